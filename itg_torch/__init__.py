@@ -1,0 +1,33 @@
+"""Inversion Transduction Grammar as batched PyTorch tensors."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from itg_torch.chart.distribution import ITG
+    from itg_torch.chart.tree import Tree
+    from itg_torch.formats.errors import InputError
+    from itg_torch.pipeline.aligner import Aligner
+    from itg_torch.pipeline.alignment import Alignment
+
+__version__ = "0.1.0"
+__all__ = ["ITG", "Aligner", "Alignment", "InputError", "Tree"]
+
+# Imported on first use, so that the command line starts without torch.
+_HOMES = {
+    "ITG": "chart.distribution",
+    "Aligner": "pipeline.aligner",
+    "Alignment": "pipeline.alignment",
+    "InputError": "formats.errors",
+    "Tree": "chart.tree",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

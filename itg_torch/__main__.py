@@ -1,0 +1,5 @@
+"""`python -m itg_torch` is the `itg` command."""
+
+from itg_torch.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The bitext chart: the ITG distribution, its back ends, pruning and trees."""

@@ -1,0 +1,164 @@
+"""The compiled back end: hands each pair, at its own length, to a dense or a pruned kernel."""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from itg_torch.chart import memory
+from itg_torch.chart.rings import Real, Sums, Tropical, Weights, Wide, weigh
+from itg_torch.chart.scores import NEVER, Problem, Scores, runs
+from itg_torch.kernels import dense, forest, rings, viterbi
+from itg_torch.kernels.runtime import ordered_map
+from itg_torch.kernels.simd import aligned_bytes
+from itg_torch.kernels.trees import UNALIGNED
+
+_TAGS = {
+    (Real, 1): rings.Real(),
+    (Real, 2): rings.DualReal(),
+    (Wide, 2): rings.Wide(),
+    (Wide, 3): rings.DualWide(),
+    (Tropical, 1): rings.Tropical(),
+}
+_KEPT_BYTES = 1 << 26  # a thread keeps a work space up to this size, to spare page faults
+_SPARSE = 0.03  # the share of cells below which the pruned kernel is the faster
+_local = threading.local()
+
+
+def _work_space(size: int) -> np.ndarray:
+    work = getattr(_local, "work", None)
+    if work is None or len(work) < size:
+        work = aligned_bytes(size)
+        if size <= _KEPT_BYTES:
+            _local.work = work
+    return work
+
+
+def _planes_last(number: Tensor | None) -> Tensor | None:
+    return None if number is None else number.movedim(0, -1).contiguous()
+
+
+def _table(array: Tensor | None) -> dense.Table:
+    strides = () if array is None else tuple(8 * stride for stride in array.stride()[:-1])
+    a, b, c, d, e, f = (*strides, 0, 0, 0, 0, 0, 0)[:6]
+    return dense.Table(0 if array is None else array.data_ptr(), (a, b, c, d, e, f))
+
+
+def _for_each_pair(
+    problem: Problem, planes: int, outside: bool, run: Callable[[np.ndarray, int, int, int], None]
+) -> None:
+    """Run on as many of PyTorch's threads as the memory allows, longest pairs first."""
+    lengths = problem.lengths.tolist()
+    sizes = [dense.work_bytes(n, m, planes, outside) for n, m in lengths]
+    largest = max(sizes, default=1)
+    threads = min(torch.get_num_threads(), len(sizes), memory.budget(problem) // largest)
+    queue = iter(sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True))
+
+    def drain(_: int) -> None:
+        work = _work_space(largest)
+        for pair in queue:
+            run(work, pair, *lengths[pair])
+
+    try:
+        list(ordered_map(drain, range(max(threads, 1)), threads))
+    finally:
+        list(queue)  # after an interrupt, leave the other threads nothing more to start
+
+
+def sums(ring: Real, weights: Weights, problem: Problem, outside: bool, keep_chart: bool) -> Sums:
+    """As `tensor.sums`."""
+    planes, batch, n, m = weights.link.shape
+    cells = (n + 1, n + 1, m + 1, m + 1)
+
+    def zeros(wanted: bool, *shape: int) -> Tensor | None:
+        return _planes_last(ring.zeros(weights.link, batch, *shape)) if wanted else None
+
+    outputs = (
+        zeros(True),
+        zeros(outside, n, m),
+        zeros(outside, 2),
+        zeros(outside and weights.cells is not None, *cells),
+        zeros(keep_chart, *cells, 3),
+    )
+    arrays = [*map(_planes_last, weights), *outputs]
+    tag = _TAGS[type(ring), planes]
+
+    def run(work: np.ndarray, pair: int, n: int, m: int) -> None:
+        dense.sum_alignments(tag, dense.Tables(*map(_table, arrays)), work, pair, n, m)
+
+    _for_each_pair(problem, planes, outside, run)
+    return Sums._make(None if out is None else out.movedim(-1, 0) for out in outputs)
+
+
+def best(scores: Scores, problem: Problem) -> Tensor:
+    """(batch, n) each source word's partner in the best alignment."""
+    partners = np.full((len(scores.link), problem.n), UNALIGNED, np.int64)
+    total = scores.link.new_empty(len(partners), 1)
+    arrays = [*map(_planes_last, weigh(Tropical(), scores)), total, None, None, None, None]
+
+    def run(work: np.ndarray, pair: int, n: int, m: int) -> None:
+        tables = dense.Tables(*map(_table, arrays))
+        viterbi.best_alignment(rings.Tropical(), tables, work, pair, n, m, partners)
+
+    _for_each_pair(problem, 1, False, run)
+    return torch.from_numpy(partners)
+
+
+def is_sparse(scores: Scores, problem: Problem) -> Tensor:
+    """(batch,) whether a pair's masks leave so few cells that the pruned kernel should take it."""
+    if scores.cells is None:
+        return torch.zeros(len(scores.link), dtype=torch.bool)
+    cells = (problem.lengths * (problem.lengths + 1) // 2).prod(1)
+    masked = (scores.cells == NEVER).flatten(1).count_nonzero(1)
+    return cells - masked < _SPARSE * cells
+
+
+def _with_forests(
+    scores: Scores, problem: Problem, run: Callable[[int, forest.Forest, int, forest.Grammar], None]
+) -> None:
+    assert scores.cells is not None
+    link, cells = scores.link.numpy(), scores.cells.numpy()
+    source, target = runs(scores.source_null).numpy(), runs(scores.target_null).numpy()
+
+    def one(pair: int) -> None:
+        n, m = problem.lengths[pair].tolist()
+        straight, inverted = scores.rules[pair].tolist()
+        links = np.ascontiguousarray(link[pair, :n, :m])
+        grammar = forest.Grammar(links, source[pair], target[pair], straight, inverted, cells[pair])
+        strips = forest.Strips(np.zeros((n + 1, m + 1)), np.inf)
+        capacity = int(_SPARSE * n * (n + 1) * m * (m + 1) / 4) + 1
+        edges, size = 4 * capacity, forest.TOO_LARGE
+        while size == forest.TOO_LARGE:
+            edges *= 4
+            work = forest.new_forest(capacity, edges)
+            size = forest.grow(work, grammar, strips)
+        run(pair, work, size, grammar)
+
+    list(ordered_map(one, range(len(link)), torch.get_num_threads()))
+
+
+def pruned_marginals(scores: Scores, problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Log Z and the marginals of links, rules and cells, for pairs that are `is_sparse`."""
+    assert scores.cells is not None
+    shapes = (scores.link.shape[:1], scores.link.shape, scores.rules.shape, scores.cells.shape)
+    log_z, link, rules, cells = (np.zeros(shape) for shape in shapes)
+
+    def run(pair: int, work: forest.Forest, size: int, grammar: forest.Grammar) -> None:
+        log_z[pair] = forest.marginals(work, size, grammar, link[pair], rules[pair], cells[pair])
+
+    _with_forests(scores, problem, run)
+    to_tensor = torch.from_numpy
+    return to_tensor(log_z), to_tensor(link), to_tensor(rules), to_tensor(cells)
+
+
+def pruned_best(scores: Scores, problem: Problem) -> Tensor:
+    """As `best`, for pairs that are `is_sparse`."""
+    partners = np.full((len(scores.link), problem.n), UNALIGNED, np.int64)
+
+    def run(pair: int, work: forest.Forest, size: int, grammar: forest.Grammar) -> None:
+        forest.best_alignment(work, size, grammar, partners[pair])
+
+    _with_forests(scores, problem, run)
+    return torch.from_numpy(partners)

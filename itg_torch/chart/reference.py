@@ -1,0 +1,134 @@
+"""The chart, written once over a semiring in plain tensor operations. Autograd is its outside pass.
+
+The grammar derives each alignment once. A leaf C on [s, t) x [u, v) links word s with word u and
+leaves the rest of both spans unaligned, and
+
+    A = [X, B + C]      B = <X, A + C>      X = A + B + C.
+
+The root leaves a prefix of each sentence unaligned.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from itg_torch.chart.scores import NEVER, Problem, Scores, runs
+
+
+class Semiring(Protocol):
+    """Values have one more axis than scores, in front."""
+
+    def convert(self, scores: Tensor) -> Tensor:
+        """From log-potentials, where -inf is zero and 0 is one."""
+
+    def mul(self, a: Tensor, b: Tensor) -> Tensor:
+        """Multiply values of the same shape."""
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Add up the last axis."""
+
+
+class Max:
+    """The best score."""
+
+    def convert(self, scores: Tensor) -> Tensor:
+        return scores[None]
+
+    def mul(self, a: Tensor, b: Tensor) -> Tensor:
+        return a + b
+
+    def sum(self, values: Tensor) -> Tensor:
+        return values.max(-1).values
+
+
+class Log(Max):
+    """The log of the total weight. Every derivative is 0, not NaN, where all terms are -inf."""
+
+    def sum(self, values: Tensor) -> Tensor:
+        top = values.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
+        total = (values - top).exp().sum(-1)
+        empty = total == 0
+        return (total.masked_fill(empty, 1.0).log() + top[..., 0]).masked_fill(empty, NEVER)
+
+
+def pair_bytes(n: int, m: int, outside: bool) -> int:
+    """The memory that one pair takes, about. Autograd keeps every term of every sum."""
+    return 8 * (m + 1) ** 3 * ((n + 1) ** 3 // 2 if outside else 0) + 8 * (m + 1) ** 3 * n * n
+
+
+def inside(
+    semiring: Semiring, scores: Scores, lengths: Tensor, link: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Sum over alignments in O(n^3 m^3). `link` gives the links' values, if already converted.
+
+    Returns:
+        (values, batch) the totals, and (values, batch, s, t, u, v, 3) the chart: X, and B + C and
+        A + C times their parent's rule.
+    """
+    batch, n, m = scores.link.shape
+
+    def mul(a: Tensor, b: Tensor) -> Tensor:
+        return semiring.mul(*torch.broadcast_tensors(a, b))
+
+    def add(*terms: Tensor) -> Tensor:
+        return semiring.sum(torch.stack(terms, -1))
+
+    def join(first: list[Tensor], second: list[Tensor]) -> Tensor:
+        """Sum first[split][u, w] * second[split][w, v] over splits and w."""
+        a, b = torch.cat(first, -1), torch.cat(second, -2).mT
+        return semiring.sum(mul(a[..., :, None, :], b[..., None, :, :]))
+
+    source_runs, target_runs = runs(scores.source_null), runs(scores.target_null)
+    link = semiring.convert(scores.link) if link is None else link
+    link = torch.cat([link, link[..., :1]], -1)[
+        ..., None
+    ]  # no span starts at m: its tails are zero
+    tails = torch.nn.functional.pad(target_runs[:, None, 1:], (0, 0, 0, 1), value=NEVER)
+    straight, inverted = semiring.convert(scores.rules)[..., None, None, None].unbind(2)
+    never = semiring.convert(scores.link.new_full((batch, 1, m + 1, m + 1), NEVER))
+    x, bc, ac = {}, {}, {}  # by source width: (values, batch, s, u, v)
+    for width in range(1, n + 1):
+        spans, splits = n - width + 1, range(1, width)
+        source_tail = source_runs.diagonal(width - 1, 1, 2)[:, 1:, None, None]
+        c = mul(link[:, :, :spans], semiring.convert(source_tail + tails))
+        a = b = never.expand_as(c)
+        if splits:
+            left = [x[k][:, :, :spans] for k in splits]
+            a = join(left, [bc[width - k][:, :, k:] for k in splits])
+            b = join([ac[width - k][:, :, k:] for k in splits], left)
+        if scores.cells is not None:
+            weight = semiring.convert(scores.cells.diagonal(width, 1, 2).movedim(-1, 1))
+            a, b, c = mul(a, weight), mul(b, weight), mul(c, weight)
+        x[width] = add(a, b, c)
+        bc[width], ac[width] = mul(add(b, c), straight), mul(add(a, c), inverted)
+
+    chart = never[:, :, :, None, :, :, None].repeat(1, 1, n + 1, n + 1, 1, 1, 3)
+    for width in x:
+        items = torch.stack([x[width], bc[width], ac[width]], -1)
+        chart.diagonal(width, 2, 3).copy_(items.movedim(2, -1))
+    pairs = torch.arange(batch, device=lengths.device)
+    whole = chart[..., 0].permute(0, 1, 3, 5, 2, 4)[:, pairs, lengths[:, 0], lengths[:, 1]]
+    prefixes = semiring.convert(source_runs[:, 0, :, None] + target_runs[:, 0, None, :])
+    roots = mul(whole, prefixes).flatten(-2)
+    return semiring.sum(torch.cat([roots, prefixes[..., -1, -1:]], -1)), chart
+
+
+def log_partition(flat: Tensor, problem: Problem) -> Tensor:
+    """(batch,) log Z, differentiable to any order."""
+    return inside(Log(), problem.split(flat), problem.lengths)[0][0]
+
+
+def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """Log Z and its gradient, both differentiable if the scores are."""
+    tracked = torch.is_grad_enabled() and flat.requires_grad
+    with torch.inference_mode(False), torch.enable_grad():
+        scores = flat if tracked else flat.detach().clone().requires_grad_()
+        log_z = log_partition(scores, problem._replace(lengths=problem.lengths.clone()))
+        (marginals,) = torch.autograd.grad(log_z.sum(), scores, create_graph=tracked)
+        source, target = problem.words()
+        real = torch.ones_like(marginals, dtype=torch.bool)
+        problem.split(real).source_null.copy_(source)
+        problem.split(real).target_null.copy_(target)
+        marginals = marginals * real
+    return log_z if tracked else log_z.detach(), marginals

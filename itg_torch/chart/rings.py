@@ -1,0 +1,181 @@
+"""The arithmetic of the fast back ends. A number is a tensor whose first axis holds its planes.
+
+`Real` is plain probability: fast, but of limited range. `Wide` keeps the logarithm's whole part in
+a plane of its own, and has any range. Given a direction, either also carries each value's
+derivative, which makes one more inside-outside pass a Hessian-vector product. `Tropical` maximises.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from itg_torch.chart.scores import NEVER, Scores, runs
+
+_CHUNK = 1 << 18  # terms of a product that are in memory at once, on a CPU
+_DEVICE_CHUNK = 1 << 24
+
+
+class Real:
+    """Planes: value[, derivative]."""
+
+    def __init__(self, product_kernel: Callable[[Tensor, Tensor], Tensor] | None = None) -> None:
+        self._product_kernel = product_kernel
+
+    def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
+        value = score.exp()
+        return value[None] if direction is None else torch.stack([value, value * direction])
+
+    def zeros(self, like: Tensor, *shape: int) -> Tensor:
+        return like.new_zeros(len(like), *shape)
+
+    def log(self, a: Tensor) -> Tensor:
+        return a[0].log()
+
+    def mul(self, a: Tensor, b: Tensor) -> Tensor:
+        product = a[:1] * b
+        if len(product) == 2:
+            product[1].addcmul_(a[1], b[0])
+        return product
+
+    def add(self, a: Tensor, b: Tensor) -> Tensor:
+        return a + b
+
+    def sum(self, a: Tensor, dim: int) -> Tensor:
+        """Sum over an axis, counted from the end."""
+        return a.sum(dim)
+
+    def ratio(self, a: Tensor, total: Tensor) -> Tensor:
+        """a / total, or its derivative if there is one; 0 where the total is."""
+        scale = torch.where(total[0] > 0, 1 / total[0], 0.0)
+        return (a[0] if len(a) == 1 else a[1] - a[0] * (total[1] * scale)) * scale
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        """(planes, batch, i, k) times (planes, batch, k, j)."""
+        out = torch.stack([a[0] @ plane for plane in b])
+        if len(a) == 2:
+            out[1].baddbmm_(a[1], b[0])
+        return out
+
+    def add_product(self, out: Tensor, a: Tensor, b: Tensor) -> None:
+        for total, plane in zip(out, b, strict=True):
+            total.baddbmm_(a[0], plane)
+        if len(a) == 2:
+            out[1].baddbmm_(a[1], b[0])
+
+
+class _Logarithmic(Real):
+    """A ring whose last plane is a logarithm, so that BLAS cannot multiply its matrices."""
+
+    def zeros(self, like: Tensor, *shape: int) -> Tensor:
+        out = super().zeros(like, *shape)
+        out[-1].fill_(NEVER)
+        return out
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        if self._product_kernel is not None:
+            return self._product_kernel(a, b)
+        planes, batch, rows, inner = a.shape
+        out = a.new_empty(planes, batch, rows, b.shape[-1])
+        chunk = _CHUNK if a.device.type == "cpu" else _DEVICE_CHUNK
+        height = max(1, chunk // (inner * b.shape[-1]))
+        depth = max(1, height // rows)
+        for first in range(0, batch, depth):
+            some = slice(first, first + depth)
+            for top in range(0, rows, height):
+                terms = self.mul(a[:, some, top : top + height, :, None], b[:, some, None])
+                out[:, some, top : top + height] = self.sum(terms, -2)
+        return out
+
+    def add_product(self, out: Tensor, a: Tensor, b: Tensor) -> None:
+        out.copy_(self.add(out, self.product(a, b)))
+
+
+class Wide(_Logarithmic):
+    """Planes: mantissa[, its derivative], whole binary exponent.
+
+    Mantissas start near 1 and grow no faster than the number of alignments, so they are never
+    normalised.
+    """
+
+    def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
+        bits = score / math.log(2)
+        exponent = bits.round()
+        rest = torch.where(exponent == NEVER, NEVER, (bits - exponent) * math.log(2))
+        return torch.cat([super().encode(rest, direction), exponent[None]])
+
+    def log(self, a: Tensor) -> Tensor:
+        return a[0].log() + a[-1] * math.log(2)
+
+    def mul(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.cat([super().mul(a[:-1], b[:-1]), a[-1:] + b[-1:]])
+
+    def add(self, a: Tensor, b: Tensor) -> Tensor:
+        exponent = torch.maximum(a[-1:], b[-1:])
+        return torch.cat([_mantissa(a, exponent) + _mantissa(b, exponent), exponent])
+
+    def sum(self, a: Tensor, dim: int) -> Tensor:
+        exponent = a[-1:].amax(dim, keepdim=True)
+        return torch.cat([_mantissa(a, exponent).sum(dim), exponent.squeeze(dim)])
+
+    def ratio(self, a: Tensor, total: Tensor) -> Tensor:
+        return super().ratio(_mantissa(a, total[-1:]), total[:-1])
+
+
+def _mantissa(a: Tensor, exponent: Tensor) -> Tensor:
+    """The mantissa of `a` under another exponent."""
+    return a[:-1] * (a[-1:] - exponent.nan_to_num(neginf=0.0)).clamp(max=1000).exp2()
+
+
+class Tropical(_Logarithmic):
+    """Planes: log-score."""
+
+    def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
+        return score[None]
+
+    def log(self, a: Tensor) -> Tensor:
+        return a[0]
+
+    def mul(self, a: Tensor, b: Tensor) -> Tensor:
+        return a + b
+
+    def add(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.maximum(a, b)
+
+    def sum(self, a: Tensor, dim: int) -> Tensor:
+        return a.amax(dim)
+
+
+class Weights(NamedTuple):
+    """Scores as numbers of a ring."""
+
+    link: Tensor  # (planes, batch, n, m)
+    source_runs: Tensor  # (planes, batch, n + 1, n + 1)
+    target_runs: Tensor  # (planes, batch, m + 1, m + 1)
+    rules: Tensor  # (planes, batch, 2)
+    cells: Tensor | None  # (planes, batch, n + 1, n + 1, m + 1, m + 1)
+
+
+class Sums(NamedTuple):
+    """What a back end returns. A flow is the weight of the alignments that use a feature."""
+
+    total: Tensor  # (planes, batch)
+    link_flow: Tensor | None
+    rule_flow: Tensor | None
+    cell_flow: Tensor | None
+    # (planes, batch, n + 1, n + 1, m + 1, m + 1, 3): X, and B + C and A + C with their parent's rule
+    chart: Tensor | None
+
+
+def weigh(ring: Real, scores: Scores, direction: Scores | None = None) -> Weights:
+    """Encode scores, with their derivatives along a direction if one is given."""
+
+    def parts(of: Scores, backwards: float) -> list[Tensor | None]:
+        source, target = runs(of.source_null, backwards), runs(of.target_null, backwards)
+        return [of.link, source, target, of.rules, of.cells]
+
+    slopes = [None] * 5 if direction is None else parts(direction, 0.0)
+    pairs = zip(parts(scores, NEVER), slopes, strict=True)
+    return Weights._make(None if part is None else ring.encode(part, d) for part, d in pairs)

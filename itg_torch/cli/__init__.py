@@ -1,0 +1,1 @@
+"""One small module a command: parse options, call the library, print."""

@@ -1,0 +1,53 @@
+"""The `itg` command. Commands import the library only when they run, so that help is instant."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from itg_torch import __version__
+from itg_torch.cli import align, evaluate, terminal, train
+from itg_torch.formats.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (align.align, train.train, evaluate.evaluate):
+    app.command(no_args_is_help=True)(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"itg-torch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _itg(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Word alignment with inversion transduction grammars."""
+
+
+def main() -> None:
+    """Run a command. Bad input gives one message and exit status 2."""
+    terminal.show_messages()
+    try:
+        app(prog_name="itg")
+    except InputError as error:
+        terminal.say(f"error: {error}")
+        sys.exit(2)
+    except MemoryError as error:
+        terminal.say(f"error: out of memory. {str(error) or 'Use less text or fewer --threads.'}")
+        sys.exit(1)
+    except OSError as error:
+        terminal.say(f"error: cannot write the output: {error.strerror or error}. Free some space.")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit would fail again
+        sys.exit(1)

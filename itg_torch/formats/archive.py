@@ -1,0 +1,108 @@
+"""Stored models: one safetensors file of arrays, with a JSON description and a format version.
+
+Values are NumPy arrays, sparse CSR matrices, or anything that JSON holds. Nothing is pickled.
+"""
+
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+from scipy.sparse import csr_array
+
+from itg_torch.formats.errors import InputError, name_of, quote
+from itg_torch.formats.files import PathLike, unreadable, write_atomically
+
+FORMAT_VERSION = 1
+_DESCRIPTION = "itg-torch"
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+def _checksum(arrays: Mapping[str, np.ndarray], values: Any) -> int:
+    checksum = zlib.crc32(json.dumps(values).encode())
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, checksum)
+    return checksum
+
+
+def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
+    """Write atomically. The same contents give the same bytes."""
+    if Path(path).suffix in (".gz", ".xz"):
+        raise InputError(
+            f"cannot save {name_of(path)}: models are not compressed. Drop the suffix."
+        )
+    arrays, shapes, values = {}, {}, {}
+    for name, value in contents.items():
+        if isinstance(value, csr_array):
+            shapes[name] = [int(size) for size in value.shape]
+            arrays |= {f"{name}/{part}": getattr(value, part) for part in _SPARSE_PARTS}
+        elif isinstance(value, np.ndarray):
+            arrays[name] = value
+        else:
+            values[name] = value
+    arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
+    description = {"kind": kind, "version": FORMAT_VERSION, "sparse": shapes, "values": values}
+    description["checksum"] = _checksum(arrays, values)
+    arrays[_DESCRIPTION] = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    with write_atomically(path) as file:
+        file.write(safetensors.numpy.save(arrays))
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+    """The contents. Whatever the block finds missing or malformed is reported as damage."""
+    try:
+        Path(path).open("rb").close()
+        arrays = safetensors.numpy.load_file(path)
+        description = json.loads(arrays.pop(_DESCRIPTION).tobytes())
+        if description["version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{name_of(path)} has format version {description['version']}, but this itg-torch"
+                f" reads up to {FORMAT_VERSION}. Upgrade itg-torch."
+            )
+        if description["kind"] != kind:
+            found = quote(description["kind"])
+            raise InputError(f"{name_of(path)} is of kind {found}. Give one of kind {kind!r}.")
+        if description["checksum"] != _checksum(arrays, description["values"]):
+            raise ValueError("wrong checksum")
+        for name, shape in description["sparse"].items():
+            parts = tuple(arrays.pop(f"{name}/{part}") for part in _SPARSE_PARTS)
+            arrays[name] = matrix = csr_array(parts, shape=tuple(shape))
+            matrix.check_format()
+            if (np.diff(matrix.indptr) < 0).any():
+                raise ValueError("rows out of order")
+        yield description["values"] | arrays
+    except InputError:
+        raise
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except (
+        safetensors.SafetensorError, ValueError, LookupError, TypeError, AttributeError,
+        ArithmeticError, RecursionError,
+    ) as error:  # fmt: skip
+        raise InputError(
+            f"{name_of(path)} is not a whole itg-torch {kind}: it is cut short, damaged or another"
+            " kind of file. Copy it again, or train it again."
+        ) from error
+
+
+def expect(value: Any, dtype: type, *shape: int, least: float = 0.0, most: float = 1e30) -> Any:
+    """A stored array or sparse matrix, checked before a kernel may see it."""
+    numbers = value.data if isinstance(value, csr_array) else value
+    if value.shape != shape or value.dtype != dtype:
+        raise ValueError(f"expected {dtype} of shape {shape}")
+    if numbers.size and not least <= numbers.min() <= numbers.max() <= most:
+        raise ValueError(f"expected values from {least} to {most}")
+    return value
+
+
+def expect_words(value: Any) -> list[str]:
+    """A stored list of distinct strings."""
+    if not isinstance(value, list) or set(map(type, value)) - {str} or len(set(value)) < len(value):
+        raise ValueError("expected distinct words")
+    return value

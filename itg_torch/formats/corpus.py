@@ -1,0 +1,69 @@
+"""Sentences in memory, as arrays of word numbers."""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Text(NamedTuple):
+    """One side of a corpus."""
+
+    words: list[str]  # the distinct tokens
+    tokens: np.ndarray  # int32 indices into `words`, sentence after sentence
+    offsets: np.ndarray  # (sentences + 1,) int64
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    def sentences(self, first: int, stop: int) -> list[list[str]]:
+        """A run of sentences as strings."""
+        offsets = self.offsets[first : stop + 1]
+        flat = list(map(self.words.__getitem__, self.tokens[offsets[0] : offsets[-1]].tolist()))
+        bounds = (offsets - offsets[0]).tolist()
+        return list(map(flat.__getitem__, map(slice, bounds, bounds[1:])))
+
+    def where(self, keep: np.ndarray) -> "Text":
+        """The sentences that a mask selects."""
+        if keep.all():
+            return self
+        tokens = self.tokens[np.repeat(keep, self.lengths)]
+        return Text(self.words, tokens, offsets_of(self.lengths[keep]))
+
+
+def offsets_of(lengths: np.ndarray) -> np.ndarray:
+    """Where each run starts, and where the last one ends."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+class TextBuilder:
+    """Numbers the tokens of sentences as they arrive."""
+
+    def __init__(self) -> None:
+        self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
+        self._tokens, self._offsets = array("i"), array("q", [0])
+
+    def add(self, sentence: Sequence[str]) -> None:
+        self._tokens.extend(map(self._numbers.__getitem__, sentence))
+        self._offsets.append(len(self._tokens))
+
+    def finish(self) -> Text:
+        tokens, offsets = (
+            np.frombuffer(self._tokens, np.int32),
+            np.frombuffer(self._offsets, np.int64),
+        )
+        return Text(list(self._numbers), tokens, offsets)
+
+
+def number_pairs(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> tuple[Text, Text]:
+    source, target = TextBuilder(), TextBuilder()
+    for left, right in pairs:
+        source.add(left)
+        target.add(right)
+    return source.finish(), target.finish()

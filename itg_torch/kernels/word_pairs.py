@@ -1,0 +1,158 @@
+"""The distinct word pairs of a corpus: numbering them, comparing their spelling, scoring them.
+
+Each pair of a source and a target word that share a sentence pair has a *slot*. Slots are ordered
+by source word: those of word e run from `starts[e]`, and `partners` has their target words.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from itg_torch.kernels.runtime import kernel
+
+MAX_LETTERS = 31  # of a spelling; the column after them holds its length
+
+
+@kernel
+def number_slots(
+    source: np.ndarray,
+    source_offsets: np.ndarray,
+    target: np.ndarray,
+    target_offsets: np.ndarray,
+    target_words: int,
+    starts: np.ndarray,
+    slots: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """Fill `starts` (source words + 1, zeros), and `slots` and `partners` (one for each cell)."""
+    for word in source:
+        starts[word + 1] += 1
+    for word in range(1, len(starts)):
+        starts[word] += starts[word - 1]
+    rows = np.empty((len(source), 3), np.int32)  # by word: first cell, first target token, length
+    cell = 0
+    for pair in range(len(source_offsets) - 1):
+        first, m = target_offsets[pair], target_offsets[pair + 1] - target_offsets[pair]
+        for token in range(source_offsets[pair], source_offsets[pair + 1]):
+            row = starts[source[token]]
+            starts[source[token]] = row + 1
+            rows[row, 0], rows[row, 1], rows[row, 2] = cell, first, m
+            cell += m
+    latest, used, row = np.full(target_words, -1, np.int32), 0, 0
+    for word in range(len(starts) - 1):
+        rows_end, start = starts[word], used
+        starts[word] = start
+        while row < rows_end:
+            cell, first = rows[row, 0], rows[row, 1]
+            for j in range(rows[row, 2]):
+                partner = target[first + j]
+                new = latest[partner] < start
+                slot = used if new else latest[partner]
+                latest[partner] = slots[cell + j] = slot
+                partners[used] = partner
+                used += new
+            row += 1
+    starts[-1] = used
+
+
+@intrinsic
+def _count_bits(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
+
+
+@kernel
+def compare_spellings(
+    starts: np.ndarray,
+    partners: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    likeness: np.ndarray,
+) -> None:
+    """Write each slot's likeness, 0 to 255, from the longest common subsequence of its spellings.
+
+    It rises as the cube from 0, where two fifths of the longer word are shared, to 255. Unless the
+    words are the same, fewer than five shared letters count less, and two nothing.
+    """
+    places = np.zeros(256, np.int64)
+    for word in range(len(starts) - 1):
+        n = np.int64(source[word, MAX_LETTERS])
+        for i in range(n):
+            places[source[word, i]] |= 1 << i
+        for slot in range(starts[word], starts[word + 1]):
+            partner = partners[slot]
+            m = np.int64(target[partner, MAX_LETTERS])
+            likeness[slot] = 0
+            if n != m and (min(n, m) < 3 or 5 * min(n, m) <= 2 * max(n, m)):
+                continue
+            unmatched = -1  # the bit-vector method of Crochemore, Iliopoulos, Pinzon and Reid
+            for j in range(m):
+                matches = unmatched & places[target[partner, j]]
+                unmatched = (unmatched + matches) | (unmatched - matches)
+            shared = _count_bits(~unmatched & ((1 << n) - 1))
+            if shared == n == m and n > 0:
+                likeness[slot] = 255
+            elif shared > 2 and 5 * shared > 2 * max(n, m):
+                rise = (shared / max(n, m) - 0.4) / 0.6
+                likeness[slot] = int(255 * rise**3 * min((shared - 2) / 3, 1.0) + 0.5)
+        for i in range(n):
+            places[source[word, i]] = 0
+
+
+class Levels(NamedTuple):
+    """One side's words in the lexicon, with a column for each level from the shortest stem."""
+
+    unit: np.ndarray  # the stem or word, numbered across the levels; the last if unknown
+    rarity: np.ndarray  # 1 over its probability
+    share: np.ndarray  # 1 over its count of links plus the back-off
+
+
+@kernel
+def score_slots(
+    starts: np.ndarray,
+    partners: np.ndarray,
+    likeness: np.ndarray,
+    counts: tuple[np.ndarray, np.ndarray, np.ndarray],
+    target_units: int,
+    source: Levels,
+    target: Levels,
+    backoff: float,
+    spelling: float,
+    ratios: np.ndarray,
+) -> None:
+    """Write (slots, 2) p(f | e) / p(f) and p(e | f) / p(e). `counts` is a CSR matrix of units."""
+    values, columns, rows = counts
+    levels = source.unit.shape[1]
+    row = np.zeros(target_units, np.float32)
+    prior, boost = np.float32(backoff), np.float32(spelling / 255)
+    for word in range(len(starts) - 1):
+        if starts[word] == starts[word + 1]:
+            continue
+        for unit in source.unit[word]:
+            for entry in range(rows[unit], rows[unit + 1]):
+                row[columns[entry]] = values[entry]
+        for slot in range(starts[word], starts[word + 1]):
+            partner = partners[slot]
+            forward = backward = np.float32(1) + boost * np.float32(likeness[slot])
+            for level in range(levels):
+                count = row[target.unit[partner, level]]
+                forward = count * target.rarity[partner, level] + prior * forward
+                backward = count * source.rarity[word, level] + prior * backward
+                forward *= source.share[word, level]
+                backward *= target.share[partner, level]
+            ratios[slot, 0] = min(max(np.float32(1e-20), forward), np.float32(1e12))
+            ratios[slot, 1] = min(max(np.float32(1e-20), backward), np.float32(1e12))
+        for unit in source.unit[word]:
+            for entry in range(rows[unit], rows[unit + 1]):
+                row[columns[entry]] = 0
+
+
+@kernel
+def add_credit(slots: np.ndarray, credit: np.ndarray, sums: np.ndarray) -> None:
+    """Add each cell's credit, and its square, to (slots, 2) sums. Skips what is negligible."""
+    for cell in range(len(slots)):
+        value = np.float64(credit[cell])
+        if value > 1e-7:
+            sums[slots[cell], 0] += value
+            sums[slots[cell], 1] += value * value

@@ -1,0 +1,1 @@
+"""Alignment models, and the EM loop that trains them all."""

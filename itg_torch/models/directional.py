@@ -1,0 +1,149 @@
+"""IBM Model 1, and two HMMs trained to agree (Liang, Taskar and Klein 2006).
+
+To agree, both directions credit a link with the product of their posteriors.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from itg_torch.kernels import directional, guided
+from itg_torch.kernels.directional import BACK, END, FAR, START, Direction, Jumps
+from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.settings import Settings
+from itg_torch.models.shards import Batch
+from itg_torch.models.stage import Counts, Decoded, Expectation, Stage
+
+_FAR_PLACES = 20  # far jumps are taken to share their count among this many places
+
+
+class Posteriors(NamedTuple):
+    """Both directions' view of a batch."""
+
+    links: np.ndarray  # (directions, cells)
+    scores: np.ndarray
+    counts: Counts
+
+
+class _Directional(Stage):
+    @abstractmethod
+    def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
+        """Run each direction."""
+
+    def expect(self, batch: Batch, device: str | None) -> Expectation:
+        links, scores, counts = self.posteriors(batch, device)
+        return Expectation(links[0] * links[1] if len(links) == 2 else links[0], scores, counts)
+
+    def _direction(self, batch: Batch, backward: int) -> Direction:
+        given, generated = batch.sides[backward], batch.sides[1 - backward]
+        null = self.lexicon.null_ratios[1 - backward][generated.indices]
+        return Direction(
+            backward, given.offsets, generated.offsets, batch.cells, batch.slots, batch.ratios, null
+        )
+
+
+def _chosen(batch: Batch, chosen: np.ndarray, posterior: np.ndarray, scores: np.ndarray) -> Decoded:
+    """Links that no chart gave. Their tree is over the likeliest that an ITG can produce."""
+    marks = chosen.astype(np.uint8) * np.uint8(guided.CHOSEN)
+    guided.mark_guides(batch.shapes, posterior * chosen, marks)
+    return Decoded(marks, np.minimum(posterior, 1), scores)
+
+
+class Model1(_Directional):
+    """Each word comes from null or from any word of the other sentence, wherever it stands."""
+
+    def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
+        settings = self.settings.ibm1
+        links = np.empty((1 + settings.agreement, len(batch.slots)), np.float32)
+        log_ratio = np.zeros(batch.size)
+        for backward, posterior in enumerate(links):
+            arguments = (self._direction(batch, backward), settings.null, posterior, log_ratio)
+            if device is None:
+                directional.model1(*arguments)
+            else:
+                from itg_torch.models import batched
+
+                batched.model1(*arguments, device)
+        return Posteriors(links, log_ratio / batch.shapes[:, -len(links) :].sum(1), {})
+
+    def decode(self, batch: Batch, device: str | None) -> Decoded:
+        """Link each target word to its likeliest source word, unless null is likelier."""
+        links, scores, _ = self.posteriors(batch, device)
+        posterior, token = links.mean(0), batch.tokens_by_cell()[1]
+        best = np.zeros(len(batch.sides[1].tokens), np.float32)
+        np.maximum.at(best, token, posterior)
+        null = 1 - np.bincount(token, posterior)
+        winners = np.flatnonzero((posterior == best[token]) & (posterior > null[token]))
+        chosen = np.zeros(len(posterior), bool)
+        chosen[winners[np.unique(token[winners], return_index=True)[1]]] = True
+        return _chosen(batch, chosen, posterior, scores)
+
+
+class Hmm(_Directional):
+    """Each word comes from null, or from a jump away from the last word's source.
+
+    The commonest words have their own jumps and chance of null as generated words, and their own
+    tendency to generate a second word. The rest share one class.
+    """
+
+    @classmethod
+    def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
+        classes = settings.hmm.classes
+        jump = np.append(np.exp(-0.5 * abs(np.arange(FAR) - BACK - 1)) + 0.02, 0.003)
+        parameters = {
+            "jump": np.tile(jump / jump.sum(), (2, classes + 2, 1)),
+            "null": np.full((2, classes), settings.ibm1.null),
+            "stay": np.ones((2, classes)),
+        }
+        return cls(settings, lexicon, {k: v.astype(np.float32) for k, v in parameters.items()})
+
+    def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
+        size = self.settings.hmm.classes
+        classes = [
+            np.where(side.indices < min(len(known.words), size), side.indices, np.int32(size - 1))
+            for side, known in zip(batch.sides, self.lexicon.vocabularies, strict=True)
+        ]
+        shapes = {"jump": (2, size + 2, FAR + 1), "null": (2, size, 2), "stay": (2, size, 2)}
+        counts = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+        links, log_ratio = np.empty((2, len(batch.slots)), np.float32), np.zeros(batch.size)
+        for backward in range(2):
+            arguments = (
+                self._direction(batch, backward),
+                Jumps(*(self.parameters[name][backward] for name in Jumps._fields)),
+                classes[backward],
+                classes[1 - backward],
+                links[backward],
+                log_ratio,
+                Jumps(*(counts[name][backward] for name in Jumps._fields)),
+            )
+            if device is None:
+                directional.hmm(*arguments)
+            else:
+                from itg_torch.models import batched
+
+                batched.hmm(*arguments, device)
+        summable = {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
+        return Posteriors(links, log_ratio / batch.shapes[:, 1:].sum(1), summable)
+
+    def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
+        prior, flatten = self.settings.hmm.backoff, self.settings.hmm.flatten
+        overall = counts["jump"][:, : min(START, END)].sum(1, keepdims=True) + 0.1
+        jump = counts["jump"] + prior * overall / overall.sum(2, keepdims=True)
+        jump = (1 - flatten) * jump / jump.sum(2, keepdims=True) + flatten / (FAR + 1)
+        jump[..., FAR] /= _FAR_PLACES
+        nulls, words = np.moveaxis(counts["null"], 2, 0)
+        stays, due = np.moveaxis(counts["stay"], 2, 0)
+        parameters = {
+            "jump": np.maximum(jump, jump[..., FAR:]),
+            "null": np.minimum((nulls + prior * self.settings.ibm1.null) / (words + prior), 0.999),
+            "stay": np.clip((stays + 1) / (due + 1), 0.01, 100),
+        }
+        as_float32 = {name: value.astype(np.float32) for name, value in parameters.items()}
+        return type(self)(self.settings, lexicon, as_float32)
+
+    def decode(self, batch: Batch, device: str | None) -> Decoded:
+        """Keep the links whose mean posterior is high enough."""
+        links, scores, _ = self.posteriors(batch, device)
+        posterior = links.mean(0)
+        return _chosen(batch, posterior > self.settings.hmm.threshold, posterior, scores)

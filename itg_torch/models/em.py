@@ -1,0 +1,68 @@
+"""The one EM loop, and the order of the models that it trains."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from itg_torch.kernels import word_pairs
+from itg_torch.kernels.runtime import ordered_map
+from itg_torch.models.directional import Hmm, Model1
+from itg_torch.models.lexicon import Lexicon, collect
+from itg_torch.models.seeded import SeededItg
+from itg_torch.models.settings import Settings
+from itg_torch.models.shards import Batch, Shard, Shards
+from itg_torch.models.sitg import Sitg
+from itg_torch.models.stage import Counts, Run, Stage
+
+Result = TypeVar("Result")
+
+
+def schedule(settings: Settings) -> list[tuple[str, type[Stage], int]]:
+    """The name, model and iterations of each stage. The last model is the one that aligns."""
+    later: dict[str, list[tuple[str, type[Stage], int]]] = {
+        "ibm1": [],
+        "hmm": [("HMM", Hmm, settings.hmm.iterations)],
+        "itg": [("HMM", SeededItg, settings.hmm.iterations)],
+        "sitg": [("SITG", Sitg, settings.sitg.iterations)],
+    }
+    return [("Model 1", Model1, settings.ibm1.iterations), *later[settings.model]]
+
+
+def over_batches(
+    lexicon: Lexicon, shard: Shard, work: Callable[[Batch, str | None], Result], run: Run
+) -> Iterator[tuple[Batch, Result]]:
+    """Work on a shard's batches, and yield them in order."""
+    batches = shard.batches(lexicon.ratios(shard))
+    threads = run.threads if run.device is None else 1
+    return ordered_map(lambda batch: (batch, work(batch, run.device)), batches, threads)
+
+
+def iterate(model: Stage, shards: Shards, run: Run, name: str) -> Stage:
+    """One iteration."""
+    totals: Counts = {}
+
+    def add(counts: Counts) -> None:
+        for key, value in counts.items():
+            totals[key] = totals[key] + value if key in totals else value
+
+    done = 0
+    for shard in shards:
+        sums = np.zeros((len(shard.partners), 2))
+        for batch, (credit, _, counts) in over_batches(model.lexicon, shard, model.expect, run):
+            word_pairs.add_credit(batch.slots, credit, sums)
+            add(counts)
+            done += batch.size
+            run.progress(name, done, shards.pairs)
+        add({"links": collect(shard, sums)})
+    return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
+
+
+def train(settings: Settings, lexicon: Lexicon, shards: Shards, run: Run) -> Stage:
+    """Train each stage in turn, from the lexicon that the one before it left."""
+    for name, kind, iterations in schedule(settings):
+        model = kind.start(settings, lexicon)
+        for iteration in range(1, iterations + 1 if shards.pairs else 0):
+            model = iterate(model, shards, run, f"{name}, iteration {iteration} of {iterations}")
+        lexicon = model.lexicon
+    return model

@@ -1,0 +1,131 @@
+"""The translation table that every model shares.
+
+It holds expected counts of links between units: stems of each length, and words. A word pair's
+probability backs off from words through ever shorter stems to a prior that favours like spellings:
+
+    p(f | e) / p(f) = (count(e, f) / p(f) + backoff * coarser) / (count(e) + backoff).
+
+Counts are discounted by a share of what one occurrence adds to them. That stands in for leaving a
+pair's own counts out, which stops rare words from explaining everything, and yet a pair scores the
+same whether or not it was in the training text.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from itg_torch.formats.archive import expect
+from itg_torch.kernels import word_pairs
+from itg_torch.models.settings import LexiconSettings
+from itg_torch.models.shards import Shard
+from itg_torch.models.vocabulary import Vocabulary
+
+Vocabularies = tuple[Vocabulary, Vocabulary]
+
+
+def collect(shard: Shard, sums: np.ndarray) -> csr_array:
+    """From a training shard's (slots, 2) sums, a matrix by words of count + i * sum of squares.
+
+    As one complex number, the two stay together through every sparse sum and product.
+    """
+    used = np.flatnonzero(sums[:, 0])
+    values = sums.view(np.complex128)[used, 0].astype(np.complex64)
+    shape = tuple(len(side.words.index) for side in shard.sides)
+    rows = np.searchsorted(used, shard.starts).astype(np.int32)
+    return csr_array((values, shard.partners[used], rows), shape=shape)
+
+
+def _rows_of(matrix: csr_array) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+@dataclass(frozen=True)
+class Lexicon:
+    settings: LexiconSettings
+    vocabularies: Vocabularies
+    counts: csr_array  # discounted, by units, with an empty last row and column for unknown ones
+    linked: tuple[np.ndarray, np.ndarray]  # each word's expected number of links
+
+    @classmethod
+    def untrained(cls, settings: LexiconSettings, vocabularies: Vocabularies) -> "Lexicon":
+        source, target = vocabularies
+        counts = csr_array((source.unit_count + 1, target.unit_count + 1), dtype=np.float32)
+        return cls(settings, vocabularies, counts, (0 * source.frequency, 0 * target.frequency))
+
+    def reestimated(self, links: csr_array) -> "Lexicon":
+        """The M-step, from the sum of what `collect` gave."""
+        source, target = self.vocabularies
+        rows, columns, count = _rows_of(links), links.indices, links.data.real
+        by_row = np.bincount(rows, count, len(source.words)).astype(np.float64)
+        by_column = np.bincount(columns, count, len(target.words)).astype(np.float64)
+        kept = count >= self.settings.prune * np.minimum(by_row[rows], by_column[columns])
+        values, rows, columns = links.data[kept], rows[kept], columns[kept]
+        table = csr_array(self.counts.shape, dtype=np.float32)
+        for level in range(len(source.levels)):
+            units = source.units[rows, level], target.units[columns, level]
+            summed = csr_array((values, units), shape=table.shape)
+            count, squares = summed.data.real, summed.data.imag
+            discounted = np.maximum(count - self.settings.leave_out * squares / count, 0)
+            table += csr_array((discounted, summed.indices, summed.indptr), shape=table.shape)
+        return Lexicon(self.settings, self.vocabularies, table, (by_row, by_column))
+
+    @cached_property
+    def _by_unit(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each side, the rarity and the share of `kernels.word_pairs.Levels`."""
+        tables = []
+        for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
+            frequency = np.maximum(vocabulary.by_unit(vocabulary.frequency), 1)
+            total = vocabulary.by_unit(linked) * (1 - self.settings.leave_out / frequency)
+            rarity, share = vocabulary.tokens / frequency, 1 / (total + self.settings.backoff)
+            tables.append((rarity.astype(np.float32), share.astype(np.float32)))
+        return tables
+
+    def ratios(self, shard: Shard) -> np.ndarray:
+        """(slots, 2) p(f | e) / p(f) and p(e | f) / p(e)."""
+        source, target = (
+            word_pairs.Levels(side.words.units, rarity[side.words.units], share[side.words.units])
+            for side, (rarity, share) in zip(shard.sides, self._by_unit, strict=True)
+        )
+        ratios = np.empty((len(shard.partners), 2), np.float32)
+        word_pairs.score_slots(
+            shard.starts, shard.partners, shard.likeness,
+            (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
+            source, target, self.settings.backoff, self.settings.spelling, ratios,
+        )  # fmt: skip
+        return ratios
+
+    @cached_property
+    def unlinked(self) -> list[np.ndarray]:
+        """For each side, how often each word is expected to have no link, and a 0 for unknown."""
+        return [
+            np.append(np.maximum(vocabulary.frequency - linked, 0), 0)
+            for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True)
+        ]
+
+    @cached_property
+    def null_ratios(self) -> list[np.ndarray]:
+        """For each side, p(word | null) / p(word), and a 1 for the unknown word."""
+        ratios, prior = [], self.settings.null_backoff
+        for vocabulary, unlinked in zip(self.vocabularies, self.unlinked, strict=True):
+            rate = max(unlinked.sum() / vocabulary.tokens, 1e-6)
+            frequency = np.append(vocabulary.frequency, 0)
+            ratios.append(((unlinked / rate + prior) / (frequency + prior)).astype(np.float32))
+        return ratios
+
+    def state(self) -> dict[str, Any]:
+        return {"counts": self.counts, "source": self.linked[0], "target": self.linked[1]}
+
+    def restored(self, state: Mapping[str, Any]) -> "Lexicon":
+        """A lexicon of this one's shape, from a stored state."""
+        source, target = (
+            expect(state[name], np.float64, len(linked), most=1e15)
+            for name, linked in zip(("source", "target"), self.linked, strict=True)
+        )
+        if not isinstance(state["counts"], csr_array):
+            raise TypeError("the counts are not sparse")
+        counts = expect(state["counts"], np.float32, *self.counts.shape, most=1e15)
+        return Lexicon(self.settings, self.vocabularies, counts, (source, target))

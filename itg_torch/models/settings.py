@@ -1,0 +1,81 @@
+"""The shape of an aligner's settings. `configs/default.toml` has the values and their meanings."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Iterations = Annotated[int, Field(ge=0, le=1000)]
+Probability = Annotated[float, Field(ge=1e-6, le=0.999)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[float, Field(ge=1e-4, le=1e9)]
+Weight = Annotated[float, Field(ge=-100, le=100)]
+
+
+class Section(BaseModel):
+    """A table of a config, which admits no other keys or types."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+
+class LexiconSettings(Section):
+    stems: Annotated[list[Annotated[int, Field(ge=1, le=30)]], Field(max_length=8)]
+    backoff: Count
+    spelling: Annotated[float, Field(ge=0, le=1e6)]
+    leave_out: Annotated[float, Field(ge=0, le=0.99)]
+    null_backoff: Count
+    prune: Annotated[float, Field(ge=0, le=0.1)]
+
+
+class Model1Settings(Section):
+    iterations: Iterations
+    agreement: bool
+    null: Probability
+
+
+class HmmSettings(Section):
+    iterations: Iterations
+    classes: Annotated[int, Field(ge=1, le=10_000)]
+    backoff: Count
+    flatten: Probability
+    threshold: Probability
+
+
+class SitgSettings(Section):
+    iterations: Iterations
+    exact_length: Annotated[int, Field(ge=0, le=60)]
+    beam: Fraction
+    floor: Probability
+
+
+class ItgSettings(Section):
+    floor: Probability
+    strips: Annotated[float, Field(ge=0.1, le=100)]
+    cells_per_word: Annotated[int, Field(ge=1, le=100_000)]
+    sharpness: Weight
+    centre: Fraction
+    straight: Weight
+    inverted: Weight
+
+
+class AttachmentSettings(Section):
+    threshold: Fraction
+    bias: Weight
+    posterior: Weight
+    elsewhere: Weight
+    distance: Weight
+    commonness: Weight
+    punctuation: Weight
+    edge_between: Weight
+    edge_beyond: Weight
+    rival: Weight
+
+
+class Settings(Section):
+    model: Literal["ibm1", "hmm", "sitg", "itg"]
+    tokenize: bool
+    lexicon: LexiconSettings
+    ibm1: Model1Settings
+    hmm: HmmSettings
+    sitg: SitgSettings
+    itg: ItgSettings
+    attachment: AttachmentSettings

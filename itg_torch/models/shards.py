@@ -1,0 +1,137 @@
+"""A corpus cut into shards, each with its word pairs numbered, and shards cut into batches.
+
+The cuts depend on the corpus alone, never on the threads, so results do not either.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.formats.corpus import Text, offsets_of
+from itg_torch.kernels import word_pairs
+from itg_torch.models.vocabulary import Words
+
+MAX_WORDS = 1000  # a side
+SHARD_CELLS = 1 << 25
+BATCH_CELLS = 1 << 18
+
+
+class Side(NamedTuple):
+    """One side of some pairs, none of them empty."""
+
+    words: Words
+    tokens: np.ndarray  # indices into `words`
+    offsets: np.ndarray
+
+    def cut(self, first: int, stop: int) -> "Side":
+        offsets = self.offsets[first : stop + 1]
+        return Side(self.words, self.tokens[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    @property
+    def indices(self) -> np.ndarray:
+        """Each token's place in the vocabulary."""
+        return self.words.index[self.tokens]
+
+
+Sides = tuple[Side, Side]
+
+
+def usable(source: Text, target: Text) -> np.ndarray:
+    """Which pairs have from 1 to MAX_WORDS words on both sides."""
+    lengths = np.stack([source.lengths, target.lengths])
+    return ((lengths > 0) & (lengths <= MAX_WORDS)).all(0)
+
+
+def cell_offsets(sides: Sides) -> np.ndarray:
+    """Where each pair's cells start: it has one for every source word with every target word."""
+    return offsets_of(np.diff(sides[0].offsets) * np.diff(sides[1].offsets))
+
+
+def cut_by_cells(sides: Sides, size: int) -> Iterator[tuple[Sides, slice]]:
+    """Runs of pairs with at most about `size` cells, as even as can be, and those cells."""
+    cells = cell_offsets(sides)
+    goals = np.linspace(0, cells[-1], -(-cells[-1] // size) + 1)
+    for first, stop in pairwise(np.unique(np.searchsorted(cells, goals)).tolist()):
+        yield (
+            (sides[0].cut(first, stop), sides[1].cut(first, stop)),
+            slice(cells[first], cells[stop]),
+        )
+
+
+class Batch(NamedTuple):
+    """What a model sees of some pairs. Cells are flat: pair after pair, in source-major order."""
+
+    sides: Sides
+    cells: np.ndarray  # (pairs + 1,) offsets
+    slots: np.ndarray  # for each cell
+    ratios: np.ndarray  # (slots, 2) the lexicon's scores
+    likeness: np.ndarray  # (slots,) of the spellings
+
+    @property
+    def size(self) -> int:
+        return len(self.cells) - 1
+
+    @property
+    def shapes(self) -> np.ndarray:
+        """(pairs, 3) each pair's first cell, n and m."""
+        return np.stack([self.cells[:-1], *(np.diff(side.offsets) for side in self.sides)], 1)
+
+    def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pair, source position and target position of cells."""
+        pair = np.searchsorted(self.cells, cells, "right") - 1
+        return pair, *np.divmod(cells - self.cells[pair], np.diff(self.sides[1].offsets)[pair])
+
+    def tokens_by_cell(self) -> tuple[np.ndarray, np.ndarray]:
+        """For every cell, its source token and its target token, counted over the batch."""
+        pair, i, j = self.locate(np.arange(self.cells[-1]))
+        return self.sides[0].offsets[pair] + i, self.sides[1].offsets[pair] + j
+
+
+class Shard:
+    """Pairs with their distinct word pairs numbered, as `kernels.word_pairs` describes."""
+
+    def __init__(self, sides: Sides) -> None:
+        source, target = self.sides = sides
+        cells = int(cell_offsets(sides)[-1])
+        self.starts = np.zeros(len(source.words.index) + 1, np.int64)
+        self.slots, partners = np.empty(cells, np.int32), np.empty(cells + 1, np.int32)
+        word_pairs.number_slots(
+            source.tokens, source.offsets, target.tokens, target.offsets, len(target.words.index),
+            self.starts, self.slots, partners,
+        )  # fmt: skip
+        self.partners = partners[: self.starts[-1]].copy()
+        self.likeness = np.empty(len(self.partners), np.uint8)
+        word_pairs.compare_spellings(
+            self.starts,
+            self.partners,
+            source.words.spellings,
+            target.words.spellings,
+            self.likeness,
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.slots.nbytes + self.partners.nbytes + self.likeness.nbytes
+
+    def batches(self, ratios: np.ndarray) -> Iterator[Batch]:
+        for sides, cells in cut_by_cells(self.sides, BATCH_CELLS):
+            yield Batch(sides, cell_offsets(sides), self.slots[cells], ratios, self.likeness)
+
+
+class Shards:
+    """A corpus's shards. They are kept up to a budget, and beyond it made anew on each pass."""
+
+    def __init__(self, sides: Sides, keep_bytes: int = 0) -> None:
+        self.pairs = len(sides[0].offsets) - 1
+        self._parts = [part for part, _ in cut_by_cells(sides, SHARD_CELLS)]
+        self._kept: dict[int, Shard] = {}
+        self._room = keep_bytes
+
+    def __iter__(self) -> Iterator[Shard]:
+        for index, part in enumerate(self._parts):
+            shard = self._kept.get(index) or Shard(part)
+            if index not in self._kept and shard.nbytes <= self._room:
+                self._kept[index], self._room = shard, self._room - shard.nbytes
+            yield shard

@@ -1,0 +1,74 @@
+"""What a model must offer to be trained by the EM loop and to align."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from itg_torch.formats.archive import expect
+from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.settings import Settings
+from itg_torch.models.shards import Batch
+
+Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
+Counts = dict[str, Any]  # arrays or sparse matrices, which add up over batches
+
+
+class Run(NamedTuple):
+    """Where and how visibly work is done. None of it changes the result beyond rounding."""
+
+    threads: int = 1
+    device: str | None = None  # for batched tensors; None uses the compiled kernels
+    progress: Progress = lambda name, done, total: None
+
+
+class Expectation(NamedTuple):
+    """An E-step's result for a batch."""
+
+    credit: np.ndarray  # by cell: the link's count for the lexicon
+    scores: np.ndarray  # by pair: log-likelihood over that of unigram models, for each word
+    counts: Counts  # for the model's own parameters
+
+
+class Decoded(NamedTuple):
+    """A batch's alignments."""
+
+    marks: np.ndarray  # by cell: 0, or a mark of `kernels.guided`
+    probabilities: np.ndarray  # by cell
+    scores: np.ndarray  # by pair
+
+
+@dataclass(frozen=True)
+class Stage(ABC):
+    """A model: the shared lexicon, and parameters of its own, which are probabilities or rates."""
+
+    settings: Settings
+    lexicon: Lexicon
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
+        """The model before its first iteration."""
+        return cls(settings, lexicon)
+
+    @abstractmethod
+    def expect(self, batch: Batch, device: str | None) -> Expectation:
+        """The E-step."""
+
+    def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
+        """The M-step, given the lexicon's."""
+        return type(self)(self.settings, lexicon, self.parameters)
+
+    @abstractmethod
+    def decode(self, batch: Batch, device: str | None) -> Decoded:
+        """Choose links."""
+
+    def restored(self, state: Mapping[str, Any]) -> Self:
+        """A model with parameters of this one's shapes, from a stored state."""
+        parameters = {
+            name: expect(state[name], like.dtype.type, *like.shape, least=1e-30, most=1e15)
+            for name, like in self.parameters.items()
+        }
+        return type(self)(self.settings, self.lexicon, parameters)

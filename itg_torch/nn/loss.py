@@ -1,0 +1,35 @@
+"""The conditional random field loss for gold links."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from itg_torch.chart.distribution import ITG
+
+
+class ITGLoss(nn.Module):
+    """Minus the log-probability of the alignments that fit the gold best.
+
+    Those use only sure and possible links, and as many sure ones as an ITG can. So gold that is
+    one-to-many, or in an order that no ITG can produce, still gives a finite loss, and the model is
+    free to choose among its best parts. For sure links that an ITG can produce, and no possible
+    ones, this is `-dist.log_prob(sure)`. It is +inf only if -inf scores forbid every such set.
+
+    Args:
+        reduction: "mean" or "sum" over the pairs, or "none".
+    """
+
+    def __init__(self, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
+        super().__init__()
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction is {reduction!r}, but must be mean, sum or none")
+        self.reduction = reduction
+
+    def forward(self, dist: ITG, sure: Tensor, possible: Tensor | None = None) -> Tensor:
+        """The loss, for (*batch, n, m) gold links as bool or as 0 and 1."""
+        sure = sure != 0
+        loss = -dist._log_prob_of_best(sure, sure if possible is None else sure | (possible != 0))
+        if self.reduction == "none":
+            return loss
+        return torch.mean(loss) if self.reduction == "mean" else torch.sum(loss)

@@ -1,0 +1,86 @@
+"""From what a caller gives to what the models take."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from itg_torch.formats import tokens
+from itg_torch.formats.corpus import Text, number_pairs
+from itg_torch.formats.errors import InputError, quote
+from itg_torch.kernels.runtime import available_cores
+from itg_torch.models.shards import MAX_WORDS
+from itg_torch.models.stage import Progress, Run
+
+Sentence = str | Sequence[str]
+Pair = Sequence[Sentence]
+Texts = tuple[Text, Text]
+_SAMPLE = 200  # sentences that are looked at for signs of raw text
+_log = logging.getLogger(__name__)
+
+
+def token_pairs(
+    pairs: Iterable[Pair], tokenize: bool
+) -> Iterator[tuple[Sequence[str], Sequence[str]]]:
+    """Cut strings into tokens. Lists of tokens stay as they are."""
+    cut = tokens.tokenize if tokenize else tokens.split
+
+    def words(sentence: Sentence) -> Sequence[str]:
+        if isinstance(sentence, str):
+            return cut(sentence.rstrip("\r\n"))
+        if not set(map(type, sentence)) <= {str} and not all(isinstance(w, str) for w in sentence):
+            raise TypeError
+        return sentence
+
+    for number, pair in enumerate(pairs, 1):
+        try:
+            source, target = () if isinstance(pair, str) else pair  # type: ignore[misc]
+            result = words(source), words(target)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"pair {number:,} is {quote(str(pair))}. Give a list of (source, target) pairs, each"
+                " side a string or a list of strings."
+            ) from None
+        yield result
+
+
+def read_texts(pairs: Iterable[tuple[Sequence[str], Sequence[str]]], first_line: int = 1) -> Texts:
+    """Number the tokens, and warn of pairs that are too long."""
+    source, target = number_pairs(pairs)
+    n, m = source.lengths, target.lengths
+    for index in np.flatnonzero(np.maximum(n, m) > MAX_WORDS).tolist():
+        _log.warning(
+            f"line {first_line + index:,} has {n[index]:,} and {m[index]:,} words, over the limit of"
+            f" {MAX_WORDS:,} a side, and gets no links. Split it into sentences."
+        )
+    return source, target
+
+
+def warn_if_untokenized(texts: Texts) -> None:
+    raw = [
+        name
+        for name, text in zip(("source", "target"), texts, strict=True)
+        if tokens.looks_untokenized(text.sentences(0, _SAMPLE))
+    ]
+    if raw:
+        _log.warning(
+            f"the {' and '.join(raw)} text does not look tokenised, which costs accuracy."
+            " Tokenise it, or give --tokenize (tokenize=True in Python)."
+        )
+
+
+def make_run(threads: int | None, device: object, progress: Progress | None) -> Run:
+    """Check where the work is to be done."""
+    if threads is not None and threads < 1:
+        raise InputError(f"threads is {threads}, but must be at least 1.")
+    name = None if str(device) == "cpu" else str(device)
+    if name is not None:
+        import torch
+
+        try:
+            torch.zeros(1, dtype=torch.float64, device=name).cpu()
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            cause = str(error).split("\n")[0].split(". ")[0][:120]
+            raise InputError(f"device {quote(name)} cannot be used: {cause}. Use cpu.") from None
+    run = Run(min(threads or available_cores(), 256), name)
+    return run._replace(progress=progress) if progress else run

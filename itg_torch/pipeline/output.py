@@ -1,0 +1,48 @@
+"""An alignment as one line of text, in each output format."""
+
+import json
+from collections.abc import Callable
+
+from itg_torch.pipeline.alignment import Alignment
+
+# JSON allows these raw, but some readers end a line at them.
+_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
+
+
+def _tree(alignment: Alignment) -> str:
+    if alignment.score is None:
+        return ""
+    return alignment.tree.bracketed(alignment.source, alignment.target)
+
+
+def _json(alignment: Alignment) -> str:
+    record = {
+        "source": alignment.source,
+        "target": alignment.target,
+        "links": alignment.links,
+        "probabilities": [round(probability, 4) for probability in alignment.probabilities],
+        "score": None if alignment.score is None else round(alignment.score, 4),
+    }
+    return json.dumps(record, ensure_ascii=False).translate(_LINE_BREAKS)
+
+
+def _words(alignment: Alignment) -> str:
+    """`word=its+partners` for every source word, then `=word` for unaligned target words."""
+    if alignment.score is None:
+        return ""
+    partners: list[list[str]] = [[] for _ in alignment.source]
+    for i, j in alignment.links:
+        partners[i].append(alignment.target[j])
+    linked = {j for _, j in alignment.links}
+    words = [
+        f"{word}={'+'.join(own)}" for word, own in zip(alignment.source, partners, strict=True)
+    ]
+    return "  ".join(words + [f"={w}" for j, w in enumerate(alignment.target) if j not in linked])
+
+
+WRITERS: dict[str, Callable[[Alignment], str]] = {
+    "pharaoh": str,
+    "tree": _tree,
+    "jsonl": _json,
+    "words": _words,
+}

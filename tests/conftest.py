@@ -1,0 +1,61 @@
+import io
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import settings
+
+from itg_torch.cli.main import main
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="triton is not installed")
+
+
+@pytest.fixture(autouse=True)
+def _repeatable():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["reference", "tensor", "cpu"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    """The public corpora, which are not part of the repository."""
+    folder = Path(os.environ.get("ITG_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("set ITG_DATA to the folder of public corpora")
+    return folder
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def itg(capsys, monkeypatch):
+    """Runs the command in this process."""
+
+    def run(command, stdin=""):
+        monkeypatch.setattr(sys, "argv", ["itg", *command.split(" ")])
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin.encode())))
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Result(stop.value.code, *capsys.readouterr())
+
+    return run
