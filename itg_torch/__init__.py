@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from itg_torch.formats.errors import InputError
     from itg_torch.pipeline.aligner import Aligner
     from itg_torch.pipeline.alignment import Alignment
+    from itg_torch.pipeline.embeddings import align_embeddings
 
 __version__ = "0.1.0"
-__all__ = ["ITG", "Aligner", "Alignment", "InputError", "Tree"]
+__all__ = ["ITG", "Aligner", "Alignment", "InputError", "Tree", "align_embeddings"]
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "Alignment": "pipeline.alignment",
     "InputError": "formats.errors",
     "Tree": "chart.tree",
+    "align_embeddings": "pipeline.embeddings",
 }
 
 

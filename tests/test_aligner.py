@@ -50,8 +50,8 @@ def test_positions_refer_to_the_given_tokens(aligner):
 
 
 def test_unseen_words_are_placed_by_spelling_and_stem(aligner):
-    (result,) = aligner.align([("Barcelona has red houses", "casas rojas tiene Barcelona")])
-    assert result.links == [(0, 3), (1, 2), (2, 1), (3, 0)]
+    (result,) = aligner.align([("teachers in Barcelona", "todos profesores en Barcelona")])
+    assert result.tree.links == [(0, 1), (1, 2), (2, 3)]
 
 
 def test_true_pairs_score_higher(aligner):

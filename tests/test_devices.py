@@ -8,7 +8,6 @@ import pytest
 import torch
 from conftest import DEVICE, needs_triton
 from enumeration import NEVER, random_scores
-from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -70,17 +69,11 @@ def test_viterbi_without_triton_has_no_large_intermediate():
     assert calls.largest <= n**4
 
 
-def test_the_front_end_stays_on_a_fake_gpu():
-    with FakeTensorMode():
-        dist = ITG(torch.empty(2, 3, 4, device="cuda"), -1.0)
-        results = [
-            dist.marginals,
-            dist.log_partition,
-            dist.entropy(),
-            dist.argmax,
-            dist.sample((2,)),
-        ]
-    assert {result.device.type for result in results} == {"cuda"}
+def test_the_front_end_stays_on_its_device():
+    with Calls() as calls:
+        dist = ITG(torch.empty(2, 3, 4, device="meta"), -1.0, source_lengths=[3, 1])
+        results = [dist.marginals, dist.entropy(), dist.max, dist.log_prob(dist.sample((2,)))]
+    assert calls.devices == {result.device.type for result in results} == {"meta"}
 
 
 def test_layers_stay_on_their_device():

@@ -26,7 +26,8 @@ def every_alignment(n, m):
 def test_log_prob_entropy_and_count(scores, backend):
     dist, log_p = ITG(**scores, backend=backend), truth.scores_of(**scores).log_softmax(0)
     assert_close(dist.log_prob(every_alignment(4, 4)), log_p, atol=1e-8, rtol=1e-12)
-    assert dist.entropy().item() == pytest.approx(torch.special.entr(log_p.exp()).sum(), abs=1e-7)
+    entropy = torch.special.entr(log_p.exp()).sum().item()
+    assert dist.entropy().item() == pytest.approx(entropy, abs=1e-7)
     assert dist.log_count.item() == pytest.approx(math.log((log_p > NEVER).sum()))
 
 

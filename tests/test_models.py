@@ -21,7 +21,7 @@ from itg_torch.kernels.directional import BACK, END, FAR, START
 from itg_torch.models import em, shards
 from itg_torch.models.stage import Run
 from itg_torch.models.vocabulary import _spell, normalise, stem
-from itg_torch.pipeline.aligner import Training
+from itg_torch.pipeline.training import Training
 
 
 def trained(pairs, config=None):
@@ -244,8 +244,8 @@ def test_guided_chart_finds_a_tree_for_any_order_and_budget(order, budget):
 def test_attachment_matches_its_definition():
     rng, (n, m) = np.random.default_rng(1), (6, 12)
     leaves = {1: 2, 2: 0, 7: 4, 11: 5}  # by generated word
-    posterior, traits = rng.random((n, m), np.float32), rng.random((n + m, 4), np.float32)
-    weights = attachment.Weights(0.3, *rng.normal(size=9) / 2)
+    posterior, traits = rng.random((n, m), np.float32), rng.random((n + m, 5), np.float32)
+    weights = attachment.Weights(0.5, *rng.normal(size=10) / 2)
     wanted = np.zeros((n, m))
     for j in set(range(m)) - set(leaves):
         options = [(weights.threshold, None)]
@@ -261,8 +261,9 @@ def test_attachment_matches_its_definition():
                 ]
                 features += [
                     traits[i, 0],
+                    traits[i, 4] * (1 - posterior[i, j]),
                     max(traits[i, 1], word[1]),
-                    *(word[[3, 2]] if k > j else word[2:]),
+                    *(word[[3, 2]] if k > j else word[2:4]),
                 ]
                 features += [rival in set(range(n)) - set(leaves.values())]
                 options.append((1 / (1 + math.exp(-np.dot(weights[1:], features))), i))

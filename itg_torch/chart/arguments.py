@@ -103,6 +103,7 @@ def pack(
         cells,
     )
     flat = scores.flat()
+    flat = flat.masked_fill(flat < -1e300, NEVER)  # the least float64, as a mask, would overflow
     if validate and flat.numel() and not flat.detach().max() < math.inf:
         names = ("link", "source_null", "target_null", "straight or inverted", "cells")
         parts = zip(names, scores, strict=True)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ _TAGS = {
 }
 _KEPT_BYTES = 1 << 26  # a thread keeps a work space up to this size, to spare page faults
 _SPARSE = 0.03  # the share of cells below which the pruned kernel is the faster
+_CALL_COST = 1e9  # (n m)^3 in one call: some tens of milliseconds
 _local = threading.local()
 
 
@@ -46,25 +48,25 @@ def _table(array: Tensor | None) -> dense.Table:
     return dense.Table(0 if array is None else array.data_ptr(), (a, b, c, d, e, f))
 
 
+def _tables(arrays: list[Tensor | None]) -> dense.Tables:
+    """The tables hold addresses, so the caller must keep the list while a kernel runs."""
+    return dense.Tables(*map(_table, arrays))
+
+
 def _for_each_pair(
-    problem: Problem, planes: int, outside: bool, run: Callable[[np.ndarray, int, int, int], None]
+    problem: Problem, planes: int, outside: bool, run: Callable[[np.ndarray, np.ndarray], None]
 ) -> None:
-    """Run on as many of PyTorch's threads as the memory allows, longest pairs first."""
-    lengths = problem.lengths.tolist()
-    sizes = [dense.work_bytes(n, m, planes, outside) for n, m in lengths]
-    largest = max(sizes, default=1)
-    threads = min(torch.get_num_threads(), len(sizes), memory.budget(problem) // largest)
-    queue = iter(sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True))
+    """Run on as many of PyTorch's threads as the memory allows, in jobs of like cost."""
+    n, m = problem.lengths.numpy().T
+    size, cost = int(dense.work_bytes(n, m, planes, outside).max(initial=1)), (1.0 * n * m) ** 3
+    threads = max(1, min(torch.get_num_threads(), len(n), memory.budget(problem) // size))
+    jobs = np.stack([np.arange(len(n)), n, m], 1)[np.argsort(-cost)]
+    calls = min(len(n), threads * (1 + int(cost.sum() / threads / _CALL_COST)))
 
-    def drain(_: int) -> None:
-        work = _work_space(largest)
-        for pair in queue:
-            run(work, pair, *lengths[pair])
+    def call(first: int) -> None:
+        run(_work_space(size), jobs[first::calls].copy())
 
-    try:
-        list(ordered_map(drain, range(max(threads, 1)), threads))
-    finally:
-        list(queue)  # after an interrupt, leave the other threads nothing more to start
+    list(ordered_map(call, range(calls), threads))
 
 
 def sums(ring: Real, weights: Weights, problem: Problem, outside: bool, keep_chart: bool) -> Sums:
@@ -83,11 +85,7 @@ def sums(ring: Real, weights: Weights, problem: Problem, outside: bool, keep_cha
         zeros(keep_chart, *cells, 3),
     )
     arrays = [*map(_planes_last, weights), *outputs]
-    tag = _TAGS[type(ring), planes]
-
-    def run(work: np.ndarray, pair: int, n: int, m: int) -> None:
-        dense.sum_alignments(tag, dense.Tables(*map(_table, arrays)), work, pair, n, m)
-
+    run = partial(dense.sum_alignments, _TAGS[type(ring), planes], _tables(arrays))
     _for_each_pair(problem, planes, outside, run)
     return Sums._make(None if out is None else out.movedim(-1, 0) for out in outputs)
 
@@ -97,11 +95,7 @@ def best(scores: Scores, problem: Problem) -> Tensor:
     partners = np.full((len(scores.link), problem.n), UNALIGNED, np.int64)
     total = scores.link.new_empty(len(partners), 1)
     arrays = [*map(_planes_last, weigh(Tropical(), scores)), total, None, None, None, None]
-
-    def run(work: np.ndarray, pair: int, n: int, m: int) -> None:
-        tables = dense.Tables(*map(_table, arrays))
-        viterbi.best_alignment(rings.Tropical(), tables, work, pair, n, m, partners)
-
+    run = partial(viterbi.best_alignments, rings.Tropical(), _tables(arrays), partners)
     _for_each_pair(problem, 1, False, run)
     return torch.from_numpy(partners)
 

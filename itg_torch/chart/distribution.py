@@ -260,10 +260,9 @@ class ITG(Distribution):
     def _perturbed(self) -> "ITG":
         flat = self._flat
         uniform = torch.rand_like(flat[:, : self._problem.cells_start - 2]).clamp(min=1e-300)
-        link = torch.ones_like(self._problem.split(flat).link, dtype=torch.bool).flatten(1)
-        gumbel = -(-uniform.log()).log() * torch.cat([link, *self._problem.words()], 1)
-        padded = torch.nn.functional.pad(gumbel, (0, flat.shape[1] - gumbel.shape[1]))
-        return self._rescored(flat + padded)
+        padding = (0, flat.shape[1] - uniform.shape[1])
+        gumbel = torch.nn.functional.pad(-(-uniform.log()).log(), padding)
+        return self._rescored(flat + gumbel * self._problem.unpadded(flat))
 
     def _rescored(self, flat: Tensor) -> "ITG":
         new = copy.copy(self)

@@ -173,7 +173,9 @@ def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
 
 def hessian_product(flat: Tensor, direction: Tensor, problem: Problem) -> Tensor:
     """(batch, features) the derivative of the marginals along a direction."""
-    direction = direction.masked_fill(flat < -1e300, 0.0)  # -inf, or the least float64 as a mask
+    direction = torch.where((flat > NEVER) & problem.unpadded(flat), direction, 0.0)
+    if not direction.any():  # a compiled graph passes zeros for marginals that it never used
+        return direction
     scale = direction.abs().amax(1, keepdim=True).clamp(min=1e-300)
     return _dense_moments(flat, direction / scale, problem, outside=True)[1] * scale
 

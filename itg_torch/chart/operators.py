@@ -83,7 +83,8 @@ class _Moments(torch.autograd.Function):
         flat, lengths, marginals = ctx.saved_tensors
         gradient = None if of_log_z is None else of_log_z[:, None] * marginals
         if of_marginals is not None:
-            product = _HessianProduct.apply(flat, of_marginals, lengths, *ctx.settings)
+            multiply = _HessianProduct.apply if torch.is_grad_enabled() else _hessian_product
+            product = multiply(flat, of_marginals, lengths, *ctx.settings)
             gradient = product if gradient is None else gradient + product
         return gradient, None, None, None, None, None
 

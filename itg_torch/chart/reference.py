@@ -126,9 +126,5 @@ def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
         scores = flat if tracked else flat.detach().clone().requires_grad_()
         log_z = log_partition(scores, problem._replace(lengths=problem.lengths.clone()))
         (marginals,) = torch.autograd.grad(log_z.sum(), scores, create_graph=tracked)
-        source, target = problem.words()
-        real = torch.ones_like(marginals, dtype=torch.bool)
-        problem.split(real).source_null.copy_(source)
-        problem.split(real).target_null.copy_(target)
-        marginals = marginals * real
+        marginals = marginals * problem.unpadded(flat)
     return log_z if tracked else log_z.detach(), marginals

@@ -25,7 +25,7 @@ class Real:
         self._product_kernel = product_kernel
 
     def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
-        value = score.exp()
+        value = (score / math.log(2)).exp2()  # `exp` takes a slow path for -inf
         return value[None] if direction is None else torch.stack([value, value * direction])
 
     def zeros(self, like: Tensor, *shape: int) -> Tensor:

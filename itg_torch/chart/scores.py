@@ -63,6 +63,12 @@ class Problem(NamedTuple):
             torch.arange(self.m, device=device) < self.lengths[:, 1:],
         )
 
+    def unpadded(self, flat: Tensor) -> Tensor:
+        """A flat mask that is False at the nulls of padding, which are not features."""
+        source, target = self.words()
+        before, after = self.n * self.m, flat.shape[1] - self.cells_start + 2
+        return torch.nn.functional.pad(torch.cat([source, target], 1), (before, after), value=True)
+
     def real_cells(self) -> Tensor:
         """A mask of the cells with words on both sides and no padding."""
         source, target = (

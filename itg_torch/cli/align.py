@@ -15,6 +15,7 @@ class Format(StrEnum):
     tree = "tree"
     jsonl = "jsonl"
     words = "words"
+    score = "score"
 
 
 def align(
@@ -23,13 +24,14 @@ def align(
     joint: options.Joint = None,
     output: options.Output = None,
     style: Annotated[
-        Format, Option("--format", help="Links as i-j, ITG trees, JSON Lines, or linked words.")
+        Format,
+        Option("--format", help="Links as i-j, ITG trees, JSON Lines, linked words, or scores."),
     ] = Format.pharaoh,
-    model: Annotated[
-        str | None, Option("--model", metavar="MODEL", help="Use a saved model; do not train.")
-    ] = None,
+    model: options.Model = None,
     save: Annotated[str | None, Option(metavar="MODEL", help="Keep the trained model.")] = None,
     config: options.Config = None,
+    lexicon: options.Lexicon = None,
+    vocabularies: options.Vocabularies = None,
     tokenize: options.Tokenize = False,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
@@ -38,16 +40,19 @@ def align(
 ) -> None:
     """Learn from parallel text and align its words. Output line N belongs to input line N."""
     pairs = options.read_pairs(source, target, joint, encoding)
-    if model is not None and (save is not None or config is not None):
-        raise InputError("--save and --config are for training. Drop them, or drop --model.")
-    options.check_outputs([output, save], [source, target, joint, model, config])
+    if model is not None and (save, config, lexicon) != (None, None, None):
+        raise InputError("--save, --config and --lexicon are for training. Drop them, or --model.")
+    options.check_outputs([output, save], [source, target, joint, model, config, lexicon])
+    entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
-    from itg_torch.pipeline import aligner, inputs, output as formats, storage
+    from itg_torch.pipeline import decoding, inputs, storage
+    from itg_torch.pipeline.output import WRITERS
+    from itg_torch.pipeline.training import Hints, Training
 
     with terminal.progress(quiet) as progress:
         run = inputs.make_run(threads, device, progress)
         if model is None:
-            training = aligner.Training(pairs, config, tokenize, run)
+            training = Training(pairs, config, tokenize, run, Hints(lexicon=entries))
             if save is not None:
                 storage.save(training.model, save)
             alignments = training.alignments()
@@ -56,5 +61,5 @@ def align(
             if can_reread(*filter(None, (source, target, joint))):
                 for _ in options.read_pairs(source, target, joint, encoding):
                     pass  # bad input is refused before any output
-            alignments = aligner.stream(loaded, pairs, tokenize, run)
-        terminal.write_lines(map(formats.WRITERS[style], alignments), output)
+            alignments = decoding.stream(loaded, pairs, tokenize, run)
+        terminal.write_lines(map(WRITERS[style], alignments), output)

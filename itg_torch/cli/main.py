@@ -7,7 +7,17 @@ from typing import Annotated
 import typer
 
 from itg_torch import __version__
-from itg_torch.cli import align, evaluate, terminal, train
+from itg_torch.cli import (
+    align,
+    coverage,
+    dictionary,
+    evaluate,
+    plot,
+    rank,
+    symmetrize,
+    terminal,
+    train,
+)
 from itg_torch.formats.errors import InputError
 
 app = typer.Typer(
@@ -17,7 +27,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (align.align, train.train, evaluate.evaluate):
+for _command in (
+    align.align,
+    train.train,
+    evaluate.evaluate,
+    plot.plot,
+    dictionary.dictionary,
+    rank.rank,
+    symmetrize.symmetrize,
+    coverage.coverage,
+):
     app.command(no_args_is_help=True)(_command)
 
 

@@ -1,14 +1,17 @@
 """Options that several commands share, so that each has one name and one meaning."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated
 
 from typer import Argument, Option
 
 from itg_torch.formats import parallel
-from itg_torch.formats.errors import InputError
+from itg_torch.formats.errors import InputError, counted, name_of
 from itg_torch.formats.files import check_writable
+from itg_torch.formats.lexicons import Translation, read_translations
+from itg_torch.formats.links import Links, as_links, read_links
+from itg_torch.formats.tokens import split
 
 Source = Annotated[
     str | None, Argument(metavar="SRC", help="Source sentences, one a line; - is stdin.")
@@ -37,6 +40,16 @@ Threads = Annotated[
 ]
 Device = Annotated[str, Option(metavar="D", help="Where to compute: cpu, cuda, cuda:1, ...")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+Model = Annotated[
+    str | None, Option("--model", metavar="MODEL", help="Use a saved model; do not train.")
+]
+Lexicon = Annotated[
+    str | None,
+    Option(metavar="FILE", help="Start from a word list, or a GIZA++ or fast_align table."),
+]
+Vocabularies = Annotated[
+    tuple[str, str] | None, Option(metavar="SRC TGT", help="The .vcb files of a GIZA++ table.")
+]
 GoldBase = Annotated[
     int | None, Option(min=0, max=1, metavar="0|1", help="Where the gold links start counting.")
 ]
@@ -50,6 +63,37 @@ def read_pairs(
     if joint is None and source is not None and target is not None:
         return parallel.read_two_files(source, target, encoding)
     raise InputError("give either two files, SRC and TGT, or one joint file with -i.")
+
+
+def read_lexicon(
+    lexicon: str | None, vocabularies: tuple[str, str] | None, encoding: str | None
+) -> list[Translation] | None:
+    if lexicon is None and vocabularies is not None:
+        raise InputError("--vocabularies belongs to a table. Give that with --lexicon.")
+    return None if lexicon is None else read_translations(lexicon, encoding, vocabularies)
+
+
+def read_links_for(
+    pairs: Sequence[tuple[str, str]],
+    path: str,
+    source: str | None,
+    base: int | None,
+    encoding: str | None,
+) -> list[Links]:
+    """Links for every pair of a text, checked against its tokens."""
+    numbers = list(range(1, len(pairs) + 1))
+    if source is not None and parallel.can_reread(source):
+        numbers = parallel.sentence_numbers(source, encoding)
+    links = read_links(path, encoding, base, numbers)
+    if len(links) < len(pairs) or any(extra.possible for extra in links[len(pairs) :]):
+        raise InputError(
+            f"{name_of(path)} has links for {counted(len(links), 'pair')} but the text has"
+            f" {len(pairs):,}. Give one line of links for each pair."
+        )
+    return [
+        as_links(own, len(split(left)), len(split(right)), f"{name_of(path)}, pair {number:,}")
+        for number, ((left, right), own) in enumerate(zip(pairs, links, strict=False), 1)
+    ]
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:

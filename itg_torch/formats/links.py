@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from operator import index
 from typing import NamedTuple
 
 from itg_torch.formats.errors import InputError, at_line, counted, name_of, quote
@@ -33,6 +34,24 @@ def _links(marked: Iterable[tuple[int, int, bool]]) -> Links:
     return Links(
         frozenset((i, j) for i, j, sure in marked if sure), frozenset((i, j) for i, j, _ in marked)
     )
+
+
+def as_links(given: str | Iterable[Link] | Links, n: int, m: int, name: str) -> Links:
+    """A caller's links for a pair of n and m words, checked. `name` is for messages."""
+    if isinstance(given, str):
+        given = _read_pharaoh(name, 1, given)
+    elif not isinstance(given, Links):
+        try:
+            given = _links((index(i), index(j), True) for i, j in given)
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: give links as 'i-j i?j' or as a list of (i, j).") from None
+    for i, j in sorted(given.possible):
+        if not (0 <= i < n and 0 <= j < m):
+            raise InputError(
+                f"{name}: the link {i}-{j}, counted from 0, lies outside its {n} and {m} words. Check"
+                " the tokens, the order of the sides, and where the links start counting."
+            )
+    return given
 
 
 def format_pharaoh(links: Iterable[Link]) -> str:

@@ -10,7 +10,7 @@ from itg_torch.kernels.runtime import kernel
 
 REACH = 3  # the furthest that a word may be from the one that it joins
 # The columns of a word's traits.
-COMMONNESS, PUNCTUATION, OPENS, CLOSES = range(4)
+COMMONNESS, PUNCTUATION, OPENS, CLOSES, FAMILIARITY = range(5)
 
 
 class Weights(NamedTuple):
@@ -22,6 +22,7 @@ class Weights(NamedTuple):
     elsewhere: float
     distance: float
     commonness: float
+    familiarity: float
     punctuation: float
     edge_between: float
     edge_beyond: float
@@ -44,7 +45,7 @@ def attach(
         shapes: each pair's first cell, n and m.
         backward: 1 if the source is generated.
         posterior: by cell, in this direction.
-        given: (tokens, 4) the traits of the given side's tokens.
+        given: (tokens, 5) the traits of the given side's tokens.
         generated: likewise.
         weights: the model.
         parses: gets the new links' marks and probabilities.
@@ -78,6 +79,7 @@ def attach(
                     + weights.elsewhere * (mass[j] - posterior[cell])
                     + weights.distance * (abs(k - j) - 1)
                     + weights.commonness * given[other, COMMONNESS]
+                    + weights.familiarity * given[other, FAMILIARITY] * (1 - posterior[cell])
                     + weights.punctuation
                     * max(generated[word, PUNCTUATION], given[other, PUNCTUATION])
                     + weights.edge_between * generated[word, CLOSES if step > 0 else OPENS]

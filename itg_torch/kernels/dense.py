@@ -82,8 +82,8 @@ class Space(NamedTuple):
     x_flipped: int
 
 
-def work_bytes(n: int, m: int, planes: int, outside: bool) -> int:
-    """An upper bound on the work space for a pair."""
+def work_bytes(n: Any, m: Any, planes: int, outside: bool) -> Any:
+    """An upper bound on the work space for a pair, or for each of an array of them."""
     strips, spans = (m + 7) // 8, n * (n + 1) // 2
     matrices = 6 + 2 * n + (5 if outside else 3) * spans
     return (matrices * 4 * strips * (strips + 1) + n * m + 16) * planes * VECTOR_BYTES
@@ -208,8 +208,9 @@ def inside(ring: Any, tables: Tables, space: Space) -> None:
             right = span(k, t) * size
             for s in range(k):
                 left = space.x + span(s, k) * size
-                add_product(ring, shape, space.straight + s * size, left, space.bc + right)
-                add_product(ring, shape, space.inverted + s * size, space.ac + right, left)
+                a, b = space.straight + s * size, space.inverted + s * size
+                add_product(ring, shape, a, left, space.bc + right, left + size)
+                add_product(ring, shape, b, space.ac + right, left, a + size)
     total = zero(ring)
     for s in range(n):
         prefix = _read(ring, tables.source_runs, pair, 0, s)
@@ -284,13 +285,13 @@ def _outside(ring: Any, tables: Tables, space: Space) -> None:
             _clear(ring, space.as_straight, 2 * size)
             flip(ring, shape, space.flipped, space.bc + right)
             for s in range(k):
-                left = span(s, k)
                 a, b = space.straight + s * size, space.inverted + s * size
-                flipped = space.x_flipped + left * space.flipped_size
-                add_right_gradient(ring, shape, space.as_straight, space.x + left * size, a)
-                add_left_gradient(ring, shape, space.x_outside + left * size, a, space.flipped)
-                add_left_gradient(ring, shape, space.as_inverted, b, flipped)
-                add_right_gradient(ring, shape, space.x_outside + left * size, space.ac + right, b)
+                x, out = space.x + span(s, k) * size, space.x_outside + span(s, k) * size
+                flipped = space.x_flipped + span(s, k) * space.flipped_size
+                add_right_gradient(ring, shape, space.as_straight, x, a, out + size)
+                add_left_gradient(ring, shape, out, a, space.flipped, flipped + space.flipped_size)
+                add_left_gradient(ring, shape, space.as_inverted, b, flipped, x + size)
+                add_right_gradient(ring, shape, out, space.ac + right, b, b + size)
             _close_outside(ring, tables, space, k, t)
     for s in range(n):
         for u in range(space.m):
@@ -310,13 +311,14 @@ def export_chart(ring: Any, chart: Table, space: Space) -> None:
 
 
 @kernel
-def sum_alignments(ring: Any, tables: Tables, work: np.ndarray, pair: int, n: int, m: int) -> None:
-    """Write one pair's part of the output tables that are present. They must start at zero."""
+def sum_alignments(ring: Any, tables: Tables, work: np.ndarray, jobs: np.ndarray) -> None:
+    """For rows of (pair, n, m), write the output tables that are present. They start at zero."""
     mode = flush_denormals()
-    space = lay_out(ring, np.intp(work.ctypes.data), pair, n, m)
-    inside(ring, tables, space)
-    if tables.link_flow.address:
-        _outside(ring, tables, space)
-    if tables.chart.address:
-        export_chart(ring, tables.chart, space)
+    for job in range(len(jobs)):
+        space = lay_out(ring, np.intp(work.ctypes.data), jobs[job, 0], jobs[job, 1], jobs[job, 2])
+        inside(ring, tables, space)
+        if tables.link_flow.address:
+            _outside(ring, tables, space)
+        if tables.chart.address:
+            export_chart(ring, tables.chart, space)
     restore_denormals(mode)

@@ -239,7 +239,8 @@ def hmm(
             state[_MARGIN + i] = last
         _backward(work, jumps, taps, classes, n, width, counts)
         for i in range(n):
-            counts.jump[START, min(BACK + i + 1, FAR)] += emit[i]
+            as_null = work.arrive[i] * work.nulls[0] * work.scale[0] * state[_MARGIN + i]
+            counts.jump[START, min(BACK + i + 1, FAR)] += emit[i] + as_null
             counts.stay[given[i], 0] += work.stays[i]
             counts.stay[given[i], 1] += work.due[i]
         for j in range(m):

@@ -14,7 +14,6 @@ from itg_torch.kernels.forest import NEVER, TOO_LARGE, Forest, Grammar, Strips
 from itg_torch.kernels.runtime import helper, kernel
 from itg_torch.kernels.trees import NO_TREE, UNALIGNED, parse
 
-
 CHOSEN, IN_TREE = 1, 2  # marks on a cell of the link matrix: a link, and one that is a leaf
 
 

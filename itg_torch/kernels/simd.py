@@ -42,6 +42,17 @@ class Emitter:
     def store(self, value: Value, address: Value, offset: int = 0) -> None:
         self.builder.store(value, self.pointer(address, offset, value.type), align=4)
 
+    def prefetch(self, address: Value, offset: int) -> None:
+        """Ask for a line in the second-level cache. Any address is safe."""
+        pointer = self.pointer(address, offset, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [pointer, I32(0), I32(2), I32(1)])
+
+    def pin(self, address: Value) -> Value:
+        """Keep an address in one register: x86 splits a multiply-add that adds two."""
+        return self.builder.asm(ir.FunctionType(I64, [I64]), "", "=r,0", [address], False)
+
     def splat(self, address: Value, offset: int = 0) -> Value:
         """The scalar at an address, in every lane."""
         return self.spread(self.builder.load(self.pointer(address, offset, self.scalar)))

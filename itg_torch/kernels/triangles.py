@@ -5,6 +5,8 @@ word l >= u. Words are numbered from `pad`, so that the last one ends a block of
 ragged block lies in the triangle's tip. Each block of columns is a *strip* of rows, from `pad`
 down to the diagonal, and the strips follow each other in memory.
 
+A product also takes `soon`, a matrix that it fetches into the cache as it goes.
+
 The *flipped* form of Q holds Q[w + 1, l] at [l, w], with strips from the diagonal downwards.
 """
 
@@ -17,7 +19,7 @@ from numba.extending import intrinsic
 
 from itg_torch.kernels.rings import LANES, Arithmetic, Number, row_bytes
 from itg_torch.kernels.runtime import helper, inline
-from itg_torch.kernels.simd import I64, Value
+from itg_torch.kernels.simd import I64, VECTOR_BYTES, Value
 
 
 class Triangle(NamedTuple):
@@ -80,10 +82,12 @@ class _Tile:
         """Add columns `start` to `stop` of a block of P, times the same rows of Q."""
         with cgutils.for_range(self.builder, I64(stop), start=I64(start)) as loop:
             lane = self.builder.add(p, self.builder.mul(loop.index, I64(8)))
-            self.column(lane, 0, self.ops.load_row(self.down(q, loop.index)))
+            row = self.builder.add(q, self.builder.mul(loop.index, I64(self.ops.row_bytes)))
+            self.column(lane, 0, self.ops.load_row(row))
 
     def down(self, address: Value, rows: Value) -> Value:
-        return self.builder.add(address, self.builder.mul(rows, I64(self.ops.row_bytes)))
+        offset = self.builder.mul(rows, I64(self.ops.row_bytes))
+        return self.ops.pin(self.builder.add(address, offset))
 
     def next_strip(self, p: Value, strip_rows: Value, hops: Value) -> Value:
         """The same row, `hops` strips on. Each strip is eight rows longer than the one before."""
@@ -98,7 +102,7 @@ class _Tile:
 def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
     """Emit `body` once for each first row that a ragged tile can have."""
 
-    def emit(ops: Arithmetic, first: Value, out: Value, *arguments: Value) -> None:
+    def emit(ops: Arithmetic, first: Value, soon: Value, out: Value, *arguments: Value) -> None:
         builder = ops.builder
         done = builder.append_basic_block()
         switch = builder.switch(first, done)
@@ -106,7 +110,9 @@ def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
             block = builder.append_basic_block()
             switch.add_case(I64(row), block)
             builder.position_at_end(block)
-            body(_Tile(ops, out, row), *arguments)
+            for line in range(row * ops.planes, LANES * ops.planes):
+                ops.prefetch(soon, line * VECTOR_BYTES)
+            body(_Tile(ops, out, row), *map(ops.pin, arguments))
             builder.branch(done)
         builder.position_at_end(done)
 
@@ -193,29 +199,35 @@ _flip_tile = _procedure(_emit_flip)
 
 
 @helper
-def add_product(ring: Any, shape: Triangle, out: int, p: int, q: int) -> None:
+def add_product(ring: Any, shape: Triangle, out: int, p: int, q: int, soon: int) -> None:
     """out[u, l] += sum over w of P[u, w] Q[w + 1, l]."""
     row = row_bytes(ring)
     for j in range(shape.strips):
         for i in range(j + 1):
             tile, diagonal = row * row_index(shape, j, 8 * i), row * row_index(shape, i, 8 * i)
             first, strip_rows = 0 if i else shape.pad, 8 * i + 8 - shape.pad
-            _product_tile(ring, (first, out + tile, p + diagonal, q + tile, strip_rows, j - i))
+            _product_tile(
+                ring, (first, soon + tile, out + tile, p + diagonal, q + tile, strip_rows, j - i)
+            )
 
 
 @helper
-def add_right_gradient(ring: Any, shape: Triangle, out: int, p: int, g: int) -> None:
+def add_right_gradient(ring: Any, shape: Triangle, out: int, p: int, g: int, soon: int) -> None:
     """out[w + 1, l] += sum over u of P[u, w] G[u, l]. Entries below the diagonal get rubbish."""
     row = row_bytes(ring)
     for j in range(shape.strips):
         for k in range(j + 1):
             tile, diagonal = row * row_index(shape, j, 8 * k), row * row_index(shape, k, 8 * k)
             first, above = 0 if k else shape.pad, 8 * k - shape.pad
-            _right_tile(ring, (first, out + tile + row, p + diagonal, g + tile, above, j - k))
+            _right_tile(
+                ring, (first, soon + tile, out + tile + row, p + diagonal, g + tile, above, j - k)
+            )
 
 
 @helper
-def add_left_gradient(ring: Any, shape: Triangle, out: int, g: int, flipped_q: int) -> None:
+def add_left_gradient(
+    ring: Any, shape: Triangle, out: int, g: int, flipped_q: int, soon: int
+) -> None:
     """out[u, w] += sum over l of G[u, l] Q[w + 1, l]. Entries below the diagonal get rubbish."""
     row = row_bytes(ring)
     for k in range(shape.strips):
@@ -223,7 +235,9 @@ def add_left_gradient(ring: Any, shape: Triangle, out: int, g: int, flipped_q: i
         strip_rows, blocks = 8 * k + 8 - shape.pad, shape.strips - k
         for i in range(k + 1):
             tile, first = row * row_index(shape, k, 8 * i), 0 if i else shape.pad
-            _left_tile(ring, (first, out + tile, g + tile, q, strip_rows, blocks, int(i == k)))
+            _left_tile(
+                ring, (first, soon + tile, out + tile, g + tile, q, strip_rows, blocks, int(i == k))
+            )
 
 
 @helper

@@ -54,13 +54,9 @@ def _best_rule(
     return choice
 
 
-@kernel
-def best_alignment(
-    ring: Tropical, tables: Tables, work: np.ndarray, pair: int, n: int, m: int, out: np.ndarray
-) -> None:
-    """Write the best score to `total`, and each linked source word's partner to `out[pair]`."""
-    space = lay_out(ring, np.intp(work.ctypes.data), pair, n, m)
-    inside(ring, tables, space)
+@helper
+def _trace(ring: Tropical, tables: Tables, space: Space, out: np.ndarray) -> None:
+    pair, n, m = space.pair, space.n, space.m
     source, target = tables.source_runs, tables.target_runs
     best = _peek(place(source, pair, 0, n)) + _peek(place(target, pair, 0, m))
     stack = [(np.intp(ANY), n, n, m, m)]
@@ -84,3 +80,14 @@ def best_alignment(
         else:
             stack.append((ANY, s, k, w, v))
             stack.append((NOT_INVERTED, k, t, u, w))
+
+
+@kernel
+def best_alignments(
+    ring: Tropical, tables: Tables, out: np.ndarray, work: np.ndarray, jobs: np.ndarray
+) -> None:
+    """For rows of (pair, n, m), write each linked source word's partner to `out[pair]`."""
+    for job in range(len(jobs)):
+        space = lay_out(ring, np.intp(work.ctypes.data), jobs[job, 0], jobs[job, 1], jobs[job, 2])
+        inside(ring, tables, space)
+        _trace(ring, tables, space, out)

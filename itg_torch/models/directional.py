@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.kernels import directional, guided
+from itg_torch.kernels import directional
 from itg_torch.kernels.directional import BACK, END, FAR, START, Direction, Jumps
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
@@ -43,13 +43,6 @@ class _Directional(Stage):
         )
 
 
-def _chosen(batch: Batch, chosen: np.ndarray, posterior: np.ndarray, scores: np.ndarray) -> Decoded:
-    """Links that no chart gave. Their tree is over the likeliest that an ITG can produce."""
-    marks = chosen.astype(np.uint8) * np.uint8(guided.CHOSEN)
-    guided.mark_guides(batch.shapes, posterior * chosen, marks)
-    return Decoded(marks, np.minimum(posterior, 1), scores)
-
-
 class Model1(_Directional):
     """Each word comes from null or from any word of the other sentence, wherever it stands."""
 
@@ -77,7 +70,7 @@ class Model1(_Directional):
         winners = np.flatnonzero((posterior == best[token]) & (posterior > null[token]))
         chosen = np.zeros(len(posterior), bool)
         chosen[winners[np.unique(token[winners], return_index=True)[1]]] = True
-        return _chosen(batch, chosen, posterior, scores)
+        return Decoded.from_links(batch.shapes, chosen, posterior, scores)
 
 
 class Hmm(_Directional):
@@ -140,10 +133,12 @@ class Hmm(_Directional):
             "stay": np.clip((stays + 1) / (due + 1), 0.01, 100),
         }
         as_float32 = {name: value.astype(np.float32) for name, value in parameters.items()}
-        return type(self)(self.settings, lexicon, as_float32)
+        return type(self)(self.settings, lexicon, {**self.parameters, **as_float32})
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Keep the links whose mean posterior is high enough."""
         links, scores, _ = self.posteriors(batch, device)
         posterior = links.mean(0)
-        return _chosen(batch, posterior > self.settings.hmm.threshold, posterior, scores)
+        return Decoded.from_links(
+            batch.shapes, posterior > self.settings.hmm.threshold, posterior, scores
+        )

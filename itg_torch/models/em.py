@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from itg_torch.kernels import word_pairs
 from itg_torch.kernels.runtime import ordered_map
@@ -20,6 +21,13 @@ Result = TypeVar("Result")
 
 def schedule(settings: Settings) -> list[tuple[str, type[Stage], int]]:
     """The name, model and iterations of each stage. The last model is the one that aligns."""
+    if settings.model == "supervised":
+        from itg_torch.models.supervised import Supervised  # the one stage that always needs torch
+
+        return [
+            ("Model 1", Model1, settings.ibm1.iterations),
+            ("HMM", Supervised, settings.hmm.iterations),
+        ]
     later: dict[str, list[tuple[str, type[Stage], int]]] = {
         "ibm1": [],
         "hmm": [("HMM", Hmm, settings.hmm.iterations)],
@@ -38,9 +46,11 @@ def over_batches(
     return ordered_map(lambda batch: (batch, work(batch, run.device)), batches, threads)
 
 
-def iterate(model: Stage, shards: Shards, run: Run, name: str) -> Stage:
-    """One iteration."""
-    totals: Counts = {}
+def iterate(
+    model: Stage, shards: Shards, run: Run, name: str, given: csr_array | None = None
+) -> Stage:
+    """One iteration. `given` holds counts of word pairs that are added to the expected ones."""
+    totals: Counts = {} if given is None else {"links": given}
 
     def add(counts: Counts) -> None:
         for key, value in counts.items():
@@ -58,11 +68,17 @@ def iterate(model: Stage, shards: Shards, run: Run, name: str) -> Stage:
     return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
 
 
-def train(settings: Settings, lexicon: Lexicon, shards: Shards, run: Run) -> Stage:
+def train(
+    settings: Settings, lexicon: Lexicon, shards: Shards, run: Run, given: csr_array | None
+) -> Stage:
     """Train each stage in turn, from the lexicon that the one before it left."""
+    if given is not None:
+        lexicon = lexicon.reestimated(given)
     for name, kind, iterations in schedule(settings):
         model = kind.start(settings, lexicon)
         for iteration in range(1, iterations + 1 if shards.pairs else 0):
-            model = iterate(model, shards, run, f"{name}, iteration {iteration} of {iterations}")
+            model = iterate(
+                model, shards, run, f"{name}, iteration {iteration} of {iterations}", given
+            )
         lexicon = model.lexicon
     return model

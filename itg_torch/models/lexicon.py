@@ -25,6 +25,7 @@ from itg_torch.models.shards import Shard
 from itg_torch.models.vocabulary import Vocabulary
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
+LEAST_LISTED = 0.01  # the least count in the dictionary
 
 
 def collect(shard: Shard, sums: np.ndarray) -> csr_array:
@@ -49,12 +50,15 @@ class Lexicon:
     vocabularies: Vocabularies
     counts: csr_array  # discounted, by units, with an empty last row and column for unknown ones
     linked: tuple[np.ndarray, np.ndarray]  # each word's expected number of links
+    dictionary: csr_array  # the counts by words, undiscounted, for people to read
 
     @classmethod
     def untrained(cls, settings: LexiconSettings, vocabularies: Vocabularies) -> "Lexicon":
         source, target = vocabularies
         counts = csr_array((source.unit_count + 1, target.unit_count + 1), dtype=np.float32)
-        return cls(settings, vocabularies, counts, (0 * source.frequency, 0 * target.frequency))
+        linked = (0 * source.frequency, 0 * target.frequency)
+        dictionary = csr_array((len(source.words), len(target.words)), dtype=np.float32)
+        return cls(settings, vocabularies, counts, linked, dictionary)
 
     def reestimated(self, links: csr_array) -> "Lexicon":
         """The M-step, from the sum of what `collect` gave."""
@@ -71,7 +75,10 @@ class Lexicon:
             count, squares = summed.data.real, summed.data.imag
             discounted = np.maximum(count - self.settings.leave_out * squares / count, 0)
             table += csr_array((discounted, summed.indices, summed.indptr), shape=table.shape)
-        return Lexicon(self.settings, self.vocabularies, table, (by_row, by_column))
+        listed = values.real >= LEAST_LISTED
+        entries = values.real[listed], (rows[listed], columns[listed])
+        dictionary = csr_array(entries, shape=links.shape)
+        return Lexicon(self.settings, self.vocabularies, table, (by_row, by_column), dictionary)
 
     @cached_property
     def _by_unit(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -117,7 +124,8 @@ class Lexicon:
         return ratios
 
     def state(self) -> dict[str, Any]:
-        return {"counts": self.counts, "source": self.linked[0], "target": self.linked[1]}
+        tables = {"counts": self.counts, "dictionary": self.dictionary}
+        return tables | {"source": self.linked[0], "target": self.linked[1]}
 
     def restored(self, state: Mapping[str, Any]) -> "Lexicon":
         """A lexicon of this one's shape, from a stored state."""
@@ -125,7 +133,8 @@ class Lexicon:
             expect(state[name], np.float64, len(linked), most=1e15)
             for name, linked in zip(("source", "target"), self.linked, strict=True)
         )
-        if not isinstance(state["counts"], csr_array):
-            raise TypeError("the counts are not sparse")
-        counts = expect(state["counts"], np.float32, *self.counts.shape, most=1e15)
-        return Lexicon(self.settings, self.vocabularies, counts, (source, target))
+        counts, dictionary = (
+            expect(csr_array(state[name]), np.float32, *getattr(self, name).shape, most=1e15)
+            for name in ("counts", "dictionary")
+        )
+        return Lexicon(self.settings, self.vocabularies, counts, (source, target), dictionary)

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from itg_torch.kernels.guided import Search
+
 Iterations = Annotated[int, Field(ge=0, le=1000)]
 Probability = Annotated[float, Field(ge=1e-6, le=0.999)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -24,6 +26,7 @@ class LexiconSettings(Section):
     leave_out: Annotated[float, Field(ge=0, le=0.99)]
     null_backoff: Count
     prune: Annotated[float, Field(ge=0, le=0.1)]
+    given: Count
 
 
 class Model1Settings(Section):
@@ -53,8 +56,12 @@ class ItgSettings(Section):
     cells_per_word: Annotated[int, Field(ge=1, le=100_000)]
     sharpness: Weight
     centre: Fraction
+    agreement: Weight
     straight: Weight
     inverted: Weight
+
+    def search(self) -> Search:
+        return Search(self.floor, self.strips, self.cells_per_word, self.straight, self.inverted)
 
 
 class AttachmentSettings(Section):
@@ -64,14 +71,27 @@ class AttachmentSettings(Section):
     elsewhere: Weight
     distance: Weight
     commonness: Weight
+    familiarity: Weight
     punctuation: Weight
     edge_between: Weight
     edge_beyond: Weight
     rival: Weight
 
 
+class ScorerSettings(Section):
+    width: Annotated[int, Field(ge=4, le=256)]
+    words: Annotated[int, Field(ge=1, le=10_000)]
+    dropout: Annotated[float, Field(ge=0, le=0.9)]
+    learning_rate: Probability
+    held_out: Annotated[float, Field(gt=0, le=0.5)]
+    steps: Annotated[int, Field(ge=1, le=10**7)]
+    patience: Annotated[int, Field(ge=1, le=10**7)]
+    use_itg: bool
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
+
+
 class Settings(Section):
-    model: Literal["ibm1", "hmm", "sitg", "itg"]
+    model: Literal["ibm1", "hmm", "sitg", "itg", "supervised"]
     tokenize: bool
     lexicon: LexiconSettings
     ibm1: Model1Settings
@@ -79,3 +99,4 @@ class Settings(Section):
     sitg: SitgSettings
     itg: ItgSettings
     attachment: AttachmentSettings
+    scorer: ScorerSettings

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.chart.guided import MAX_WORDS, locate
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.kernels import word_pairs
 from itg_torch.models.vocabulary import Words
 
-MAX_WORDS = 1000  # a side
 SHARD_CELLS = 1 << 25
 BATCH_CELLS = 1 << 18
 
@@ -78,14 +78,9 @@ class Batch(NamedTuple):
         """(pairs, 3) each pair's first cell, n and m."""
         return np.stack([self.cells[:-1], *(np.diff(side.offsets) for side in self.sides)], 1)
 
-    def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pair, source position and target position of cells."""
-        pair = np.searchsorted(self.cells, cells, "right") - 1
-        return pair, *np.divmod(cells - self.cells[pair], np.diff(self.sides[1].offsets)[pair])
-
     def tokens_by_cell(self) -> tuple[np.ndarray, np.ndarray]:
         """For every cell, its source token and its target token, counted over the batch."""
-        pair, i, j = self.locate(np.arange(self.cells[-1]))
+        pair, i, j = locate(self.shapes, np.arange(self.cells[-1]))
         return self.sides[0].offsets[pair] + i, self.sides[1].offsets[pair] + j
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from itg_torch.chart.guided import parse_guided
 from itg_torch.kernels import guided
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.seeded import parse_guided
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 from itg_torch.models.stage import Counts, Decoded, Expectation, Stage
@@ -67,11 +67,11 @@ class Sitg(Stage):
     ) -> tuple[guided.Parses, np.ndarray]:
         scores, sitg, itg = self.rule_scores(batch), self.settings.sitg, self.settings.itg
         short = batch.shapes[:, 1:].max(1) <= sitg.exact_length
-        search = guided.Search(
-            sitg.floor, itg.strips, itg.cells_per_word, scores.straight, scores.inverted
+        search = itg.search()._replace(
+            floor=sitg.floor, straight=scores.straight, inverted=scores.inverted
         )
         guess = _matching_posterior(batch, scores.odds + scores.straight)
-        parses = parse_guided(batch, np.flatnonzero(~short), guess, scores.odds, search)
+        parses = parse_guided(batch.shapes, guess, scores.odds, search, np.flatnonzero(~short))
         if short.any():
             _parse_whole(batch, np.flatnonzero(short), scores, sitg.beam, device, best, parses)
         log_ratio = parses.log_totals.copy()

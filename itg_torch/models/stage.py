@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from itg_torch.formats.archive import expect
+from itg_torch.kernels import guided
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 
 Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
+WEIGHT = "weight."  # starts the name of a parameter of any sign; all others are positive
 Counts = dict[str, Any]  # arrays or sparse matrices, which add up over batches
 
 
@@ -39,10 +41,24 @@ class Decoded(NamedTuple):
     probabilities: np.ndarray  # by cell
     scores: np.ndarray  # by pair
 
+    @classmethod
+    def from_links(
+        cls,
+        shapes: np.ndarray,
+        chosen: np.ndarray,
+        probabilities: np.ndarray,
+        scores: np.ndarray,
+        merit: np.ndarray | None = None,
+    ) -> "Decoded":
+        """Links that may not form a tree. It is built greedily, by merit or else by probability."""
+        marks = chosen.astype(np.uint8) * np.uint8(guided.CHOSEN)
+        guided.mark_guides(shapes, chosen * (probabilities if merit is None else merit), marks)
+        return cls(marks, np.minimum(probabilities, 1), scores)
+
 
 @dataclass(frozen=True)
 class Stage(ABC):
-    """A model: the shared lexicon, and parameters of its own, which are probabilities or rates."""
+    """A model: the shared lexicon, and parameters of its own."""
 
     settings: Settings
     lexicon: Lexicon
@@ -67,8 +83,9 @@ class Stage(ABC):
 
     def restored(self, state: Mapping[str, Any]) -> Self:
         """A model with parameters of this one's shapes, from a stored state."""
+        least = {name: -1e15 if name.startswith(WEIGHT) else 1e-30 for name in self.parameters}
         parameters = {
-            name: expect(state[name], like.dtype.type, *like.shape, least=1e-30, most=1e15)
+            name: expect(state[name], like.dtype.type, *like.shape, least=least[name], most=1e15)
             for name, like in self.parameters.items()
         }
         return type(self)(self.settings, self.lexicon, parameters)

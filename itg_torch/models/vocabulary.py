@@ -18,6 +18,7 @@ _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _ALPHANUMERIC = re.compile(r"[^\W_]")
 _WIDE_LETTERS = 3  # a Chinese character says about as much as this many letters
+_FAMILIAR = 100  # occurrences after which a word is as well known as it gets
 _RARE = 1e-3  # words below this probability are all equally uncommon
 
 
@@ -82,7 +83,7 @@ class Words(NamedTuple):
     index: np.ndarray  # type: ignore[assignment]  # the vocabulary's size if unknown
     units: np.ndarray  # (words, levels); the number of units if unknown
     spellings: np.ndarray  # (words, MAX_LETTERS + 1)
-    traits: np.ndarray  # (words, 4), by the columns of `kernels.attachment`
+    traits: np.ndarray  # (words, 5), by the columns of `kernels.attachment`
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,12 @@ class Vocabulary:
 
     @classmethod
     def of(cls, text: Text, stem_lengths: Sequence[int]) -> "Vocabulary":
-        """From folded text with no empty sentence."""
+        """From folded text with no empty sentence. A word that it lists but never uses counts once."""
         size = len(text.words)
         stems = [_number([stem(word, letters) for word in text.words]) for letters in stem_lengths]
         levels, numbers = zip(*stems, (text.words, np.arange(size)), strict=True)
         starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
-        frequency, edges = _tally(text.tokens, size), []
+        frequency, edges = np.maximum(_tally(text.tokens, size), 1), []
         punctuation = _is_punctuation(text.words)[text.tokens]
         for shift, ends in ((1, text.offsets[:-1]), (-1, text.offsets[1:] - 1)):
             at_edge = np.roll(punctuation, shift)
@@ -148,11 +149,12 @@ class Vocabulary:
         for level, letters in enumerate(self.stem_lengths):
             numbers = self._numbers[level]
             units[new, level] = [numbers.get(stem(words[i], letters), unknown) for i in new]
-        traits = np.zeros((len(words), 4), np.float32)
+        traits = np.zeros((len(words), 5), np.float32)
         probability = self.frequency[index[known]] / self.tokens
         traits[known, 0] = np.log(np.maximum(probability / _RARE, 1))
         traits[:, 1] = _is_punctuation(words)
-        traits[known, 2:] = self.edges[index[known]]
+        traits[known, 2:4] = self.edges[index[known]]
+        traits[known, 4] = np.log(np.minimum(self.frequency[index[known]], _FAMILIAR))
         spellings = np.frombuffer(bytearray().join(map(_spell, words)), np.uint8)
         return Words(index, units, spellings.reshape(len(words), MAX_LETTERS + 1), traits)
 

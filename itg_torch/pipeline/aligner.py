@@ -1,27 +1,19 @@
 """The word aligner."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from itg_torch.formats.files import PathLike
-from itg_torch.kernels.guided import IN_TREE
-from itg_torch.models import em
-from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.settings import Settings
-from itg_torch.models.shards import Batch, Shards, Side, usable
-from itg_torch.models.stage import Decoded, Progress, Run, Stage
-from itg_torch.models.vocabulary import Vocabulary, fold
+from itg_torch.formats.lexicons import Entry, read_translations
+from itg_torch.models.stage import Progress, Stage
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline import inputs, storage
+from itg_torch.pipeline import decoding, inputs, storage
 from itg_torch.pipeline.alignment import Alignment
-from itg_torch.pipeline.inputs import Pair, Texts
-
-_KEPT_SHARD_BYTES = 1 << 30
-_STREAMED_PAIRS = 20_000
-_Links = tuple[list[tuple[int, int]], list[float], float | None, list[bool]]
+from itg_torch.pipeline.inputs import Pair
+from itg_torch.pipeline.training import Hints, Training
 
 
 class Aligner:
@@ -40,6 +32,8 @@ class Aligner:
         pairs: Iterable[Pair],
         config: configs.Config = None,
         *,
+        gold: Iterable[Sequence[Any]] | None = None,
+        lexicon: PathLike | Iterable[Sequence[Any]] | None = None,
         tokenize: bool = False,
         threads: int | None = None,
         device: Any = "cpu",
@@ -50,13 +44,16 @@ class Aligner:
         Args:
             pairs: the text. Pairs with an empty side or over 1,000 words on one are skipped.
             config: a shipped config's name, a TOML file, or a mapping of the same shape.
+            gold: (source, target, links) to learn from, with links as a Pharaoh line or positions.
+            lexicon: translations to start from: a file, or (source, target[, probability]).
             tokenize: split punctuation off in strings, now and whenever this model aligns.
             threads: all cores by default. They do not change the result.
             device: where E-steps run.
             progress: is called with a step's name, the pairs done and their total.
         """
         run = inputs.make_run(threads, device, progress)
-        return cls(Training(pairs, config, tokenize, run).model)
+        entries = read_translations(lexicon) if isinstance(lexicon, str | os.PathLike) else lexicon
+        return cls(Training(pairs, config, tokenize, run, Hints(gold, entries)).model)
 
     @classmethod
     def load(cls, path: PathLike) -> "Aligner":
@@ -77,83 +74,25 @@ class Aligner:
         self, pairs: Iterable[Pair], *, threads: int | None = None, device: Any = "cpu"
     ) -> Iterator[Alignment]:
         """As `align`, but lazily and in constant memory."""
-        return stream(self._model, pairs, False, inputs.make_run(threads, device, None))
+        return decoding.stream(self._model, pairs, False, inputs.make_run(threads, device, None))
+
+    def dictionary(self, min_count: float = 0.5) -> list[Entry]:
+        """Word pairs with at least this many expected links: common words and likely pairs first."""
+        lexicon = self._model.lexicon
+        table = lexicon.dictionary.tocoo()
+        order = np.lexsort((-table.data, table.row))
+        order = order[table.data[order] >= min_count]
+        rows, columns, counts = table.row[order], table.col[order], table.data[order]
+        source, target = (side.words for side in lexicon.vocabularies)
+        forward, backward = counts / lexicon.linked[0][rows], counts / lexicon.linked[1][columns]
+        numbers = (
+            np.minimum(forward, 1).tolist(),
+            np.minimum(backward, 1).tolist(),
+            counts.tolist(),
+        )
+        words = map(source.__getitem__, rows), map(target.__getitem__, columns)
+        return list(map(Entry, *words, *numbers))
 
     def __repr__(self) -> str:
         source, target = (len(side.words) for side in self._model.lexicon.vocabularies)
         return f"<Aligner {self._model.settings.model}: {source:,} x {target:,} words>"
-
-
-def _folded(texts: Texts) -> Texts:
-    keep = usable(*texts)
-    return fold(texts[0].where(keep)), fold(texts[1].where(keep))
-
-
-def _shards(folded: Texts, lexicon: Lexicon, keep_bytes: int = 0) -> Shards:
-    source, target = (
-        Side(vocabulary.look_up(text.words), text.tokens, text.offsets)
-        for text, vocabulary in zip(folded, lexicon.vocabularies, strict=True)
-    )
-    return Shards((source, target), keep_bytes)
-
-
-class Training:
-    """A model and the text that it has just learnt from, which it can align without rereading."""
-
-    def __init__(self, pairs: Iterable[Pair], config: configs.Config, tokenize: bool, run: Run):
-        changes = {"tokenize": True} if tokenize else {}
-        settings = configs.load(Settings, "default", config, **changes)
-        self._run = run
-        self._texts = inputs.read_texts(inputs.token_pairs(pairs, settings.tokenize))
-        if not settings.tokenize:
-            inputs.warn_if_untokenized(self._texts)
-        folded, stems = _folded(self._texts), sorted(set(settings.lexicon.stems))
-        vocabularies = Vocabulary.of(folded[0], stems), Vocabulary.of(folded[1], stems)
-        lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
-        self.shards = _shards(folded, lexicon, _KEPT_SHARD_BYTES)
-        self.model = em.train(settings, lexicon, self.shards, run)
-
-    def alignments(self) -> Iterator[Alignment]:
-        return _align(self.model, self._texts, self.shards, self._run)
-
-
-def stream(model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run) -> Iterator[Alignment]:
-    """Align new text a part at a time."""
-    tokenize, done = tokenize or model.settings.tokenize, 0
-    tokens = inputs.token_pairs(pairs, tokenize)
-    while True:
-        texts = inputs.read_texts(islice(tokens, _STREAMED_PAIRS), done + 1)
-        if not len(texts[0].lengths):
-            return
-        if not done and not tokenize:
-            inputs.warn_if_untokenized(texts)
-        yield from _align(model, texts, _shards(_folded(texts), model.lexicon), run)
-        done += len(texts[0].lengths)
-
-
-def _links_by_pair(batch: Batch, decoded: Decoded) -> Iterator[_Links]:
-    cells = np.flatnonzero(decoded.marks)
-    _, i, j = batch.locate(cells)
-    links = list(zip(i.tolist(), j.tolist(), strict=True))
-    probabilities = decoded.probabilities[cells].tolist()
-    in_tree = (decoded.marks[cells] == IN_TREE).tolist()
-    bounds = np.searchsorted(cells, batch.cells).tolist()
-    for own, score in zip(map(slice, bounds, bounds[1:]), decoded.scores.tolist(), strict=True):
-        yield links[own], probabilities[own], score, in_tree[own]
-
-
-def _align(model: Stage, texts: Texts, shards: Shards, run: Run) -> Iterator[Alignment]:
-    def decode_all() -> Iterator[_Links]:
-        done = 0
-        for shard in shards:
-            for batch, decoded in em.over_batches(model.lexicon, shard, model.decode, run):
-                done += batch.size
-                run.progress("Aligning", done, shards.pairs)
-                yield from _links_by_pair(batch, decoded)
-
-    results, keep = decode_all(), usable(*texts)
-    for first in range(0, len(keep), 1000):
-        sentences = (text.sentences(first, first + 1000) for text in texts)
-        for source, target, kept in zip(*sentences, keep[first : first + 1000], strict=True):
-            links, probabilities, score, in_tree = next(results) if kept else ([], [], None, [])
-            yield Alignment(source, target, links, probabilities, score, in_tree)

@@ -1,10 +1,24 @@
 """One pair's result."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from itertools import compress
+from typing import Any, Literal
 
+import numpy as np
+
+from itg_torch.chart.guided import locate
 from itg_torch.chart.tree import Tree
-from itg_torch.formats.links import Link, format_pharaoh
+from itg_torch.formats.files import PathLike
+from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
+from itg_torch.kernels.guided import IN_TREE
+from itg_torch.models.stage import Decoded
+
+_FAINT = 0.01  # posteriors below this are not kept
+Fields = tuple[
+    list[Link], list[float], float | None, list[bool], tuple[np.ndarray, np.ndarray] | None
+]
 
 
 @dataclass(frozen=True)
@@ -22,10 +36,11 @@ class Alignment:
 
     source: list[str]
     target: list[str]
-    links: list[Link]
-    probabilities: list[float]
-    score: float | None
-    _in_tree: list[bool] = field(repr=False)
+    links: list[Link] = field(default_factory=list)
+    probabilities: list[float] = field(default_factory=list)
+    score: float | None = None
+    _in_tree: list[bool] = field(default_factory=list, repr=False)
+    _cells: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False, compare=False)
 
     @property
     def tree(self) -> Tree:
@@ -33,5 +48,79 @@ class Alignment:
         leaves = compress(self.links, self._in_tree)
         return Tree.from_links(leaves, len(self.source), len(self.target))
 
+    @property
+    def posteriors(self) -> np.ndarray:
+        """(n, m) the probability of every link, chosen or not, or 0 where it is under 0.01."""
+        matrix = np.zeros((len(self.source), len(self.target)), np.float32)
+        if self._cells is not None:
+            matrix.put(*self._cells)
+        return matrix
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        gold: str | Iterable[Link] | Links | None = None,
+        kind: Literal["matrix", "tree", "both"] = "both",
+    ) -> Any:
+        """Draw the pair. Needs the `plot` extra.
+
+        Args:
+            path: a .svg, .png or .pdf file to write.
+            gold: links to mark, as a Pharaoh line or as positions.
+            kind: the link matrix with the tree's blocks, the tree, or both.
+
+        Returns:
+            A matplotlib figure.
+        """
+        from itg_torch.plot import alignment, canvas
+
+        marked = (
+            None if gold is None else as_links(gold, len(self.source), len(self.target), "gold")
+        )
+        parts = (self.source, self.target, self.links, self.posteriors, self.tree, marked)
+        figure = alignment.draw(alignment.Picture(*parts), kind)
+        if path is not None:
+            canvas.save(figure, path)
+        return figure
+
+    def _repr_svg_(self) -> str | None:
+        """For notebooks, which show text instead where this gives None."""
+        if not find_spec("matplotlib") or self.score is None:
+            return None
+        from itg_torch.plot import alignment, canvas
+
+        if max(len(self.source), len(self.target)) > alignment.MAX_WORDS:
+            return None
+        return canvas.render(self.plot(), "svg").decode()
+
     def __str__(self) -> str:
         return format_pharaoh(self.links)
+
+
+def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
+    """The fields of each pair's `Alignment` that follow its tokens."""
+    chosen, kept = np.flatnonzero(decoded.marks), np.flatnonzero(decoded.probabilities >= _FAINT)
+    _, i, j = locate(shapes, chosen)
+    links = list(zip(i.tolist(), j.tolist(), strict=True))
+    probabilities = decoded.probabilities[chosen].tolist()
+    in_tree = (decoded.marks[chosen] == IN_TREE).tolist()
+    places, values = kept - shapes[locate(shapes, kept)[0], 0], decoded.probabilities[kept]
+
+    def by_pair(cells: np.ndarray) -> Iterator[slice]:
+        bounds = [*np.searchsorted(cells, shapes[:, 0]).tolist(), len(cells)]
+        return map(slice, bounds, bounds[1:])
+
+    for own, near, score in zip(
+        by_pair(chosen), by_pair(kept), decoded.scores.tolist(), strict=True
+    ):
+        yield links[own], probabilities[own], score, in_tree[own], (places[near], values[near])
+
+
+def from_links(source: list[str], target: list[str], links: Iterable[Link]) -> Alignment:
+    """Another tool's links, with a tree over a large part of them."""
+    shapes = np.array([[0, len(source), len(target)]])
+    matrix = np.zeros(len(source) * len(target), np.float32)
+    matrix[[i * len(target) + j for i, j in links]] = 1
+    decoded = Decoded.from_links(shapes, matrix > 0, matrix, np.zeros(1))
+    return Alignment(source, target, *next(fields_by_pair(shapes, decoded)))

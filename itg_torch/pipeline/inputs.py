@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from itg_torch.chart.guided import MAX_WORDS
 from itg_torch.formats import tokens
 from itg_torch.formats.corpus import Text, number_pairs
 from itg_torch.formats.errors import InputError, quote
 from itg_torch.kernels.runtime import available_cores
-from itg_torch.models.shards import MAX_WORDS
 from itg_torch.models.stage import Progress, Run
 
 Sentence = str | Sequence[str]

@@ -45,4 +45,5 @@ WRITERS: dict[str, Callable[[Alignment], str]] = {
     "tree": _tree,
     "jsonl": _json,
     "words": _words,
+    "score": lambda alignment: "" if alignment.score is None else f"{alignment.score:.4f}",
 }

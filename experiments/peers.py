@@ -1,0 +1,53 @@
+"""Running aligners as their users do, and measuring them. eflomal comes with the `bench` extra."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from common import Pairs
+
+BIN = Path(sys.executable).parent
+
+
+class Cost(NamedTuple):
+    cpu: float  # seconds
+    wall: float
+    megabytes: float
+
+
+def run(*command: object, threads: int = 1) -> Cost:
+    start = time.perf_counter()
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
+    process = subprocess.Popen(list(map(str, command)), env=environment)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = status
+    if status:
+        raise SystemExit(f"failed: {command}")
+    return Cost(
+        usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss / 1000
+    )
+
+
+def write_text(pairs: Pairs, folder: Path) -> tuple[Path, Path]:
+    paths = folder / "src", folder / "tgt"
+    for side, path in enumerate(paths):
+        with path.open("w", encoding="utf-8") as file:
+            # eflomal would cut at any Unicode space, and shift the links after it.
+            for pair in pairs:
+                words = pair[side].split(" ")
+                print(*("_".join(word.split()) or "_" for word in words if word), file=file)
+    return paths
+
+
+def itg(text: tuple[Path, Path], links: Path, config: str, threads: int = 1) -> Cost:
+    options = ("--config", config, "--threads", threads, "-q", "-o", links)
+    return run(BIN / "itg", "align", *text, *options, threads=threads)
+
+
+def eflomal(text: tuple[Path, Path], forward: Path, backward: Path, prefix: int) -> Cost:
+    options = ("--source-prefix", prefix, "--target-prefix", prefix, "--overwrite")
+    files = ("-s", text[0], "-t", text[1], "-f", forward, "-r", backward)
+    return run(BIN / "eflomal-align", *files, *options)

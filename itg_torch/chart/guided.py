@@ -1,0 +1,41 @@
+"""The pruned chart for pairs of any length, given posteriors to prune by. Needs no torch.
+
+Link matrices are flat, pair after pair. `shapes` is (pairs, 3): each one's first cell, n and m.
+"""
+
+import threading
+
+import numpy as np
+
+from itg_torch.kernels import forest, guided
+
+MAX_WORDS = 1000  # a side
+_local = threading.local()
+
+
+def locate(shapes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pair, source position and target position of cells."""
+    pair = np.searchsorted(shapes[:, 0], cells, "right") - 1
+    return pair, *np.divmod(cells - shapes[pair, 0], shapes[pair, 2])
+
+
+def parse_guided(
+    shapes: np.ndarray,
+    posterior: np.ndarray,
+    score: np.ndarray,
+    search: guided.Search,
+    pairs: np.ndarray | None = None,
+) -> guided.Parses:
+    """Marginals and best trees for some pairs, or all, as `kernels.guided` describes."""
+    if not hasattr(_local, "forest"):
+        _local.forest = forest.new_forest(MAX_WORDS**2, 8 * MAX_WORDS**2)
+    cells = len(posterior)
+    out = guided.Parses(
+        np.zeros(cells, np.float32), np.zeros(cells, np.uint8), np.zeros(len(shapes)), np.zeros(2)
+    )
+    posterior, score = (np.ascontiguousarray(x, np.float32) for x in (posterior, score))
+    if not np.isfinite(posterior.sum() + score.sum()):
+        raise ValueError("the scores of links must be finite")
+    pairs = np.arange(len(shapes)) if pairs is None else pairs
+    guided.parse_pairs(_local.forest, pairs, shapes, posterior, score, search, out)
+    return out

@@ -1,0 +1,121 @@
+"""A small convolutional network over one pair's link matrix, with an ITG in its middle."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, dropout, silu
+
+from itg_torch.chart.guided import parse_guided
+from itg_torch.kernels.guided import IN_TREE, Search
+from itg_torch.models.settings import Settings
+
+CELL_FEATURES, WORD_FEATURES, ENDINGS = 10, 8, 256
+_GOLD_BONUS = 30.0  # nats: a link that is sure, or not possible, is as good as forced or forbidden
+_TREE_WEIGHT = 0.3  # of the chart's loss against the links'
+
+
+class Features(NamedTuple):
+    """What the network sees of a pair."""
+
+    cells: Tensor  # (CELL_FEATURES, n, m)
+    traits: tuple[Tensor, Tensor]  # (n, WORD_FEATURES) and (m, WORD_FEATURES)
+    symbols: tuple[Tensor, Tensor]  # (n, 2) and (m, 2): the word if common, and its ending
+
+
+class Output(NamedTuple):
+    """(n, m) each."""
+
+    first: Tensor  # logits before the chart, which prune it
+    link: Tensor  # the chart's scores
+    leaves: Tensor  # of its best tree
+    final: Tensor  # logits after it
+    log_z: Tensor
+
+
+class _GuidedChart(torch.autograd.Function):
+    """Log Z of the pruned ITG, whose gradient is its marginals; those; and its best tree."""
+
+    @staticmethod
+    def forward(ctx: Any, link: Tensor, rules: Tensor, posterior: Tensor, search: Search) -> Any:
+        straight, inverted = rules.tolist()
+        parses = parse_guided(
+            np.array([[0, *link.shape]]),
+            posterior.flatten().numpy(),
+            link.detach().flatten().numpy(),
+            search._replace(straight=straight, inverted=inverted),
+        )
+        marginals = torch.from_numpy(parses.marginals).view_as(link)
+        leaves = torch.from_numpy(parses.marks == IN_TREE).view_as(link)
+        ctx.save_for_backward(marginals, torch.from_numpy(parses.rules).float())
+        ctx.mark_non_differentiable(marginals, leaves)
+        return torch.from_numpy(parses.log_totals)[0], marginals, leaves
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor, *_: Tensor) -> Any:
+        links, rules = ctx.saved_tensors
+        return slope.float() * links, slope.float() * rules, None, None
+
+
+class _Block(nn.Module):
+    """Looks at a cell's neighbours, and at its rivals in its row and column."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.near = nn.Conv2d(width, width, 3, padding=1)
+        self.row, self.column = nn.Linear(width, width), nn.Linear(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(n, m, width) to the same."""
+        near = self.near(x[None].permute(0, 3, 1, 2))[0].permute(1, 2, 0)
+        return x + silu(near + self.row(x.max(1).values)[:, None] + self.column(x.max(0).values))
+
+
+class Scorer(nn.Module):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.settings, self.search = settings.scorer, settings.itg.search()
+        width, symbols = settings.scorer.width, settings.scorer.words + 1 + ENDINGS
+        self.cells = nn.Linear(CELL_FEATURES, width)
+        self.traits = nn.ModuleList(nn.Linear(WORD_FEATURES, width) for _ in range(2))
+        self.symbols = nn.Parameter(torch.zeros(2, symbols, width))
+        self.before, self.after = nn.Sequential(_Block(width), _Block(width)), _Block(width)
+        self.heads, self.final = nn.Linear(width, 2), nn.Linear(width, 1)
+        self.from_chart, self.rules = nn.Linear(4, width), nn.Parameter(torch.zeros(2))
+
+    def forward(self, features: Features) -> Output:
+        source, target = (
+            self.traits[side](features.traits[side])
+            + dropout(self.symbols[side, symbols], self.settings.dropout, self.training).sum(1)
+            for side, symbols in enumerate(features.symbols)
+        )
+        cells = features.cells.permute(1, 2, 0)
+        x = self.before(silu(self.cells(cells) + source[:, None] + target))
+        prior = 4 * (cells[..., 0] + cells[..., 1]) - 5  # start from what the HMMs say
+        first, link = (self.heads(x) + prior[..., None]).unbind(2)
+        log_z, leaves = x.new_zeros(()), torch.zeros_like(link, dtype=torch.bool)
+        if self.settings.use_itg:
+            log_z, marginals, leaves = self._chart(link, first)
+            taken = marginals.sum(1, keepdim=True), marginals.sum(0, keepdim=True)
+            views = torch.broadcast_tensors(marginals, leaves.float(), *taken)
+            x = x + self.from_chart(torch.stack(views, 2))
+        return Output(first, link, leaves, self.final(self.after(x))[..., 0] + first, log_z)
+
+    def _chart(self, link: Tensor, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _GuidedChart.apply(link, self.rules, first.detach().sigmoid(), self.search)
+
+    def loss(self, output: Output, sure: Tensor, possible: Tensor) -> Tensor:
+        """Cross-entropy of both sets of logits, and the chart's loss as in `nn.ITGLoss`."""
+        loss = link_loss(output.first, sure, possible) / 2 + link_loss(output.final, sure, possible)
+        if not self.settings.use_itg:
+            return loss
+        bonus = _GOLD_BONUS * (sure.float() + possible.float() - 1)
+        log_gold, fitting, _ = self._chart(output.link + bonus, output.first)
+        return loss + _TREE_WEIGHT * (output.log_z - log_gold + (fitting * bonus).sum())
+
+
+def link_loss(logits: Tensor, sure: Tensor, possible: Tensor) -> Tensor:
+    """A link that is only possible is worth half, as it is to the error rate."""
+    wanted = (sure.float() + possible.float()) / 2
+    return binary_cross_entropy_with_logits(logits, wanted, reduction="sum")

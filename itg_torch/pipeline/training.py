@@ -1,0 +1,145 @@
+"""From parallel text, with gold links and a word list if there are any, to a model."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from itg_torch.chart.guided import MAX_WORDS
+from itg_torch.formats.corpus import Text, number_pairs
+from itg_torch.formats.errors import InputError, quote
+from itg_torch.formats.lexicons import Translation
+from itg_torch.formats.links import Links, as_links
+from itg_torch.models import em
+from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.settings import Settings
+from itg_torch.models.stage import Run, Stage
+from itg_torch.models.vocabulary import Vocabulary, normalise
+from itg_torch.pipeline import config as configs
+from itg_torch.pipeline import decoding, inputs
+from itg_torch.pipeline.alignment import Alignment
+from itg_torch.pipeline.inputs import Pair, Texts
+
+_KEPT_SHARD_BYTES = 1 << 30
+_LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
+Tokens = tuple[Sequence[str], Sequence[str]]
+
+
+class Hints(NamedTuple):
+    """What is known besides the text."""
+
+    gold: Iterable[Sequence[Any]] | None = None  # source, target, links
+    lexicon: Iterable[Sequence[Any]] | None = None  # source word, target word[, probability]
+
+
+class Training:
+    """A model and the text that it has just learnt from, which it can align without rereading."""
+
+    def __init__(
+        self,
+        pairs: Iterable[Pair],
+        config: configs.Config,
+        tokenize: bool,
+        run: Run,
+        hints: Hints = Hints(),  # noqa: B008 (it is immutable)
+    ) -> None:
+        settings = _settings(config, tokenize, hints.gold is not None)
+        gold = [] if hints.gold is None else _checked_gold(hints.gold)
+        translations = _checked_translations(hints.lexicon or ())
+        text = inputs.token_pairs(pairs, settings.tokenize)
+        self._run, self._texts = run, inputs.read_texts(_with_gold(text, gold) if gold else text)
+        if not settings.tokenize:
+            inputs.warn_if_untokenized(self._texts)
+        folded, given = _with_translations(decoding.folded(self._texts), translations)
+        stems = sorted(set(settings.lexicon.stems))
+        vocabularies = Vocabulary.of(folded[0], stems), Vocabulary.of(folded[1], stems)
+        lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
+        self.shards = decoding.shards_of(folded, lexicon, _KEPT_SHARD_BYTES)
+        given = None if given is None else given * np.float32(settings.lexicon.given)
+        self.model = em.train(settings, lexicon, self.shards, run, given)
+        if gold:
+            self.model = fit(self.model, gold, run)
+
+    def alignments(self) -> Iterator[Alignment]:
+        return decoding.align(self.model, self._texts, self.shards, self._run)
+
+
+def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:
+    """Train a supervised model's network."""
+    from itg_torch.models.supervised import Supervised
+
+    assert isinstance(model, Supervised)
+    shards = decoding.shards_of(
+        decoding.folded(number_pairs(pair for pair, _ in gold)), model.lexicon
+    )
+    return model.fitted(shards, [links for _, links in gold], run)
+
+
+def _settings(config: configs.Config, tokenize: bool, supervised: bool) -> Settings:
+    settings = configs.load(Settings, "default", config, **({"tokenize": True} if tokenize else {}))
+    if supervised and settings.model not in ("itg", "supervised"):
+        raise InputError(f"model {settings.model!r} cannot learn from gold. Use the default model.")
+    if settings.model == "supervised" and not supervised:
+        raise InputError("model 'supervised' needs gold links. Give them with itg train --gold.")
+    return settings.model_copy(update={"model": "supervised"}) if supervised else settings
+
+
+def _checked_gold(gold: Iterable[Sequence[Any]]) -> list[tuple[Tokens, Links]]:
+    """The pairs that can teach something. Their text is never retokenised, as links count it."""
+    items, checked = list(gold), []
+    if any(isinstance(item, str) or len(item) != 3 for item in items):
+        raise InputError("gold must be a list of (source, target, links).")
+    pairs = inputs.token_pairs((item[:2] for item in items), False)
+    for number, ((source, target), item) in enumerate(zip(pairs, items, strict=True), 1):
+        links = as_links(item[2], len(source), len(target), f"gold pair {number:,}")
+        if links.possible and max(len(source), len(target)) <= MAX_WORDS:
+            checked.append(((source, target), links))
+    if len(checked) < 2:
+        raise InputError(
+            "the gold has fewer than 2 pairs with links. Give more; 100 is a good start."
+        )
+    return checked
+
+
+def _with_gold(pairs: Iterable[Tokens], gold: list[tuple[Tokens, Links]]) -> Iterator[Tokens]:
+    """The text, then the gold's pairs that it lacks. A pair seen twice would look too certain."""
+    unseen = {(tuple(source), tuple(target)): None for (source, target), _ in gold}
+    for source, target in pairs:
+        unseen.pop((tuple(source), tuple(target)), None)
+        yield source, target
+    yield from unseen
+
+
+def _checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]:
+    checked = []
+    for entry in entries:
+        try:
+            source, target, probability = entry[:3] if len(entry) > 2 else (*entry, 1.0)
+            if isinstance(entry, str) or not 0 <= probability <= 1:
+                raise ValueError
+            if probability >= _LEAST_GIVEN:
+                checked.append((normalise(source), normalise(target), probability))
+        except (TypeError, ValueError, AttributeError):
+            raise InputError(
+                f"the lexicon holds {quote(str(entry))}. Give a path, or a list of (source word,"
+                " target word) with an optional probability."
+            ) from None
+    return checked
+
+
+def _with_translations(texts: Texts, entries: list[Translation]) -> tuple[Texts, csr_array | None]:
+    """The folded texts with the entries' words listed, and the entries as a matrix of counts."""
+    if not entries:
+        return texts, None
+    extended: list[Text] = []
+    places = []
+    for side, text in enumerate(texts):
+        numbers = {word: number for number, word in enumerate(text.words)}
+        places.append(
+            np.array([numbers.setdefault(e[side], len(numbers)) for e in entries], np.int32)
+        )  # type: ignore[arg-type]
+        extended.append(text._replace(words=list(numbers)))
+    counts = np.array([probability for *_, probability in entries], np.complex64)
+    shape = len(extended[0].words), len(extended[1].words)
+    return (extended[0], extended[1]), csr_array((counts, tuple(places)), shape=shape)
