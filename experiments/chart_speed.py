@@ -1,4 +1,4 @@
-"""The chart's speed against this processor's matrix multiplication, and its time and memory by length.
+"""The chart's speed against matrix multiplication, and its time and memory by length.
 
 Needs no data. Device back ends run on a GPU when there is one.
 """
@@ -37,7 +37,8 @@ def against_matmul() -> None:
     square = torch.randn(1024, 1024, dtype=torch.float64)
     print_header(
         "words", "matmul, G multiply-adds/s", "marginals, ms a pair", "% of matmul rate",
-        "argmax, ms", "marginals and their gradient, ms", "deviation 1,000, ms", "speed-up on two threads",
+        "argmax, ms", "marginals and their gradient, ms", "deviation 1,000, ms",
+        "speed-up on two threads",
     )  # fmt: skip
     for n in (16, 25, 40):
         link = torch.randn(BATCH, n, n)

@@ -43,7 +43,7 @@ class ITG(Distribution):
         validate_args: False skips the checks that read values, and so wait for a GPU.
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[assignment,misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.independent(constraints.boolean, 2)
     has_rsample = True
 
@@ -167,7 +167,7 @@ class ITG(Distribution):
         return self._scalars(self._score(self._best(k)))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """(*sample, *batch) for links (*sample, *batch, n, m); -inf if the grammar excludes them."""
+        """(*sample, *batch) for links (*sample, *batch, n, m); -inf if no ITG makes them."""
         if self._validate_args and not torch.compiler.is_compiling() and memory.holds_data(value):
             self._validate_sample(value.to(self._dtype))
         problem, (n, m) = self._problem, self.event_shape

@@ -1,4 +1,4 @@
-"""Runs a back end on flat float64 scores, without autograd: picks the ring, and guards its range."""
+"""Runs a back end on flat float64 scores, without autograd: picks a ring and guards its range."""
 
 import math
 from collections.abc import Callable

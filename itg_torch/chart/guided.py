@@ -16,7 +16,8 @@ _local = threading.local()
 def locate(shapes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pair, source position and target position of cells."""
     pair = np.searchsorted(shapes[:, 0], cells, "right") - 1
-    return pair, *np.divmod(cells - shapes[pair, 0], shapes[pair, 2])
+    i, j = np.divmod(cells - shapes[pair, 0], shapes[pair, 2])
+    return pair, i, j
 
 
 def parse_guided(

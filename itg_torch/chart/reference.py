@@ -87,7 +87,9 @@ def inside(
     tails = torch.nn.functional.pad(target_runs[:, None, 1:], (0, 0, 0, 1), value=NEVER)
     straight, inverted = semiring.convert(scores.rules)[..., None, None, None].unbind(2)
     never = semiring.convert(scores.link.new_full((batch, 1, m + 1, m + 1), NEVER))
-    x, bc, ac = {}, {}, {}  # by source width: (values, batch, s, u, v)
+    x: dict[int, Tensor] = {}  # by source width: (values, batch, s, u, v)
+    bc: dict[int, Tensor] = {}
+    ac: dict[int, Tensor] = {}
     for width in range(1, n + 1):
         spans, splits = n - width + 1, range(1, width)
         source_tail = source_runs.diagonal(width - 1, 1, 2)[:, 1:, None, None]

@@ -165,7 +165,7 @@ class Sums(NamedTuple):
     link_flow: Tensor | None
     rule_flow: Tensor | None
     cell_flow: Tensor | None
-    # (planes, batch, n + 1, n + 1, m + 1, m + 1, 3): X, and B + C and A + C with their parent's rule
+    # (planes, batch, n + 1, n + 1, m + 1, m + 1, 3): X, then B + C and A + C times their rule
     chart: Tensor | None
 
 

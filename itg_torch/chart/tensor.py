@@ -50,7 +50,7 @@ def pair_bytes(n: int, m: int, planes: int, outside: bool) -> int:
 
 
 def _spans(table: Tensor, width: int) -> Tensor:
-    """A view (planes, spans, batch, ...) of the spans of one width in (planes, batch, s, t, ...)."""
+    """A view (planes, spans, batch, ...) of one width's spans in (planes, batch, s, t, ...)."""
     return table.diagonal(width, 2, 3).movedim(-1, 1)
 
 
@@ -167,4 +167,5 @@ def sums(ring: Real, weights: Weights, lengths: Tensor, outside: bool, keep_char
     n, m = work.n + 1, work.m + 1
     chart = work.zeros(work.batch, n, n, m, m, 3) if keep_chart else None
     total = work.inside(chart)
-    return Sums(total, *(work.outside() if outside else (None, None, None)), chart)
+    link, rules, cells = work.outside() if outside else (None, None, None)
+    return Sums(total, link, rules, cells, chart)

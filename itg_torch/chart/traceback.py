@@ -117,7 +117,7 @@ def k_best(chart: Tensor, scores: Scores, lengths: Tensor, k: int) -> Tensor:
             kept = indices[:, :k]
             origin = [torch.full_like(kept, rank), torch.full_like(kept, step), kept]
             new_pool.append(torch.stack(origin, -1))
-        choice = torch.where(step == turn, option, choice)
+        choice = torch.where(turn == step, option, choice)
         taken[rank, :, step] = torch.where(step < turn, taken[followed, pair, step], choice)
         return taken[rank, None, :, step]
 

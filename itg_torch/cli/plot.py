@@ -36,7 +36,7 @@ def plot(
     threads: options.Threads = None,
     quiet: options.Quiet = False,
 ) -> None:
-    """Draw one pair's link matrix and tree. Without --model or --links, trains on the text first."""
+    """Draw one pair's link matrix and tree. Without --model or --links, trains first."""
     from itg_torch.pipeline import alignment, decoding, inputs, storage
     from itg_torch.pipeline.training import Training
     from itg_torch.plot import canvas

@@ -36,7 +36,8 @@ def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
         raise InputError(
             f"cannot save {name_of(path)}: models are not compressed. Drop the suffix."
         )
-    arrays, shapes, values = {}, {}, {}
+    arrays: dict[str, np.ndarray] = {}
+    shapes, values = {}, {}
     for name, value in contents.items():
         if isinstance(value, csr_array):
             shapes[name] = [int(size) for size in value.shape]

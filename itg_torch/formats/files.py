@@ -30,7 +30,7 @@ _BYTE_ORDER_MARKS = {
 }
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"\xfd7zXZ\x00": lzma, rb"BZh\d1AY": bz2}
 _UNDECODED = "\udcff"
-codecs.register_error("itg-mark", lambda error: (_UNDECODED, error.end))  # type: ignore[attr-defined]
+codecs.register_error("itg-mark", lambda error: (_UNDECODED, error.end))
 
 
 class _Rewound(io.RawIOBase):

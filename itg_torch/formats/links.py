@@ -48,8 +48,8 @@ def as_links(given: str | Iterable[Link] | Links, n: int, m: int, name: str) -> 
     for i, j in sorted(given.possible):
         if not (0 <= i < n and 0 <= j < m):
             raise InputError(
-                f"{name}: the link {i}-{j}, counted from 0, lies outside its {n} and {m} words. Check"
-                " the tokens, the order of the sides, and where the links start counting."
+                f"{name}: the link {i}-{j}, counted from 0, lies outside its {n} and {m} words."
+                " Check the tokens, the order of the sides, and where the links start counting."
             )
     return given
 

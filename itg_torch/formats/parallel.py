@@ -60,7 +60,7 @@ def fields(line: str, bars: bool) -> list[str]:
 
 
 def read_joint(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, str]]:
-    """Pairs from one file. Its first line sets the separator; a third column of links is ignored."""
+    """Pairs from one file. Its first line sets the separator. A column of links is ignored."""
     bars = None
     for number, line in enumerate(read_lines(path, encoding), 1):
         if not line.strip():

@@ -44,7 +44,7 @@ class Grammar(NamedTuple):
 
 
 class Strips(NamedTuple):
-    """Prunes cells with more than `limit` of link mass in their rows or columns but outside them."""
+    """Prunes a cell if its rows and columns hold more than `limit` of link mass outside it."""
 
     mass: np.ndarray  # (n + 1, m + 1) sums over prefixes of both sentences
     limit: float
@@ -82,7 +82,7 @@ def grow(forest: Forest, grammar: Grammar, strips: Strips) -> int:
             return -1
         if mask.size and mask[s, t, u, v] == NEVER:
             return -1
-        head = np.int64(by_corner[s, u])
+        head = int(by_corner[s, u])
         if head >= 0 and cell[head, T] != t:
             head = -1
         found = head
@@ -246,7 +246,7 @@ def best_alignment(forest: Forest, size: int, grammar: Grammar, partner: np.ndar
     while depth:
         depth -= 1
         own, kind = stack[depth, 0], stack[depth, 1]
-        rule = np.int64(LEAF)
+        rule = LEAF
         for other in range(STRAIGHT, INVERTED + 1):
             if other != kind and forest.by_rule[own, other] > forest.by_rule[own, rule]:
                 rule = other

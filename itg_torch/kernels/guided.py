@@ -80,12 +80,13 @@ def _candidates(
                 in_source[i] = in_target[j] = True
     rows, columns = np.flatnonzero(in_source), np.flatnonzero(in_target)
     link, mass = np.empty((len(rows), len(columns))), np.zeros((len(rows) + 1, len(columns) + 1))
-    for s, i in enumerate(rows):
+    for s, row in enumerate(rows):
         in_row = 0.0
-        for u, j in enumerate(columns):
-            link[s, u] = score[i, j] if posterior[i, j] > floor or guide[i] == j else NEVER
-            if guide[i] == j:
-                in_row = max(np.float64(posterior[i, j]), weight)
+        for u, column in enumerate(columns):
+            guiding = guide[row] == column
+            link[s, u] = score[row, column] if posterior[row, column] > floor or guiding else NEVER
+            if guiding:
+                in_row = max(np.float64(posterior[row, column]), weight)
             mass[s + 1, u + 1] = mass[s, u + 1] + in_row
     return rows, columns, link, mass
 

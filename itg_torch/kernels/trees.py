@@ -40,7 +40,7 @@ def parse(partner: np.ndarray, m: int, nodes: np.ndarray) -> int:
         t = i + 1
         while t < n and partner[t] < 0:
             t += 1
-        rule, s, u, v = np.int64(LEAF), i, np.int64(partner[i]), end[partner[i]]
+        rule, s, u, v = LEAF, i, np.int64(partner[i]), end[partner[i]]
         while True:
             for column, value in enumerate((rule, s, t, u, v)):
                 nodes[count, column] = value

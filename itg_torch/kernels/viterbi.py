@@ -37,7 +37,7 @@ def _best_rule(
         + _peek(place(tables.source_runs, space.pair, s + 1, t))
         + _peek(place(tables.target_runs, space.pair, u + 1, v))
     )
-    choice = (np.intp(LEAF), s, u)
+    choice = (LEAF, s, u)
     for rule in range(STRAIGHT, INVERTED + 1):
         if rule == kind:
             continue
@@ -59,7 +59,7 @@ def _trace(ring: Tropical, tables: Tables, space: Space, out: np.ndarray) -> Non
     pair, n, m = space.pair, space.n, space.m
     source, target = tables.source_runs, tables.target_runs
     best = _peek(place(source, pair, 0, n)) + _peek(place(target, pair, 0, m))
-    stack = [(np.intp(ANY), n, n, m, m)]
+    stack = [(ANY, n, n, m, m)]
     for s in range(n):
         for u in range(m):
             prefix = _peek(place(source, pair, 0, s)) + _peek(place(target, pair, 0, u))

@@ -110,7 +110,7 @@ def hmm_log_ratio(
 
     entering = ends[:, 0, (BACK + place + 1).clamp(max=FAR)] * real
     leaving = ends[:, 1].gather(1, (BACK + n - place).clamp(0, FAR)) * real
-    state, total = entering / entering.sum(1, keepdim=True).detach(), 0.0
+    state, total = entering / entering.sum(1, keepdim=True).detach(), real.new_zeros(())
     for j, (weights, emission) in enumerate(zip(jump.unbind(1), emit.unbind(1), strict=True)):
         arriving = state
         if j:

@@ -41,7 +41,7 @@ Sides = tuple[Side, Side]
 def usable(source: Text, target: Text) -> np.ndarray:
     """Which pairs have from 1 to MAX_WORDS words on both sides."""
     lengths = np.stack([source.lengths, target.lengths])
-    return ((lengths > 0) & (lengths <= MAX_WORDS)).all(0)
+    return (lengths.min(0) > 0) & (lengths.max(0) <= MAX_WORDS)
 
 
 def cell_offsets(sides: Sides) -> np.ndarray:

@@ -88,7 +88,7 @@ class Words(NamedTuple):
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """Words, commonest first. A *unit* is a stem or a word: each level's follow the last level's."""
+    """Words, commonest first. A *unit* is a stem or a word, numbered level after level."""
 
     stem_lengths: list[int]
     levels: list[list[str]]  # the stems of each length, then the words
@@ -98,7 +98,7 @@ class Vocabulary:
 
     @classmethod
     def of(cls, text: Text, stem_lengths: Sequence[int]) -> "Vocabulary":
-        """From folded text with no empty sentence. A word that it lists but never uses counts once."""
+        """From folded text with no empty sentence. A listed word that never occurs counts once."""
         size = len(text.words)
         stems = [_number([stem(word, letters) for word in text.words]) for letters in stem_lengths]
         levels, numbers = zip(*stems, (text.words, np.arange(size)), strict=True)
@@ -148,7 +148,9 @@ class Vocabulary:
         units[known] = self.units[index[known]]
         for level, letters in enumerate(self.stem_lengths):
             numbers = self._numbers[level]
-            units[new, level] = [numbers.get(stem(words[i], letters), unknown) for i in new]
+            units[new, level] = [
+                numbers.get(stem(words[i], letters), unknown) for i in new.tolist()
+            ]
         traits = np.zeros((len(words), 5), np.float32)
         probability = self.frequency[index[known]] / self.tokens
         traits[known, 0] = np.log(np.maximum(probability / _RARE, 1))

@@ -112,7 +112,7 @@ class ITGReordering(nn.Module):
 
     Args:
         mode: "expected" gives the exact expectation, which is doubly stochastic. "sample" and
-            "best" give one permutation, which passes on the expectation's gradient if one is needed.
+            "best" give one permutation, with the expectation's gradient if one is needed.
     """
 
     def __init__(self, mode: Mode = "expected") -> None:

@@ -77,7 +77,7 @@ class Aligner:
         return decoding.stream(self._model, pairs, False, inputs.make_run(threads, device, None))
 
     def dictionary(self, min_count: float = 0.5) -> list[Entry]:
-        """Word pairs with at least this many expected links: common words and likely pairs first."""
+        """Word pairs with at least this many expected links; common words, likely pairs first."""
         lexicon = self._model.lexicon
         table = lexicon.dictionary.tocoo()
         order = np.lexsort((-table.data, table.row))

@@ -59,7 +59,7 @@ def align_embeddings(
     itg = config.load(Settings, "default", None).itg
     results = []
     for pair in range(sizes.pop()):
-        own = [None if part is None else part[pair] for part in given]
+        own: list[Any] = [None if part is None else part[pair] for part in given]
         try:
             matrix, present = _word_similarities(*own)
         except InputError as error:

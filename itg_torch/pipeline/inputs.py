@@ -34,12 +34,12 @@ def token_pairs(
 
     for number, pair in enumerate(pairs, 1):
         try:
-            source, target = () if isinstance(pair, str) else pair  # type: ignore[misc]
+            source, target = () if isinstance(pair, str) else pair
             result = words(source), words(target)
         except (TypeError, ValueError):
             raise InputError(
-                f"pair {number:,} is {quote(str(pair))}. Give a list of (source, target) pairs, each"
-                " side a string or a list of strings."
+                f"pair {number:,} is {quote(str(pair))}. Give a list of (source, target) pairs,"
+                " each side a string or a list of strings."
             ) from None
         yield result
 
@@ -50,8 +50,8 @@ def read_texts(pairs: Iterable[tuple[Sequence[str], Sequence[str]]], first_line:
     n, m = source.lengths, target.lengths
     for index in np.flatnonzero(np.maximum(n, m) > MAX_WORDS).tolist():
         _log.warning(
-            f"line {first_line + index:,} has {n[index]:,} and {m[index]:,} words, over the limit of"
-            f" {MAX_WORDS:,} a side, and gets no links. Split it into sentences."
+            f"line {first_line + index:,} has {n[index]:,} and {m[index]:,} words, over the"
+            f" limit of {MAX_WORDS:,} a side, and gets no links. Split it into sentences."
         )
     return source, target
 

@@ -115,7 +115,8 @@ def _checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]
     checked = []
     for entry in entries:
         try:
-            source, target, probability = entry[:3] if len(entry) > 2 else (*entry, 1.0)
+            source, target, *rest = entry
+            probability = rest[0] if rest else 1.0
             if isinstance(entry, str) or not 0 <= probability <= 1:
                 raise ValueError
             if probability >= _LEAST_GIVEN:
@@ -137,8 +138,8 @@ def _with_translations(texts: Texts, entries: list[Translation]) -> tuple[Texts,
     for side, text in enumerate(texts):
         numbers = {word: number for number, word in enumerate(text.words)}
         places.append(
-            np.array([numbers.setdefault(e[side], len(numbers)) for e in entries], np.int32)
-        )  # type: ignore[arg-type]
+            np.array([numbers.setdefault(str(e[side]), len(numbers)) for e in entries], np.int32)
+        )
         extended.append(text._replace(words=list(numbers)))
     counts = np.array([probability for *_, probability in entries], np.complex64)
     shape = len(extended[0].words), len(extended[1].words)

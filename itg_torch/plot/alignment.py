@@ -95,7 +95,10 @@ def _draw_matrix(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[fl
 
 def _draw_tree(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[float, float]:
     """The tree stands over the source. A bar marks a node that the target reads backwards."""
-    widths = [np.array([inches(word) + _GAP for word in side]) for side in picture[:2]]  # type: ignore[union-attr]
+    widths = [
+        np.array([inches(word) + _GAP for word in side])
+        for side in (picture.source, picture.target)
+    ]
     total = max(side.sum() for side in widths)
     source, target = ((side.cumsum() - side / 2) * total / side.sum() for side in widths)
     for words, places, y in ((picture.source, source, 0.0), (picture.target, target, -0.9)):

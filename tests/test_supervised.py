@@ -1,0 +1,126 @@
+"""Learning from gold links, and starting from a word list."""
+
+import pytest
+import torch
+from corpora import PAIRS, SAMPLE, cipher
+
+from itg_torch import ITG, Aligner, InputError
+from itg_torch.formats.lexicons import read_translations
+from itg_torch.kernels.guided import Search
+from itg_torch.models.scorer import _GuidedChart
+
+QUICK = {"scorer": {"steps": 250, "width": 16}}
+
+
+def with_particles(pairs):
+    """A particle follows every third target word. The gold's convention links it too."""
+    text, gold = [], []
+    for (source, target), links in zip(*cipher(pairs, longest=6), strict=True):
+        words, own = [], []
+        for i, j in sorted(links, key=lambda link: link[1]):
+            for word in [target[j], "wa"][: 1 + (len(words) % 3 == 0)]:
+                own.append((i, len(words)))
+                words.append(word)
+        text.append((source, words))
+        gold.append(sorted(own))
+    return text, gold
+
+
+def test_learns_the_conventions_of_the_gold(tmp_path):
+    text, gold = with_particles(300)
+    examples = [(*pair, links) for pair, links in zip(text[:40], gold, strict=False)]
+    state = torch.get_rng_state()
+    models = Aligner.train(text), Aligner.train(text, QUICK, gold=examples)
+    before, after = (
+        sum(a.links == links for a, links in zip(model.align(text[200:]), gold[200:], strict=True))
+        for model in models
+    )
+    assert before < 50 < 90 < after
+    assert torch.equal(state, torch.get_rng_state())
+    models[1].save(tmp_path / "model")
+    assert Aligner.load(tmp_path / "model").align(text[5:9]) == models[1].align(text[:20])[5:9]
+
+
+def test_the_scorers_chart_has_the_gradient_of_the_dense_one():
+    link, rules = torch.randn(5, 6, requires_grad=True), torch.randn(2, requires_grad=True)
+    pruned = _GuidedChart.apply(link, rules, torch.ones(5, 6), Search(0.1, 100.0, 999, 0.0, 0.0))[0]
+    dense = ITG(link, None, None, *rules).log_partition
+    torch.testing.assert_close(*(torch.autograd.grad(x, (link, rules)) for x in (pruned, dense)))
+
+
+def test_training_from_the_command_line_is_repeatable(itg, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for side in range(2):
+        (tmp_path / str(side)).write_text("".join(f"{pair[side]}\n" for pair in PAIRS[5:8]))
+    (tmp_path / "links").write_text("0-0 1-1 2-2 3?3\n" * 3)
+    (tmp_path / "quick").write_text("[scorer]\nsteps = 5\n")
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        command = f"train -i {SAMPLE} --gold 0 1 links --config quick --threads {threads}"
+        assert itg(f"{command} --save m{threads}").status == 0
+    assert (tmp_path / "m1").read_bytes() == (tmp_path / "m2").read_bytes()
+    assert itg("align 0 1 --model m1").out.startswith("0-0 1-1 2-2")
+    (tmp_path / "links").write_text("0-0\n0-0 9-1\n0-0\n")
+    assert "links, pair 2: the link 9-1" in itg(f"{command} --save m").err
+    (tmp_path / "links").write_text("0-0\n")
+    assert "links has links for 1 pair but the text has 3" in itg(f"{command} --save m").err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"gold": [("a", "b", "0-0")]}, "fewer than 2"),
+        ({"gold": [("a", "b")]}, "source, target, links"),
+        ({"gold": [("a", "b", [(0, -1)])]}, "gold pair 1: the link"),
+        ({"gold": [("a", "b", "0-0")] * 2, "config": "ibm1"}, "cannot learn from gold"),
+        ({"config": {"model": "supervised"}}, "needs gold"),
+        ({"lexicon": ["ab"]}, "the lexicon holds"),
+    ],
+)
+def test_bad_hints_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        Aligner.train(PAIRS, **options)
+
+
+def test_a_word_list_places_words_that_the_text_lacks():
+    pair = ("the moon and the sun", "el xyz y la abc")
+    assert not {(1, 4), (4, 1)} & set(Aligner.train(PAIRS).align([pair])[0].links)
+    aligner = Aligner.train(PAIRS, lexicon=[("Moon", "abc"), ("sun", "xyz", 0.9)])
+    assert {(1, 4), (4, 1)} <= set(aligner.align([pair])[0].links)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a\tx\t1\nb\t,\t0.5\n",
+        "a x\n\nb , 0.5",
+        'a,x\nb,",",0.5\n',
+        "a; x\nb;,;0.5\n",
+        "a ||| x\nb ||| , ||| 0.5\n",
+        "<eps>\tx\t-1\na\tx\t0\nb\t,\t-0.69314718\n",
+    ],
+)
+def test_tables_of_translations(tmp_path, text):
+    (tmp_path / "table").write_text(text)
+    assert read_translations(tmp_path / "table") == [("a", "x", 1), ("b", ",", pytest.approx(0.5))]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a b\nc\n", "line 2"),
+        ("a b c\n", "line 1"),
+        ("1 2 0.5\n", "--vocabularies"),
+        ("a b -1\nc d 1", "negative"),
+    ],
+)
+def test_bad_tables_are_named(tmp_path, text, message):
+    (tmp_path / "table").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_translations(tmp_path / "table")
+
+
+def test_a_real_giza_table(data):
+    giza = data / "formats" / "giza"
+    entries = read_translations(giza / "fwd.t3.final", None, (giza / "src.vcb", giza / "tgt.vcb"))
+    assert max((p, target) for source, target, p in entries if source == "and")[1] == "y"
