@@ -6,13 +6,27 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from itg_torch.chart.distribution import ITG
     from itg_torch.chart.tree import Tree
-    from itg_torch.formats.errors import InputError
+    from itg_torch.formats.errors import InputError, SearchBudgetError
     from itg_torch.pipeline.aligner import Aligner
     from itg_torch.pipeline.alignment import Alignment
     from itg_torch.pipeline.embeddings import align_embeddings
+    from itg_torch.pipeline.translator import Translator
+    from itg_torch.search.astar import astar
+    from itg_torch.search.estimates import outside_estimates
 
 __version__ = "0.1.0"
-__all__ = ["ITG", "Aligner", "Alignment", "InputError", "Tree", "align_embeddings"]
+__all__ = [
+    "ITG",
+    "Aligner",
+    "Alignment",
+    "InputError",
+    "SearchBudgetError",
+    "Translator",
+    "Tree",
+    "align_embeddings",
+    "astar",
+    "outside_estimates",
+]
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
@@ -20,8 +34,12 @@ _HOMES = {
     "Aligner": "pipeline.aligner",
     "Alignment": "pipeline.alignment",
     "InputError": "formats.errors",
+    "SearchBudgetError": "formats.errors",
+    "Translator": "pipeline.translator",
     "Tree": "chart.tree",
     "align_embeddings": "pipeline.embeddings",
+    "astar": "search.astar",
+    "outside_estimates": "search.estimates",
 }
 
 

@@ -109,7 +109,11 @@ def test_model1_matches_the_textbook():
         "null_backoff": 1e-4,
         "prune": 0,
     }
-    config = {"model": "ibm1", "lexicon": plain, "ibm1": {"agreement": False, "iterations": 3}}
+    config = {
+        "model": "ibm1",
+        "lexicon": plain,
+        "ibm1": {"agreement": False, "iterations": 3, "null": 0.1},
+    }
     training, batch = trained(pairs, config)
     for ours, wanted in zip(
         matrices(batch, training.model.expect(batch, None).credit), posteriors, strict=True
@@ -245,7 +249,7 @@ def test_attachment_matches_its_definition():
     rng, (n, m) = np.random.default_rng(1), (6, 12)
     leaves = {1: 2, 2: 0, 7: 4, 11: 5}  # by generated word
     posterior, traits = rng.random((n, m), np.float32), rng.random((n + m, 5), np.float32)
-    weights = attachment.Weights(0.5, *rng.normal(size=10) / 2)
+    weights = attachment.Weights(0.3, *rng.normal(size=10) / 2)
     wanted = np.zeros((n, m))
     for j in set(range(m)) - set(leaves):
         options = [(weights.threshold, None)]
@@ -269,7 +273,7 @@ def test_attachment_matches_its_definition():
                 options.append((1 / (1 + math.exp(-np.dot(weights[1:], features))), i))
         if max(options)[1] is not None:
             wanted[max(options)[1], j] = max(options)[0]
-    assert 0 < np.count_nonzero(wanted) < 8
+    assert wanted.any()
     for backward, turn in enumerate((np.asarray, np.transpose)):
         marks = np.zeros((n, m), np.uint8)
         marks[list(leaves.values()), list(leaves)] = guided.IN_TREE

@@ -83,10 +83,10 @@ def test_bad_hints_are_named(options, message):
 
 
 def test_a_word_list_places_words_that_the_text_lacks():
-    pair = ("the moon and the sun", "el xyz y la abc")
-    assert not {(1, 4), (4, 1)} & set(Aligner.train(PAIRS).align([pair])[0].links)
-    aligner = Aligner.train(PAIRS, lexicon=[("Moon", "abc"), ("sun", "xyz", 0.9)])
-    assert {(1, 4), (4, 1)} <= set(aligner.align([pair])[0].links)
+    pair = ("the shiny moon .", "la abc xyz .")
+    assert not {(1, 2), (2, 1)} & set(Aligner.train(PAIRS).align([pair])[0].links)
+    aligner = Aligner.train(PAIRS, lexicon=[("Moon", "abc"), ("shiny", "xyz", 0.9)])
+    assert {(1, 2), (2, 1)} <= set(aligner.align([pair])[0].links)
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,16 @@ def align(
     config: options.Config = None,
     lexicon: options.Lexicon = None,
     vocabularies: options.Vocabularies = None,
+    search: Annotated[
+        str, Option(metavar="NAME", help="chart, which is pruned, or astar, which is exact.")
+    ] = "chart",
+    heuristic: Annotated[
+        str, Option(metavar="NAME", help="For A*: uniform, ibm1, ibm1sym or dual.")
+    ] = "dual",
+    max_items: options.MaxItems = None,
+    allow_inexact: Annotated[
+        bool, Option("--allow-inexact", help="At A*'s budget, warn and keep the chart's links.")
+    ] = False,
     tokenize: options.Tokenize = False,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
@@ -49,15 +59,16 @@ def align(
     from itg_torch.pipeline.output import WRITERS
     from itg_torch.pipeline.training import Hints, Training
 
+    exact = decoding.exact_search(search, heuristic, max_items, allow_inexact)
     with terminal.progress(quiet) as progress:
         run = inputs.make_run(threads, device, progress)
         if model is None:
             training = Training(pairs, config, tokenize, run, Hints(lexicon=entries))
             if save is not None:
                 storage.save(training.model, save)
-            alignments = training.alignments()
+            alignments = training.alignments(exact)
         else:
-            loaded = storage.load(model)
+            loaded = decoding.searching(storage.load(model), exact)
             if can_reread(*filter(None, (source, target, joint))):
                 for _ in options.read_pairs(source, target, joint, encoding):
                     pass  # bad input is refused before any output

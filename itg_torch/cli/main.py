@@ -2,23 +2,14 @@
 
 import os
 import sys
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from itg_torch import __version__
-from itg_torch.cli import (
-    align,
-    coverage,
-    dictionary,
-    evaluate,
-    plot,
-    rank,
-    symmetrize,
-    terminal,
-    train,
-)
-from itg_torch.formats.errors import InputError
+from itg_torch.cli import terminal
+from itg_torch.formats.errors import InputError, SearchBudgetError
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -27,17 +18,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    align.align,
-    train.train,
-    evaluate.evaluate,
-    plot.plot,
-    dictionary.dictionary,
-    rank.rank,
-    symmetrize.symmetrize,
-    coverage.coverage,
-):
-    app.command(no_args_is_help=True)(_command)
+for _name in (
+    "align", "train", "evaluate", "plot", "dictionary", "rank", "symmetrize", "coverage", "lm",
+    "build", "translate",
+):  # fmt: skip
+    app.command(no_args_is_help=True)(getattr(import_module(f"itg_torch.cli.{_name}"), _name))
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,7 +45,7 @@ def main() -> None:
     terminal.show_messages()
     try:
         app(prog_name="itg")
-    except InputError as error:
+    except (InputError, SearchBudgetError) as error:
         terminal.say(f"error: {error}")
         sys.exit(2)
     except MemoryError as error:

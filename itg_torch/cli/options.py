@@ -50,6 +50,7 @@ Lexicon = Annotated[
 Vocabularies = Annotated[
     tuple[str, str] | None, Option(metavar="SRC TGT", help="The .vcb files of a GIZA++ table.")
 ]
+MaxItems = Annotated[int | None, Option(min=1, metavar="N", help="The budget of a search.")]
 GoldBase = Annotated[
     int | None, Option(min=0, max=1, metavar="0|1", help="Where the gold links start counting.")
 ]

@@ -41,7 +41,7 @@ def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     for name, value in contents.items():
         if isinstance(value, csr_array):
             shapes[name] = [int(size) for size in value.shape]
-            arrays |= {f"{name}/{part}": getattr(value, part) for part in _SPARSE_PARTS}
+            arrays |= {f"{name}/{key}": getattr(value, key) for key in _SPARSE_PARTS}
         elif isinstance(value, np.ndarray):
             arrays[name] = value
         else:
@@ -72,7 +72,7 @@ def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         if description["checksum"] != _checksum(arrays, description["values"]):
             raise ValueError("wrong checksum")
         for name, shape in description["sparse"].items():
-            parts = tuple(arrays.pop(f"{name}/{part}") for part in _SPARSE_PARTS)
+            parts = tuple(arrays.pop(f"{name}/{key}") for key in _SPARSE_PARTS)
             arrays[name] = matrix = csr_array(parts, shape=tuple(shape))
             matrix.check_format()
             if (np.diff(matrix.indptr) < 0).any():
@@ -90,6 +90,16 @@ def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
             f"{name_of(path)} is not a whole itg-torch {kind}: it is cut short, damaged or another"
             " kind of file. Copy it again, or train it again."
         ) from error
+
+
+def from_parts(**parts: Mapping[str, Any]) -> dict[str, Any]:
+    """Contents in which each part's names stand under its own."""
+    return {f"{name}.{key}": value for name in parts for key, value in parts[name].items()}
+
+
+def part(contents: Mapping[str, Any], name: str) -> dict[str, Any]:
+    prefix = f"{name}."
+    return {key[len(prefix) :]: value for key, value in contents.items() if key.startswith(prefix)}
 
 
 def expect(value: Any, dtype: type, *shape: int, least: float = 0.0, most: float = 1e30) -> Any:

@@ -61,6 +61,13 @@ class TextBuilder:
         return Text(list(self._numbers), tokens, offsets)
 
 
+def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
+    builder = TextBuilder()
+    for sentence in sentences:
+        builder.add(sentence)
+    return builder.finish()
+
+
 def number_pairs(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> tuple[Text, Text]:
     source, target = TextBuilder(), TextBuilder()
     for left, right in pairs:

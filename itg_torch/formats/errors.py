@@ -1,10 +1,14 @@
-"""The error for input that a user can put right."""
+"""Errors that a user can put right."""
 
 import os
 
 
 class InputError(ValueError):
     """Bad input. The message gives the place, the cause and the remedy."""
+
+
+class SearchBudgetError(RuntimeError):
+    """An exact search needed more items than it was allowed."""
 
 
 def name_of(path: str | os.PathLike[str]) -> str:

@@ -20,6 +20,7 @@ class SeededItg(Hmm):
         posterior = (links[0] + links[1]) * np.float32(0.5)
         score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
         parses = parse_guided(batch.shapes, posterior, score, itg.search())
+        exact = self.exact and self.exact.remark(batch.shapes, score, itg.search(), parses.marks)
         weights = attachment.Weights(**dict(self.settings.attachment))
         traits = [side.words.traits[side.tokens] for side in batch.sides]
         for backward in range(2):
@@ -27,4 +28,4 @@ class SeededItg(Hmm):
             attachment.attach(
                 batch.shapes, backward, links[backward], given, generated, weights, parses
             )
-        return Decoded(parses.marks, parses.marginals, posteriors.scores)
+        return Decoded(parses.marks, parses.marginals, posteriors.scores, exact)

@@ -88,7 +88,14 @@ class Sitg(Stage):
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """The Viterbi tree's links."""
         parses, scores = self._parse(batch, device, best=True)
-        return Decoded(parses.marks, parses.marginals, scores)
+        if self.exact is None:
+            return Decoded(parses.marks, parses.marginals, scores)
+        rules = self.rule_scores(batch)
+        search = self.settings.itg.search()._replace(
+            straight=rules.straight, inverted=rules.inverted
+        )
+        exact = self.exact.remark(batch.shapes, rules.odds, search, parses.marks)
+        return Decoded(parses.marks, parses.marginals, scores, exact)
 
 
 def _matching_posterior(batch: Batch, log_odds: np.ndarray) -> np.ndarray:

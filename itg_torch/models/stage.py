@@ -12,6 +12,7 @@ from itg_torch.kernels import guided
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
+from itg_torch.search.astar import ExactSearch
 
 Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
 WEIGHT = "weight."  # starts the name of a parameter of any sign; all others are positive
@@ -40,6 +41,7 @@ class Decoded(NamedTuple):
     marks: np.ndarray  # by cell: 0, or a mark of `kernels.guided`
     probabilities: np.ndarray  # by cell
     scores: np.ndarray  # by pair
+    exact: np.ndarray | None = None  # by pair, if A* was used
 
     @classmethod
     def from_links(
@@ -63,6 +65,7 @@ class Stage(ABC):
     settings: Settings
     lexicon: Lexicon
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    exact: ExactSearch | None = None  # find the best trees by A*
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:

@@ -17,7 +17,12 @@ from itg_torch.models.stage import Decoded
 
 _FAINT = 0.01  # posteriors below this are not kept
 Fields = tuple[
-    list[Link], list[float], float | None, list[bool], tuple[np.ndarray, np.ndarray] | None
+    list[Link],
+    list[float],
+    float | None,
+    bool | None,
+    list[bool],
+    tuple[np.ndarray, np.ndarray] | None,
 ]
 
 
@@ -32,6 +37,7 @@ class Alignment:
         probabilities: one for each link.
         score: how much likelier the model finds the pair than two unrelated sentences, in nats a
             word. None for a pair that is empty on a side or too long.
+        exact: whether A* proved the tree the best; None if it was not asked to.
     """
 
     source: list[str]
@@ -39,6 +45,7 @@ class Alignment:
     links: list[Link] = field(default_factory=list)
     probabilities: list[float] = field(default_factory=list)
     score: float | None = None
+    exact: bool | None = None
     _in_tree: list[bool] = field(default_factory=list, repr=False)
     _cells: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False, compare=False)
 
@@ -111,10 +118,17 @@ def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
         bounds = [*np.searchsorted(cells, shapes[:, 0]).tolist(), len(cells)]
         return map(slice, bounds, bounds[1:])
 
-    for own, near, score in zip(
-        by_pair(chosen), by_pair(kept), decoded.scores.tolist(), strict=True
-    ):
-        yield links[own], probabilities[own], score, in_tree[own], (places[near], values[near])
+    exact = [None] * len(shapes) if decoded.exact is None else decoded.exact.tolist()
+    rows = zip(by_pair(chosen), by_pair(kept), decoded.scores.tolist(), exact, strict=True)
+    for own, near, score, proved in rows:
+        yield (
+            links[own],
+            probabilities[own],
+            score,
+            proved,
+            in_tree[own],
+            (places[near], values[near]),
+        )
 
 
 def from_links(source: list[str], target: list[str], links: Iterable[Link]) -> Alignment:

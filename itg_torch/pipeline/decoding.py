@@ -1,8 +1,11 @@
 """Aligning text with a model."""
 
+import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 
+from itg_torch.formats.errors import InputError, SearchBudgetError
 from itg_torch.models import em
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.shards import Shards, Side, usable
@@ -11,6 +14,8 @@ from itg_torch.models.vocabulary import fold
 from itg_torch.pipeline import inputs
 from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair
 from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
+from itg_torch.search.prices import directions
 
 _STREAMED_PAIRS = 20_000
 
@@ -30,8 +35,42 @@ def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0) -> Shards:
     return Shards((source, target), keep_bytes)
 
 
-def align(model: Stage, texts: Texts, shards: Shards, run: Run) -> Iterator[Alignment]:
-    """An alignment for every pair of the texts, given the shards of the usable ones."""
+def exact_search(
+    search: str, heuristic: str, max_items: int | None, allow_inexact: bool
+) -> ExactSearch | None:
+    if search not in ("chart", "astar"):
+        raise InputError(f"search is {search!r}, but must be chart or astar.")
+    directions(heuristic)
+    return (
+        ExactSearch(heuristic, max_items or MAX_ITEMS, allow_inexact) if search == "astar" else None
+    )
+
+
+def searching(model: Stage, exact: ExactSearch | None) -> Stage:
+    """The model, set to find its trees by A* if that is wanted."""
+    if exact is None:
+        return model
+    if model.settings.model not in ("itg", "sitg"):
+        raise InputError(f"A* needs model itg or sitg, not {model.settings.model}. Drop --search.")
+    return replace(model, exact=exact)
+
+
+def _check_exact(result: Alignment, line: int, search: ExactSearch | None) -> Alignment:
+    if search is not None and result.exact is False:
+        cause = f"line {line:,}: A* needs more than {search.max_items:,} items or {MAX_WORDS} words"
+        if not search.allow_inexact:
+            raise SearchBudgetError(f"{cause}. Raise --max-items, or give --allow-inexact.")
+        logging.getLogger(__name__).warning(f"{cause}, so the links are the pruned chart's.")
+    return result
+
+
+def align(
+    model: Stage, texts: Texts, shards: Shards, run: Run, line: int = 0
+) -> Iterator[Alignment]:
+    """An alignment for every pair of the texts, given the shards of the usable ones.
+
+    `line` pairs came before these.
+    """
 
     def decode_all() -> Iterator[Fields]:
         done = 0
@@ -45,7 +84,11 @@ def align(model: Stage, texts: Texts, shards: Shards, run: Run) -> Iterator[Alig
     for first in range(0, len(keep), 1000):
         sources, targets = (text.sentences(first, first + 1000) for text in texts)
         for source, target, kept in zip(sources, targets, keep[first : first + 1000], strict=True):
-            yield Alignment(source, target, *next(results)) if kept else Alignment(source, target)
+            line += 1
+            result = (
+                Alignment(source, target, *next(results)) if kept else Alignment(source, target)
+            )
+            yield _check_exact(result, line, model.exact)
 
 
 def stream(model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run) -> Iterator[Alignment]:
@@ -58,5 +101,5 @@ def stream(model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run) -> Ite
             return
         if not done and not tokenize:
             inputs.warn_if_untokenized(texts)
-        yield from align(model, texts, shards_of(folded(texts), model.lexicon), run)
+        yield from align(model, texts, shards_of(folded(texts), model.lexicon), run, done)
         done += len(texts[0].lengths)

@@ -1,12 +1,19 @@
-"""An alignment as one line of text, in each output format."""
+"""An alignment or a translation as one line of text, in each output format."""
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
 
+from itg_torch.decode.word_system import Translation
 from itg_torch.pipeline.alignment import Alignment
 
 # JSON allows these raw, but some readers end a line at them.
 _LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
+
+
+def _json_line(record: dict[str, Any]) -> str:
+    return json.dumps(record, ensure_ascii=False).translate(_LINE_BREAKS)
 
 
 def _tree(alignment: Alignment) -> str:
@@ -23,7 +30,7 @@ def _json(alignment: Alignment) -> str:
         "probabilities": [round(probability, 4) for probability in alignment.probabilities],
         "score": None if alignment.score is None else round(alignment.score, 4),
     }
-    return json.dumps(record, ensure_ascii=False).translate(_LINE_BREAKS)
+    return _json_line(record if alignment.exact is None else record | {"exact": alignment.exact})
 
 
 def _words(alignment: Alignment) -> str:
@@ -46,4 +53,9 @@ WRITERS: dict[str, Callable[[Alignment], str]] = {
     "jsonl": _json,
     "words": _words,
     "score": lambda alignment: "" if alignment.score is None else f"{alignment.score:.4f}",
+}
+TRANSLATION_WRITERS: dict[str, Callable[[Translation], str]] = {
+    "text": str,
+    "tree": lambda result: result.tree.bracketed(result.source, result.target),
+    "jsonl": lambda result: _json_line(asdict(result)),
 }

@@ -1,8 +1,5 @@
 """An alignment model as a file."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from itg_torch.formats import archive
 from itg_torch.formats.files import PathLike
 from itg_torch.models import em
@@ -16,30 +13,22 @@ _SIDES = ("source", "target")
 
 
 def save(model: Stage, path: PathLike) -> None:
-    parts = {
-        **{
-            side: words.state()
-            for side, words in zip(_SIDES, model.lexicon.vocabularies, strict=True)
-        },
-        "lexicon": model.lexicon.state(),
-        "model": model.parameters,
-    }
-    contents = {f"{part}.{key}": value for part in parts for key, value in parts[part].items()}
-    archive.save(path, _KIND, {"settings": model.settings.model_dump(), **contents})
-
-
-def _part(contents: Mapping[str, Any], name: str) -> dict[str, Any]:
-    prefix = f"{name}."
-    return {key[len(prefix) :]: value for key, value in contents.items() if key.startswith(prefix)}
+    source, target = (side.state() for side in model.lexicon.vocabularies)
+    parts = archive.from_parts(
+        source=source, target=target, lexicon=model.lexicon.state(), model=model.parameters
+    )
+    archive.save(path, _KIND, {"settings": model.settings.model_dump(), **parts})
 
 
 def load(path: PathLike) -> Stage:
     with archive.reading(path, _KIND) as contents:
         settings = Settings.model_validate(contents["settings"])
         stems = sorted(set(settings.lexicon.stems))
-        source, target = (Vocabulary.restore(_part(contents, side), stems) for side in _SIDES)
+        source, target = (
+            Vocabulary.restore(archive.part(contents, side), stems) for side in _SIDES
+        )
         lexicon = Lexicon.untrained(settings.lexicon, (source, target))
         model = em.schedule(settings)[-1][1].start(
-            settings, lexicon.restored(_part(contents, "lexicon"))
+            settings, lexicon.restored(archive.part(contents, "lexicon"))
         )
-        return model.restored(_part(contents, "model"))
+        return model.restored(archive.part(contents, "model"))

@@ -20,6 +20,7 @@ from itg_torch.pipeline import config as configs
 from itg_torch.pipeline import decoding, inputs
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
@@ -48,10 +49,10 @@ class Training:
         gold = [] if hints.gold is None else _checked_gold(hints.gold)
         translations = _checked_translations(hints.lexicon or ())
         text = inputs.token_pairs(pairs, settings.tokenize)
-        self._run, self._texts = run, inputs.read_texts(_with_gold(text, gold) if gold else text)
+        self._run, self.texts = run, inputs.read_texts(_with_gold(text, gold) if gold else text)
         if not settings.tokenize:
-            inputs.warn_if_untokenized(self._texts)
-        folded, given = _with_translations(decoding.folded(self._texts), translations)
+            inputs.warn_if_untokenized(self.texts)
+        folded, given = _with_translations(decoding.folded(self.texts), translations)
         stems = sorted(set(settings.lexicon.stems))
         vocabularies = Vocabulary.of(folded[0], stems), Vocabulary.of(folded[1], stems)
         lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
@@ -61,8 +62,10 @@ class Training:
         if gold:
             self.model = fit(self.model, gold, run)
 
-    def alignments(self) -> Iterator[Alignment]:
-        return decoding.align(self.model, self._texts, self.shards, self._run)
+    def alignments(self, exact: ExactSearch | None = None) -> Iterator[Alignment]:
+        return decoding.align(
+            decoding.searching(self.model, exact), self.texts, self.shards, self._run
+        )
 
 
 def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:

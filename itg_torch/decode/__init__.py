@@ -1,0 +1,1 @@
+"""Decoders: searching for the best translation."""

@@ -1,0 +1,1 @@
+"""Exact best-first search over the bitext chart."""

@@ -1,0 +1,143 @@
+"""A* alignment (Zhang and Gildea 2006)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itg_torch.chart.tree import Tree
+from itg_torch.formats.errors import InputError, SearchBudgetError
+from itg_torch.kernels import astar as kernel
+from itg_torch.kernels import guided
+from itg_torch.kernels.agenda import FULL
+from itg_torch.kernels.astar import Reduced
+from itg_torch.kernels.trees import UNALIGNED
+from itg_torch.search.prices import directions, prices
+
+MAX_WORDS = 400  # a side: the estimates can take 8 n m (n + m) / 2 bytes
+MAX_ITEMS = 2_000_000
+_FIRST_ROOM = 1 << 13  # items; a search that outgrows its room starts again with more
+
+
+@dataclass(frozen=True)
+class Best:
+    """What `astar` found."""
+
+    score: float
+    links: list[tuple[int, int]]
+    popped: int  # items taken off the agenda
+    exact: bool
+    tree: Tree
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().double().numpy()
+    array = np.asarray(0.0 if value is None else value, np.float64)
+    if not (array < 1e100).all():
+        raise InputError(f"{name} holds NaN or +inf. Scores must be finite, or -inf to forbid.")
+    if array.ndim != 2 if shape is None else array.shape not in (shape, ()):
+        raise InputError(f"{name} has shape {array.shape}, but one pair needs {shape or '(n, m)'}.")
+    return np.where(array < -1e100, -np.inf, array) + np.zeros(shape or array.shape)
+
+
+def _score(scores: Reduced, partner: np.ndarray) -> float:
+    rows = np.flatnonzero(partner >= 0)
+    columns = partner[rows]
+    rules = np.where(np.diff(columns) > 0, scores.straight, scores.inverted)
+    nulls = np.delete(scores.source_null, rows).sum() + np.delete(scores.target_null, columns).sum()
+    return float(scores.link[rows, columns].sum() + rules.sum() + nulls)
+
+
+def _greedy(reduced: Reduced) -> np.ndarray:
+    """A good alignment from the links that the assignment duals leave nearly free."""
+    shapes, marks = np.array([[0, *reduced.link.shape]]), np.zeros(reduced.link.shape, np.uint8)
+    worth = reduced.link > reduced.source_null[:, None] + reduced.target_null
+    merit = np.exp(reduced.link) * (worth & (reduced.link > -3))
+    guided.mark_guides(shapes, merit.astype(np.float32).ravel(), marks.ravel())
+    return np.where(marks.any(1), marks.argmax(1), UNALIGNED)
+
+
+def astar(
+    link: Any,
+    source_null: Any = None,
+    target_null: Any = None,
+    straight: float = 0.0,
+    inverted: float = 0.0,
+    heuristic: str = "ibm1sym",
+    *,
+    max_items: int = MAX_ITEMS,
+    allow_inexact: bool = False,
+) -> Best:
+    """The best alignment of one pair, as `ITG(...).argmax` gives it, without the whole chart.
+
+    Args:
+        link: (n, m) tensor or array. The scores are those of `ITG`, of any sign.
+        source_null: (n,).
+        target_null: (m,).
+        straight: of each straight node.
+        inverted: of each inverted node.
+        heuristic: "uniform", "ibm1", "ibm1sym", or "dual", which is usually much the fastest.
+        max_items: the budget, at about 170 bytes an item.
+        allow_inexact: at the budget, return a greedy alignment with `exact` False. Otherwise
+            SearchBudgetError is raised.
+    """
+    ways, links = directions(heuristic), _numbers("link", link, None)
+    n, m = links.shape
+    if max(n, m) > MAX_WORDS or max_items < 1:
+        raise InputError(f"astar takes up to {MAX_WORDS} words a side, and a positive max_items.")
+    scores = Reduced(
+        np.ascontiguousarray(links),
+        _numbers("source_null", source_null, (n,)),
+        _numbers("target_null", target_null, (m,)),
+        float(_numbers("straight", straight, ())),
+        float(_numbers("inverted", inverted, ())),
+    )
+    found, status, popped = [np.full(n, UNALIGNED)], 0, 0
+    if n and m:
+        price = prices(scores, dual=True)
+        found.append(_greedy(price.reduce(scores)))
+        price = price if heuristic == "dual" else prices(scores, dual=False)
+        # What cannot beat these two never enters the agenda. It would not have left it.
+        bound = max(_score(scores, partner) for partner in found)
+        bound += price.node - price.source.sum() - price.target.sum() + 1e-13 * price.floor
+        found.append(np.full(n, UNALIGNED))
+        reduced, status, room = price.reduce(scores), FULL, 0
+        while status == FULL and room < max_items:
+            room = min(max(8 * room, _FIRST_ROOM), max_items)
+            status, popped = kernel.search(reduced, ways, price.floor, bound, room, found[-1])
+    if status == FULL and not allow_inexact:
+        raise SearchBudgetError(
+            f"A* needs more than {max_items:,} items for this pair of {n} x {m} words. Raise"
+            " max_items, use heuristic='dual', or set allow_inexact=True."
+        )
+    partner = max(found, key=lambda partner: _score(scores, partner))
+    chosen = [(i, j) for i, j in enumerate(partner.tolist()) if j >= 0]
+    return Best(
+        _score(scores, partner), chosen, popped, status != FULL, Tree.from_links(chosen, n, m)
+    )
+
+
+class ExactSearch(NamedTuple):
+    """How an aligner is to replace its pruned chart's best trees by A*'s."""
+
+    heuristic: str
+    max_items: int
+    allow_inexact: bool
+
+    def remark(
+        self, shapes: np.ndarray, score: np.ndarray, search: guided.Search, marks: np.ndarray
+    ) -> np.ndarray:
+        """Mark each pair's exact tree, where it is found in the budget. Returns where it was."""
+        exact = np.zeros(len(shapes), bool)
+        for pair, (first, n, m) in enumerate(shapes.tolist()):
+            if max(n, m) <= MAX_WORDS:
+                best = astar(
+                    score[first : first + n * m].reshape(n, m), None, None, search.straight,
+                    search.inverted, self.heuristic, max_items=self.max_items, allow_inexact=True,
+                )  # fmt: skip
+                exact[pair] = best.exact
+            if exact[pair]:
+                marks[first : first + n * m] = 0
+                marks[[first + i * m + j for i, j in best.links]] = guided.IN_TREE
+        return exact

@@ -1,0 +1,88 @@
+"""A*'s outside estimates for every cell of a batch, as tensor operations."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from itg_torch.chart import arguments, memory
+from itg_torch.chart.arguments import Lengths, Score
+from itg_torch.chart.scores import NEVER
+from itg_torch.kernels.astar import Reduced
+from itg_torch.search.prices import directions, prices
+
+
+def _outside(values: Tensor) -> Tensor:
+    """(..., m) to (..., m + 1, m + 1): the sum of all but u .. v - 1."""
+    sums = pad(values.cumsum(-1), (1, 0))
+    return sums[..., :, None] + (sums[..., -1:] - sums)[..., None, :]
+
+
+def _model1(link: Tensor, null: Tensor) -> Tensor:
+    """(batch, s, t, u, v): each target word outside takes null or its best source word outside."""
+    before = torch.cat([null[:, None], link], 1).cummax(1).values
+    after = torch.cat([link, null[:, None]], 1).flip(1).cummax(1).values.flip(1)
+    return _outside(torch.maximum(before[:, :, None], after[:, None, :]))
+
+
+@torch.no_grad()
+def outside_estimates(
+    link: Tensor,
+    source_null: Score | None = None,
+    target_null: Score | None = None,
+    straight: Score = 0.0,
+    inverted: Score = 0.0,
+    heuristic: str = "ibm1sym",
+    *,
+    source_lengths: Lengths = None,
+    target_lengths: Lengths = None,
+) -> Tensor:
+    """Upper bounds on what the rest of an alignment can add to a cell that holds a link.
+
+    Takes the arguments of `ITG` and of `astar`. The prices of words are found on the host, in
+    O(n^3) for "dual"; the O(n^2 m^2) rest runs on the scores' device.
+
+    Returns:
+        (*batch, n + 1, n + 1, m + 1, m + 1) float64, indexed like `ITG`'s cells; -inf for what is
+        not a cell.
+    """
+    ways, nulls, lengths = (
+        directions(heuristic),
+        (source_null, target_null),
+        (source_lengths, target_lengths),
+    )
+    flat, problem = arguments.pack(
+        link, nulls, (straight, inverted), None, lengths, "tensor", None, True
+    )
+    n, m = link.shape[-2:]
+    memory.require(32 * len(flat) * ((n + 1) * (m + 1)) ** 2, n, m, problem)
+    scores, host = problem.split(flat), problem.split(flat.cpu())
+    a, b, node, floor = (
+        torch.zeros_like(x) for x in (*host[1:3], host.rules[:, :1], host.rules[:, :1])
+    )
+    for pair, (rows, columns) in enumerate(problem.lengths.tolist()):
+        if rows and columns:
+            own = (
+                host.link[pair, :rows, :columns],
+                host.source_null[pair, :rows],
+                host.target_null[pair, :columns],
+            )
+            price = prices(
+                Reduced._make([*(x.numpy() for x in own), *host.rules[pair].tolist()]),
+                heuristic == "dual",
+            )
+            a[pair, :rows], b[pair, :columns] = (
+                torch.tensor(price.source),
+                torch.tensor(price.target),
+            )
+            node[pair], floor[pair] = price.node, price.floor
+    a, b, node, floor = (x.to(flat.device) for x in (a, b, node, floor))
+    reduced = scores.link + node[..., None] - a[:, :, None] - b[:, None, :]
+    bound = _outside(a)[:, :, :, None, None] + _outside(b)[:, None, None]
+    if ways:
+        model1 = _model1(reduced, torch.maximum(scores.target_null - b, floor))
+        if ways > 1:
+            other = _model1(reduced.mT, torch.maximum(scores.source_null - a, floor))
+            model1 = torch.minimum(model1, other.permute(0, 3, 4, 1, 2))
+        bound = bound + model1
+    bound = bound.masked_fill(~problem.real_cells(), NEVER)[:, : n + 1, : n + 1, : m + 1, : m + 1]
+    return bound.reshape(*link.shape[:-2], *bound.shape[1:])
