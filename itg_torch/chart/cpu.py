@@ -69,7 +69,14 @@ def _for_each_pair(
     list(ordered_map(call, range(calls), threads))
 
 
-def sums(ring: Real, weights: Weights, problem: Problem, outside: bool, keep_chart: bool) -> Sums:
+def sums(
+    ring: Real,
+    weights: Weights,
+    problem: Problem,
+    outside: bool,
+    keep_chart: bool,
+    cell_flow: bool = True,
+) -> Sums:
     """As `tensor.sums`."""
     planes, batch, n, m = weights.link.shape
     cells = (n + 1, n + 1, m + 1, m + 1)
@@ -81,7 +88,7 @@ def sums(ring: Real, weights: Weights, problem: Problem, outside: bool, keep_cha
         zeros(True),
         zeros(outside, n, m),
         zeros(outside, 2),
-        zeros(outside and weights.cells is not None, *cells),
+        zeros(outside and cell_flow and weights.cells is not None, *cells),
         zeros(keep_chart, *cells, 3),
     )
     arrays = [*map(_planes_last, weights), *outputs]

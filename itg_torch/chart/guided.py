@@ -4,6 +4,7 @@ Link matrices are flat, pair after pair. `shapes` is (pairs, 3): each one's firs
 """
 
 import threading
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,6 +19,16 @@ def locate(shapes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarra
     pair = np.searchsorted(shapes[:, 0], cells, "right") - 1
     i, j = np.divmod(cells - shapes[pair, 0], shapes[pair, 2])
     return pair, i, j
+
+
+def buckets(n: np.ndarray, m: np.ndarray, cells: int) -> Iterator[np.ndarray]:
+    """Groups of pairs of like lengths, of at most `cells` once padded unless a pair is larger."""
+    longer = np.maximum(n, m)
+    level = np.ceil(4 * np.log2(np.maximum(longer, 4)))
+    for value in np.unique(level):
+        pairs = np.flatnonzero(level == value)
+        step = max(1, cells // int(n[pairs].max() * m[pairs].max()))
+        yield from np.split(pairs, range(step, len(pairs), step))
 
 
 def parse_guided(

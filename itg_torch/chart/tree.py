@@ -29,7 +29,7 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True)
 class Tree:
-    """The one tree of a set of one-to-one links.
+    """The one tree of a set of one-to-one links, or a richer grammar's derivation.
 
     Nodes are a flat tuple in post-order, because the tree of a long pair is too deep for
     recursion. The root is last, and the empty alignment has no nodes.
@@ -38,6 +38,12 @@ class Tree:
     nodes: tuple[Node, ...]
     source_length: int
     target_length: int
+    derived: bool = False  # by a richer grammar: binary, with a leaf for each unaligned word
+
+    @classmethod
+    def from_derivation(cls, nodes: np.ndarray) -> "Tree":
+        """From rows that start (rule, s, t, u, v), in post-order."""
+        return cls(_nodes(nodes), int(nodes[-1, 2]), int(nodes[-1, 4]), derived=True)
 
     @classmethod
     def from_links(
@@ -56,14 +62,12 @@ class Tree:
         trees.parse_all(partner, np.array([[source_length, target_length]]), nodes, count)
         if count[0] == trees.NO_TREE:
             raise ValueError("no ITG can produce the order of these links")
-        rows = nodes[0, : count[0]].tolist()
-        built = tuple(Node(_RULES[rule], (s, t), (u, v)) for rule, s, t, u, v in rows)
-        return cls(built, source_length, target_length)
+        return cls(_nodes(nodes[0, : count[0]]), source_length, target_length)
 
     @property
     def links(self) -> list[tuple[int, int]]:
         """The leaves' links, in source order."""
-        return [(node.source[0], node.target[0]) for node in self.nodes if node.rule == "leaf"]
+        return [(s, u) for rule, (s, t), (u, v) in self.nodes if rule == "leaf" and t > s and v > u]
 
     def bracketed(
         self, source: Sequence[str] | None = None, target: Sequence[str] | None = None
@@ -71,7 +75,8 @@ class Tree:
         """Wu's notation, with words or else positions: `[ a/x < b/z c/y > d/ε ]`.
 
         Children are in source order; `< >` reverses them in the target. Runs of nodes with the
-        same rule are flattened. A backslash protects `\\ / [ ] < >` and the word `ε`.
+        same rule are flattened, unless the tree is `derived`.
+        A backslash protects `\\ / [ ] < >` and the word `ε`.
         """
         name_source, name_target = _namer(source), _namer(target)
 
@@ -80,14 +85,16 @@ class Tree:
             return left + [f"{_EMPTY}/{name_target(j)}" for j in range(u, v)]
 
         def children(of: Rule, rule: Rule, parts: list[str]) -> list[str]:
-            if rule == of or len(parts) == 1:
+            if (rule == of and not self.derived) or len(parts) == 1:
                 return parts
             return [" ".join([_BRACKETS[rule][0], *parts, _BRACKETS[rule][1]])]
 
         stack: list[tuple[Rule, list[str]]] = []
         s, u = self.source_length, self.target_length
         for rule, (s, t), (u, v) in self.nodes:
-            if rule == "leaf":
+            if rule == "leaf" and (s == t or u == v):
+                stack.append(("straight", unaligned(s, t, u, v)))
+            elif rule == "leaf":
                 link = f"{name_source(s)}/{name_target(u)}"
                 stack.append(("straight", [link, *unaligned(s + 1, t, u + 1, v)]))
             else:
@@ -101,6 +108,10 @@ class Tree:
 
     def __str__(self) -> str:
         return self.bracketed()
+
+
+def _nodes(rows: np.ndarray) -> tuple[Node, ...]:
+    return tuple(Node(_RULES[rule], (s, t), (u, v)) for rule, s, t, u, v in rows[:, :5].tolist())
 
 
 def _namer(words: Sequence[str] | None) -> Callable[[int], str]:

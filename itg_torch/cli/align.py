@@ -16,6 +16,14 @@ class Format(StrEnum):
     jsonl = "jsonl"
     words = "words"
     score = "score"
+    conllu_source = "conllu-source"
+    conllu_target = "conllu-target"
+
+
+class Heads(StrEnum):
+    model = "model"
+    left = "left"
+    right = "right"
 
 
 def align(
@@ -25,7 +33,7 @@ def align(
     output: options.Output = None,
     style: Annotated[
         Format,
-        Option("--format", help="Links as i-j, ITG trees, JSON Lines, linked words, or scores."),
+        Option("--format", help="Links as i-j, ITG trees, JSON Lines, words, scores or CoNLL-U."),
     ] = Format.pharaoh,
     model: options.Model = None,
     save: Annotated[str | None, Option(metavar="MODEL", help="Keep the trained model.")] = None,
@@ -42,6 +50,11 @@ def align(
     allow_inexact: Annotated[
         bool, Option("--allow-inexact", help="At A*'s budget, warn and keep the chart's links.")
     ] = False,
+    source_brackets: options.SourceBrackets = None,
+    target_brackets: options.TargetBrackets = None,
+    heads: Annotated[
+        Heads | None, Option(help="Dependencies by the model's heads, or by left or right ones.")
+    ] = None,
     tokenize: options.Tokenize = False,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
@@ -52,25 +65,34 @@ def align(
     pairs = options.read_pairs(source, target, joint, encoding)
     if model is not None and (save, config, lexicon) != (None, None, None):
         raise InputError("--save, --config and --lexicon are for training. Drop them, or --model.")
-    options.check_outputs([output, save], [source, target, joint, model, config, lexicon])
+    options.check_outputs(
+        [output, save],
+        [source, target, joint, model, config, lexicon, source_brackets, target_brackets],
+    )
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
     from itg_torch.pipeline import decoding, inputs, storage
-    from itg_torch.pipeline.output import WRITERS
+    from itg_torch.pipeline.bracketing import Brackets
+    from itg_torch.pipeline.output import alignment_lines
     from itg_torch.pipeline.training import Hints, Training
 
     exact = decoding.exact_search(search, heuristic, max_items, allow_inexact)
+    brackets = Brackets(source_brackets, target_brackets, encoding)
     with terminal.progress(quiet) as progress:
         run = inputs.make_run(threads, device, progress)
         if model is None:
-            training = Training(pairs, config, tokenize, run, Hints(lexicon=entries))
+            training = Training(
+                pairs, config, tokenize, run, Hints(lexicon=entries, brackets=brackets)
+            )
             if save is not None:
                 storage.save(training.model, save)
-            alignments = training.alignments(exact)
+            loaded, alignments = training.model, training.alignments(exact)
         else:
             loaded = decoding.searching(storage.load(model), exact)
             if can_reread(*filter(None, (source, target, joint))):
                 for _ in options.read_pairs(source, target, joint, encoding):
                     pass  # bad input is refused before any output
-            alignments = decoding.stream(loaded, pairs, tokenize, run)
-        terminal.write_lines(map(WRITERS[style], alignments), output)
+            alignments = decoding.stream(loaded, pairs, tokenize, run, brackets)
+        if heads is None and loaded.settings.model in ("litg", "blitg"):
+            heads = Heads.model
+        terminal.write_lines(alignment_lines(alignments, style, heads), output)

@@ -2,16 +2,19 @@
 
 import json
 from enum import StrEnum
+from itertools import islice
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError, counted, name_of
+from itg_torch.formats.errors import InputError, at_line, counted, name_of
 from itg_torch.formats.files import read_lines
 from itg_torch.formats.links import read_links
-from itg_torch.formats.parallel import sentence_numbers
+from itg_torch.formats.parallel import can_reread, sentence_numbers
+from itg_torch.formats.treebanks import is_conllu, parse_conllu
 from itg_torch.metrics.alignment import score_links
+from itg_torch.metrics.dependencies import attachment_scores
 
 Rows = dict[str, dict[str, Any]]  # by metric: its value under "", and what goes with it
 
@@ -27,7 +30,7 @@ class Tokenizer(StrEnum):
 def evaluate(
     output: Annotated[str, Argument(metavar="OUTPUT", help="Links or translations; - is stdin.")],
     gold: Annotated[
-        str | None, Argument(metavar="GOLD", help="Pharaoh, NAACL, GIZA++ A3 or TSV links.")
+        str | None, Argument(metavar="GOLD", help="Links in any format, or CoNLL-U.")
     ] = None,
     gold_base: options.GoldBase = None,
     first_line: Annotated[
@@ -46,8 +49,14 @@ def evaluate(
     encoding: options.Encoding = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Score links against GOLD, or translations against --reference."""
-    if gold is not None and not reference and baseline is None:
+    """Score links or dependencies against GOLD, or translations against --reference."""
+    if (
+        gold is not None
+        and can_reread(gold)
+        and is_conllu(list(islice(read_lines(gold, encoding), 200)))
+    ):
+        rows = _score_dependencies(output, gold, encoding)
+    elif gold is not None and not reference and baseline is None:
         rows = _score_links(output, gold, gold_base, first_line, source, encoding)
     elif gold is None and reference:
         rows = _score_translations(output, reference, baseline, tokenizer.value, encoding)
@@ -74,6 +83,26 @@ def evaluate(
             for name, row in rows.items()
         )
         terminal.write_lines(lines, None)
+
+
+def _score_dependencies(output: str, gold: str, encoding: str | None) -> Rows:
+    predicted, wanted = (
+        [tree for tree in parse_conllu(path, list(read_lines(path, encoding))) if tree.words]
+        for path in (output, gold)
+    )
+    for own, right in zip(predicted, wanted, strict=False):
+        if len(own.words) != len(right.words):
+            found = f"{len(own.words)} words, but {len(right.words)} at {gold}, line {right.line:,}"
+            raise at_line(
+                output, own.line, f"the sentence has {found}. Align the treebank's words."
+            )
+    if len(predicted) != len(wanted):
+        raise InputError(
+            f"{name_of(output)} has {counted(len(predicted), 'sentence')} but {gold} has"
+            f" {len(wanted):,}. Align the treebank's sentences, in its order."
+        )
+    scores = attachment_scores((tree.heads for tree in predicted), (tree.heads for tree in wanted))
+    return {"UAS": {"": 100 * scores[0]}, "undirected": {"": 100 * scores[1]}}
 
 
 def _score_translations(

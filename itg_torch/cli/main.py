@@ -19,8 +19,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _name in (
-    "align", "train", "evaluate", "plot", "dictionary", "rank", "symmetrize", "coverage", "lm",
-    "build", "translate",
+    "align", "train", "evaluate", "plot", "dictionary", "rank", "symmetrize", "coverage",
+    "grammar", "lm", "build", "translate",
 ):  # fmt: skip
     app.command(no_args_is_help=True)(getattr(import_module(f"itg_torch.cli.{_name}"), _name))
 

@@ -51,6 +51,10 @@ Vocabularies = Annotated[
     tuple[str, str] | None, Option(metavar="SRC TGT", help="The .vcb files of a GIZA++ table.")
 ]
 MaxItems = Annotated[int | None, Option(min=1, metavar="N", help="The budget of a search.")]
+SourceBrackets = Annotated[
+    str | None, Option(metavar="FILE", help="Penn-style trees or CoNLL-U for the trees to follow.")
+]
+TargetBrackets = Annotated[str | None, Option(metavar="FILE", help="Likewise for the target.")]
 GoldBase = Annotated[
     int | None, Option(min=0, max=1, metavar="0|1", help="Where the gold links start counting.")
 ]
@@ -95,6 +99,16 @@ def read_links_for(
         as_links(own, len(split(left)), len(split(right)), f"{name_of(path)}, pair {number:,}")
         for number, ((left, right), own) in enumerate(zip(pairs, links, strict=False), 1)
     ]
+
+
+def read_gold(
+    files: tuple[str, str, str] | None, base: int | None, encoding: str | None
+) -> list[tuple[str, str, Links]] | None:
+    if files is None:
+        return None
+    text = list(read_pairs(files[0], files[1], None, encoding))
+    links = read_links_for(text, files[2], files[0], base, encoding)
+    return [(*pair, own) for pair, own in zip(text, links, strict=True)]
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:

@@ -76,7 +76,7 @@ def write_lines(lines: Iterable[str], path: str | None) -> None:
     """Write UTF-8 lines, whatever the locale, to stdout or atomically to a file."""
     to_stdout = path in (None, "-")
     if to_stdout and sys.stdout.isatty():
-        lines = ("\t".join(map(printable, line.split("\t"))) for line in lines)
+        lines = (re.sub("[^\t\n]+", lambda match: printable(match[0]), line) for line in lines)
     lines = iter(lines)
     with nullcontext(sys.stdout.buffer) if to_stdout else write_atomically(str(path)) as out:
         while some := list(islice(lines, 1000)):

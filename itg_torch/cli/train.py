@@ -1,11 +1,13 @@
 """`itg train`."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.formats.errors import InputError
+from itg_torch.formats.grammars import read_rules
 
 
 def train(
@@ -18,9 +20,24 @@ def train(
         tuple[str, str, str] | None,
         Option(metavar="SRC TGT LINKS", help="Also learn from these gold links."),
     ] = None,
+    dev: Annotated[
+        tuple[str, str, str] | None,
+        Option(metavar="SRC TGT LINKS", help="Stop when the error rate on these turns upwards."),
+    ] = None,
     gold_base: options.GoldBase = None,
     lexicon: options.Lexicon = None,
     vocabularies: options.Vocabularies = None,
+    links: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="Start from these links of the text, such as intersected ones."
+        ),
+    ] = None,
+    rules: Annotated[
+        str | None, Option(metavar="FILE", help="Start a grammar's nonterminals from these rules.")
+    ] = None,
+    source_brackets: options.SourceBrackets = None,
+    target_brackets: options.TargetBrackets = None,
     tokenize: options.Tokenize = False,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
@@ -28,20 +45,29 @@ def train(
     quiet: options.Quiet = False,
 ) -> None:
     """Learn an alignment model from parallel text, for `itg align --model`."""
-    pairs = options.read_pairs(source, target, joint, encoding)
-    options.check_outputs([save], [source, target, joint, config, lexicon, *(gold or ())])
-    entries, examples = options.read_lexicon(lexicon, vocabularies, encoding), None
-    if gold is not None:
-        text = list(options.read_pairs(gold[0], gold[1], None, encoding))
-        links = options.read_links_for(text, gold[2], gold[0], gold_base, encoding)
-        examples = [(*pair, own) for pair, own in zip(text, links, strict=True)]
+    pairs: Iterable[tuple[str, str]] = options.read_pairs(source, target, joint, encoding)
+    hinting = [lexicon, links, rules, source_brackets, target_brackets, *(gold or ()), *(dev or ())]
+    options.check_outputs([save], [source, target, joint, config, *hinting])
 
     from itg_torch.pipeline import inputs, storage
-    from itg_torch.pipeline.training import Hints, Training
+    from itg_torch.pipeline.bracketing import Brackets
+    from itg_torch.pipeline.training import Hints, Training, translations_in
 
+    entries = options.read_lexicon(lexicon, vocabularies, encoding) or []
+    if links is not None:
+        pairs = text = list(pairs)
+        entries += translations_in(text, options.read_links_for(text, links, source, 0, encoding))
+    hints = Hints(
+        options.read_gold(gold, gold_base, encoding),
+        entries,
+        options.read_gold(dev, gold_base, encoding),
+        read_rules(rules, encoding) if rules else (),
+        Brackets(source_brackets, target_brackets, encoding),
+    )
     with terminal.progress(quiet) as progress:
-        run = inputs.make_run(threads, device, progress)
-        training = Training(pairs, config, tokenize, run, Hints(examples, entries))
+        training = Training(
+            pairs, config, tokenize, inputs.make_run(threads, device, progress), hints
+        )
         if not training.shards.pairs:
             raise InputError("no pair has words on both sides, so there is nothing to learn from.")
         storage.save(training.model, save)

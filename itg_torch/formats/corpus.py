@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.formats import brackets
+from itg_torch.formats.brackets import Bracketed
+
 
 class Text(NamedTuple):
     """One side of a corpus."""
@@ -15,6 +18,7 @@ class Text(NamedTuple):
     words: list[str]  # the distinct tokens
     tokens: np.ndarray  # int32 indices into `words`, sentence after sentence
     offsets: np.ndarray  # (sentences + 1,) int64
+    limits: np.ndarray | None = None  # by token, if there are brackets
 
     @property
     def lengths(self) -> np.ndarray:
@@ -31,8 +35,9 @@ class Text(NamedTuple):
         """The sentences that a mask selects."""
         if keep.all():
             return self
-        tokens = self.tokens[np.repeat(keep, self.lengths)]
-        return Text(self.words, tokens, offsets_of(self.lengths[keep]))
+        kept = np.repeat(keep, self.lengths)
+        limits = None if self.limits is None else self.limits[kept]
+        return Text(self.words, self.tokens[kept], offsets_of(self.lengths[keep]), limits)
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
@@ -48,8 +53,11 @@ class TextBuilder:
     def __init__(self) -> None:
         self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
         self._tokens, self._offsets = array("i"), array("q", [0])
+        self._limits: dict[int, np.ndarray] = {}
 
     def add(self, sentence: Sequence[str]) -> None:
+        if isinstance(sentence, Bracketed):
+            self._limits[len(self._tokens)] = sentence.limits
         self._tokens.extend(map(self._numbers.__getitem__, sentence))
         self._offsets.append(len(self._tokens))
 
@@ -58,7 +66,12 @@ class TextBuilder:
             np.frombuffer(self._tokens, np.int32),
             np.frombuffer(self._offsets, np.int64),
         )
-        return Text(list(self._numbers), tokens, offsets)
+        if not self._limits:
+            return Text(list(self._numbers), tokens, offsets)
+        limits = brackets.limits(len(tokens))
+        for first, own in self._limits.items():
+            limits[first : first + len(own)] = own
+        return Text(list(self._numbers), tokens, offsets, limits)
 
 
 def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:

@@ -24,7 +24,7 @@ HYPOTHESIS, HOOK, GROUP = range(3)
 KIND, FROM, TO, LEFT, RIGHT, FIRST, SECOND, POPPED = range(8)
 AT_PORT, IN_GROUP = 8, 10  # next in a list, by the side that the item faces
 # Port 2 p holds the items that end at position p, and 2 p + 1 those that start there. A group is
-# a port's hypotheses with one left boundary (from FIRST) and the hooks that expect it (from SECOND).
+# a port's hypotheses with one left boundary (from FIRST), and the hooks for it (from SECOND).
 _COLUMNS = 12
 
 

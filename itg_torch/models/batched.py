@@ -11,19 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from itg_torch.chart.guided import buckets
 from itg_torch.kernels.directional import BACK, END, FAR, START, Direction, Jumps
 
 _PADDED_CELLS = 1 << 21
-
-
-def buckets(n: np.ndarray, m: np.ndarray, cells: int) -> Iterator[np.ndarray]:
-    """Groups of pairs of like lengths, of at most `cells` once padded unless a pair is larger."""
-    longer = np.maximum(n, m)
-    level = np.ceil(4 * np.log2(np.maximum(longer, 4)))
-    for value in np.unique(level):
-        pairs = np.flatnonzero(level == value)
-        step = max(1, cells // int(n[pairs].max() * m[pairs].max()))
-        yield from np.split(pairs, range(step, len(pairs), step))
 
 
 def padded_places(offsets: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

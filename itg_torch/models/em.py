@@ -1,14 +1,20 @@
 """The one EM loop, and the order of the models that it trains."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from itg_torch.formats.grammars import Rule
 from itg_torch.kernels import word_pairs
 from itg_torch.kernels.runtime import ordered_map
 from itg_torch.models.directional import Hmm, Model1
+from itg_torch.models.general import General
+from itg_torch.models.lexicalised import Blitg, Litg
 from itg_torch.models.lexicon import Lexicon, collect
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
@@ -17,6 +23,14 @@ from itg_torch.models.sitg import Sitg
 from itg_torch.models.stage import Counts, Run, Stage
 
 Result = TypeVar("Result")
+
+
+class Guidance(NamedTuple):
+    """What steers training besides the text."""
+
+    given: csr_array | None = None  # counts of word pairs
+    rules: Sequence[Rule] = ()  # where the nonterminals start
+    error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
 
 
 def schedule(settings: Settings) -> list[tuple[str, type[Stage], int]]:
@@ -28,11 +42,15 @@ def schedule(settings: Settings) -> list[tuple[str, type[Stage], int]]:
             ("Model 1", Model1, settings.ibm1.iterations),
             ("HMM", Supervised, settings.hmm.iterations),
         ]
+    sitg = ("SITG", Sitg, settings.sitg.iterations)
     later: dict[str, list[tuple[str, type[Stage], int]]] = {
         "ibm1": [],
         "hmm": [("HMM", Hmm, settings.hmm.iterations)],
         "itg": [("HMM", SeededItg, settings.hmm.iterations)],
-        "sitg": [("SITG", Sitg, settings.sitg.iterations)],
+        "sitg": [sitg],
+        "general": [sitg, ("Nonterminals", General, settings.grammar.iterations)],
+        "litg": [sitg, ("LITG", Litg, settings.grammar.iterations)],
+        "blitg": [sitg, ("BLITG", Blitg, settings.grammar.iterations)],
     }
     return [("Model 1", Model1, settings.ibm1.iterations), *later[settings.model]]
 
@@ -69,16 +87,27 @@ def iterate(
 
 
 def train(
-    settings: Settings, lexicon: Lexicon, shards: Shards, run: Run, given: csr_array | None
+    settings: Settings, lexicon: Lexicon, shards: Shards, run: Run, guidance: Guidance
 ) -> Stage:
-    """Train each stage in turn, from the lexicon that the one before it left."""
-    if given is not None:
-        lexicon = lexicon.reestimated(given)
-    for name, kind, iterations in schedule(settings):
+    """Train each stage in turn, from the lexicon and the parameters that the one before it left."""
+    stages = schedule(settings)
+    inherited: Counts = {}
+    for name, kind, iterations in stages:
         model = kind.start(settings, lexicon)
+        model = replace(model, parameters={**model.parameters, **inherited})
+        if guidance.rules and isinstance(model, General):
+            model = model.with_rules(guidance.rules)
+        judge = guidance.error if name == stages[-1][0] else None
+        least = math.inf
         for iteration in range(1, iterations + 1 if shards.pairs else 0):
-            model = iterate(
-                model, shards, run, f"{name}, iteration {iteration} of {iterations}", given
-            )
-        lexicon = model.lexicon
+            step = f"{name}, iteration {iteration} of {iterations}"
+            trained = iterate(model, shards, run, step, guidance.given)
+            if judge is not None:
+                error = judge(trained)
+                logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
+                if error > least:
+                    break
+                least = error
+            model = trained
+        lexicon, inherited = model.lexicon, dict(model.parameters)
     return model

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from itg_torch.chart import derivations
+from itg_torch.chart.derivations import mark_leaves
 from itg_torch.chart.guided import parse_guided
 from itg_torch.kernels import attachment
+from itg_torch.kernels.nonterminals import Rules
 from itg_torch.models.directional import Hmm, Posteriors
 from itg_torch.models.shards import Batch
 from itg_torch.models.stage import Decoded
@@ -21,6 +24,8 @@ class SeededItg(Hmm):
         score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
         parses = parse_guided(batch.shapes, posterior, score, itg.search())
         exact = self.exact and self.exact.remark(batch.shapes, score, itg.search(), parses.marks)
+        bracketed = any(side.limits is not None for side in batch.sides)
+        trees = self._follow_brackets(batch, score, parses.marks) if bracketed else None
         weights = attachment.Weights(**dict(self.settings.attachment))
         traits = [side.words.traits[side.tokens] for side in batch.sides]
         for backward in range(2):
@@ -28,4 +33,25 @@ class SeededItg(Hmm):
             attachment.attach(
                 batch.shapes, backward, links[backward], given, generated, weights, parses
             )
-        return Decoded(parses.marks, parses.marginals, posteriors.scores, exact)
+        return Decoded(parses.marks, parses.marginals, posteriors.scores, exact, trees)
+
+    def _follow_brackets(
+        self, batch: Batch, score: np.ndarray, marks: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """Mark the best trees that cross no bracket, for the pairs that are short enough."""
+        itg, grammar, trees = self.settings.itg, self.settings.grammar, {}
+        binary = np.exp([itg.straight, itg.inverted]).reshape(1, 2, 1, 1)
+        for number, (shape, limits) in enumerate(
+            zip(batch.shapes, batch.limits_by_pair(), strict=True)
+        ):
+            first, n, m = shape
+            odds = np.exp(score[first : first + n * m], dtype=np.float64).reshape(n, m)
+            forest = derivations.forest_of(*limits, odds, grammar.beam, grammar.aligning_length)
+            if forest is not None:
+                leaf = np.pad(
+                    odds, (0, 1), constant_values=1 / binary.max()
+                )  # a null's node is free
+                problem = derivations.Labelled(forest, Rules(leaf[..., None], binary, np.ones(1)))
+                trees[number] = derivations.best_tree(problem)
+                mark_leaves(trees[number], shape, marks)
+        return trees

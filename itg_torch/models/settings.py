@@ -50,6 +50,19 @@ class SitgSettings(Section):
     floor: Probability
 
 
+class GrammarSettings(Section):
+    iterations: Iterations
+    names: Annotated[
+        list[Annotated[str, Field(pattern=r"^\S+$")]], Field(min_length=1, max_length=32)
+    ]
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
+    smoothing: Annotated[float, Field(ge=1e-9, le=1e9)]
+    rare: Annotated[int, Field(ge=0)]
+    beam: Fraction
+    training_length: Annotated[int, Field(ge=1, le=60)]
+    aligning_length: Annotated[int, Field(ge=1, le=60)]
+
+
 class ItgSettings(Section):
     floor: Probability
     strips: Annotated[float, Field(ge=0.1, le=100)]
@@ -91,12 +104,13 @@ class ScorerSettings(Section):
 
 
 class Settings(Section):
-    model: Literal["ibm1", "hmm", "sitg", "itg", "supervised"]
+    model: Literal["ibm1", "hmm", "sitg", "itg", "supervised", "general", "litg", "blitg"]
     tokenize: bool
     lexicon: LexiconSettings
     ibm1: Model1Settings
     hmm: HmmSettings
     sitg: SitgSettings
+    grammar: GrammarSettings
     itg: ItgSettings
     attachment: AttachmentSettings
     scorer: ScorerSettings

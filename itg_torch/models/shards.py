@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.chart.guided import MAX_WORDS, locate
+from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.kernels import word_pairs
 from itg_torch.models.vocabulary import Words
@@ -24,10 +25,17 @@ class Side(NamedTuple):
     words: Words
     tokens: np.ndarray  # indices into `words`
     offsets: np.ndarray
+    limits: np.ndarray | None = None  # by token, if there are brackets
 
     def cut(self, first: int, stop: int) -> "Side":
         offsets = self.offsets[first : stop + 1]
-        return Side(self.words, self.tokens[offsets[0] : offsets[-1]], offsets - offsets[0])
+        own = slice(offsets[0], offsets[-1])
+        limits = None if self.limits is None else self.limits[own]
+        return Side(self.words, self.tokens[own], offsets - offsets[0], limits)
+
+    @property
+    def all_limits(self) -> np.ndarray:
+        return brackets.limits(len(self.tokens)) if self.limits is None else self.limits
 
     @property
     def indices(self) -> np.ndarray:
@@ -77,6 +85,10 @@ class Batch(NamedTuple):
     def shapes(self) -> np.ndarray:
         """(pairs, 3) each pair's first cell, n and m."""
         return np.stack([self.cells[:-1], *(np.diff(side.offsets) for side in self.sides)], 1)
+
+    def limits_by_pair(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        source, target = (np.split(side.all_limits, side.offsets[1:-1]) for side in self.sides)
+        return zip(source, target, strict=True)
 
     def tokens_by_cell(self) -> tuple[np.ndarray, np.ndarray]:
         """For every cell, its source token and its target token, counted over the batch."""

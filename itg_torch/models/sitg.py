@@ -4,6 +4,8 @@ Its one nonterminal rewrites as [X X], <X X>, e/f, e/ε or ε/f. An unaligned wo
 rule and for the straight node that joins it to the tree. Each alignment has one derivation.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +17,6 @@ from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 from itg_torch.models.stage import Counts, Decoded, Expectation, Stage
 
-_BUCKET_CELLS = 1 << 13  # of link matrices, whose charts are far larger
 _BALANCING_ROUNDS = 5
 
 
@@ -34,52 +35,82 @@ class Sitg(Stage):
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         links = lexicon.linked[0].sum() + 2
-        return cls(settings, lexicon, {"rules": links * np.array([0.5, 0.5])})
+        return cls(settings, lexicon, {"rules": links * np.array([0.8, 0.2])})
 
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         return type(self)(self.settings, lexicon, {"rules": counts["rules"] + 1e-3})
 
-    def _probabilities(self, batch: Batch) -> list[np.ndarray]:
+    def _probabilities(self, batch: Batch, side: int) -> np.ndarray:
         """Each token's unigram probability."""
-        return [
-            np.append(vocabulary.frequency, 1)[side.indices] / vocabulary.tokens
-            for side, vocabulary in zip(batch.sides, self.lexicon.vocabularies, strict=True)
-        ]
+        vocabulary = self.lexicon.vocabularies[side]
+        return np.append(vocabulary.frequency, 1)[batch.sides[side].indices] / vocabulary.tokens
+
+    def log_unigrams(self, batch: Batch) -> np.ndarray:
+        """Each pair's log-probability under unigram models."""
+        return _by_pair(batch, [np.log(self._probabilities(batch, side)) for side in range(2)])
+
+    @cached_property
+    def linked_counts(self) -> np.ndarray:
+        return np.append(self.lexicon.linked[0], 0)
+
+    @cached_property
+    def unaligned_totals(self) -> list[float]:
+        return [float(counts.sum()) for counts in self.lexicon.unlinked]
+
+    @cached_property
+    def leaf_total(self) -> float:
+        return float(self.linked_counts.sum()) + sum(self.unaligned_totals)
+
+    def lexical_counts(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Smoothed counts of e/f by cell, and of e/ε and ε/f by token."""
+        (source, target), (i, j) = batch.sides, batch.tokens_by_cell()
+        smoothing, unlinked = self.settings.lexicon.backoff, self.lexicon.unlinked
+        given = self.linked_counts[source.indices] + smoothing
+        links = batch.ratios[batch.slots, 0] * self._probabilities(batch, 1)[j] * given[i]
+        return (
+            links,
+            unlinked[0][source.indices] + smoothing,
+            unlinked[1][target.indices] + smoothing,
+        )
 
     def rule_scores(self, batch: Batch) -> RuleScores:
-        lexicon, smoothing = self.lexicon, self.settings.lexicon.backoff
-        (source, target), (i, j) = batch.sides, batch.tokens_by_cell()
-        unaligned = sum(counts.sum() for counts in lexicon.unlinked)
-        binary = self.parameters["rules"] + [unaligned, 0]
-        total = lexicon.linked[0].sum() + unaligned + binary.sum()
+        binary = self.parameters["rules"] + [sum(self.unaligned_totals), 0]
+        total, (i, j) = self.leaf_total + binary.sum(), batch.tokens_by_cell()
         straight, inverted = np.log(binary / total).tolist()
-        source_null, target_null = (
-            np.log((counts[side.indices] + smoothing) / total) + straight
-            for counts, side in zip(lexicon.unlinked, (source, target), strict=True)
-        )
-        given = np.append(lexicon.linked[0], 0)[source.indices] + smoothing
-        count = batch.ratios[batch.slots, 0] * self._probabilities(batch)[1][j] * given[i]
-        odds = np.log(count / total) - source_null[i] - target_null[j]
-        return RuleScores(odds, (source_null, target_null), straight, inverted)
+        link, source, target = (np.log(counts / total) for counts in self.lexical_counts(batch))
+        source, target = source + straight, target + straight
+        return RuleScores(link - source[i] - target[j], (source, target), straight, inverted)
+
+    def _search(self, scores: RuleScores) -> guided.Search:
+        rules = {"straight": scores.straight, "inverted": scores.inverted}
+        return self.settings.itg.search()._replace(floor=self.settings.sitg.floor, **rules)  # type: ignore[arg-type]
+
+    def parse_plainly(
+        self, batch: Batch, pairs: np.ndarray, whole: tuple[str | None, bool] | None = None
+    ) -> tuple[guided.Parses, np.ndarray]:
+        """Parse some pairs on the guided chart, and score them.
+
+        With `whole`, a device and whether trees are wanted, the others get the whole chart.
+        """
+        scores, shapes = self.rule_scores(batch), batch.shapes
+        guess = _matching_posterior(batch, scores.odds + scores.straight)
+        parses = parse_guided(shapes, guess, scores.odds, self._search(scores), pairs)
+        if whole and len(pairs) < batch.size:
+            from itg_torch.chart.beam import parse_whole
+
+            others, rules = (
+                np.delete(np.arange(batch.size), pairs),
+                (scores.straight, scores.inverted),
+            )
+            parse_whole(shapes, others, scores.odds, rules, self.settings.sitg.beam, *whole, parses)
+        log_ratio = parses.log_totals + _by_pair(batch, scores.nulls) - self.log_unigrams(batch)
+        return parses, log_ratio / shapes[:, 1:].sum(1)
 
     def _parse(
         self, batch: Batch, device: str | None, best: bool
     ) -> tuple[guided.Parses, np.ndarray]:
-        scores, sitg, itg = self.rule_scores(batch), self.settings.sitg, self.settings.itg
-        short = batch.shapes[:, 1:].max(1) <= sitg.exact_length
-        search = itg.search()._replace(
-            floor=sitg.floor, straight=scores.straight, inverted=scores.inverted
-        )
-        guess = _matching_posterior(batch, scores.odds + scores.straight)
-        parses = parse_guided(batch.shapes, guess, scores.odds, search, np.flatnonzero(~short))
-        if short.any():
-            _parse_whole(batch, np.flatnonzero(short), scores, sitg.beam, device, best, parses)
-        log_ratio = parses.log_totals.copy()
-        for side, null, alone in zip(
-            batch.sides, scores.nulls, self._probabilities(batch), strict=True
-        ):
-            log_ratio += np.add.reduceat(null - np.log(alone), side.offsets[:-1])
-        return parses, log_ratio / batch.shapes[:, 1:].sum(1)
+        long = np.flatnonzero(batch.shapes[:, 1:].max(1) > self.settings.sitg.exact_length)
+        return self.parse_plainly(batch, long, (device, best))
 
     def expect(self, batch: Batch, device: str | None) -> Expectation:
         parses, scores = self._parse(batch, device, best=False)
@@ -91,11 +122,13 @@ class Sitg(Stage):
         if self.exact is None:
             return Decoded(parses.marks, parses.marginals, scores)
         rules = self.rule_scores(batch)
-        search = self.settings.itg.search()._replace(
-            straight=rules.straight, inverted=rules.inverted
-        )
-        exact = self.exact.remark(batch.shapes, rules.odds, search, parses.marks)
+        exact = self.exact.remark(batch.shapes, rules.odds, self._search(rules), parses.marks)
         return Decoded(parses.marks, parses.marginals, scores, exact)
+
+
+def _by_pair(batch: Batch, by_token: Sequence[np.ndarray]) -> np.ndarray:
+    source, target = map(np.add.reduceat, by_token, (side.offsets[:-1] for side in batch.sides))
+    return source + target
 
 
 def _matching_posterior(batch: Batch, log_odds: np.ndarray) -> np.ndarray:
@@ -106,45 +139,3 @@ def _matching_posterior(batch: Batch, log_odds: np.ndarray) -> np.ndarray:
         rows = 1 / (1 + np.bincount(i, odds * columns[j]))
         columns = 1 / (1 + np.bincount(j, odds * rows[i]))
     return odds * rows[i] * columns[j]
-
-
-def _parse_whole(
-    batch: Batch,
-    pairs: np.ndarray,
-    scores: RuleScores,
-    beam: float,
-    device: str | None,
-    best: bool,
-    out: guided.Parses,
-) -> None:
-    import torch
-
-    from itg_torch.chart.distribution import ITG
-    from itg_torch.chart.pruning import tic_tac_toe
-    from itg_torch.models.batched import buckets
-
-    first, n, m = batch.shapes[pairs].T[..., None, None]
-    for some in buckets(n.ravel(), m.ravel(), _BUCKET_CELLS):
-        i, j = np.ogrid[: n[some].max(), : m[some].max()]
-        real = (i < n[some]) & (j < m[some])
-        cells = (first[some] + i * m[some] + j)[real]
-        padded = np.full(real.shape, -np.inf)
-        padded[real] = scores.odds[cells]
-        link, rows, columns = (
-            torch.tensor(x, device=device or "cpu") for x in (padded, n[some, 0, 0], m[some, 0, 0])
-        )
-        dist = ITG(
-            link,
-            straight=scores.straight,
-            inverted=scores.inverted,
-            cells=tic_tac_toe(link.exp(), columns, beam) if beam else None,
-            source_lengths=rows,
-            target_lengths=columns,
-            backend="tensor" if device == "cpu" else "auto",
-            validate_args=False,
-        )
-        out.marginals[cells] = dist.marginals.cpu().numpy()[real]
-        out.log_totals[pairs[some]] = dist.log_partition.cpu().numpy()
-        out.rules[:] += dist.rule_marginals.sum(0).cpu().numpy()
-        if best:
-            out.marks[cells] = guided.IN_TREE * dist.argmax.cpu().numpy()[real]

@@ -42,6 +42,8 @@ class Decoded(NamedTuple):
     probabilities: np.ndarray  # by cell
     scores: np.ndarray  # by pair
     exact: np.ndarray | None = None  # by pair, if A* was used
+    trees: Mapping[int, np.ndarray] | None = None  # derivations in Wu's form, of the pairs in range
+    lexicalised: bool = False  # whether their nodes are marked with the head child
 
     @classmethod
     def from_links(
@@ -87,6 +89,8 @@ class Stage(ABC):
     def restored(self, state: Mapping[str, Any]) -> Self:
         """A model with parameters of this one's shapes, from a stored state."""
         least = {name: -1e15 if name.startswith(WEIGHT) else 1e-30 for name in self.parameters}
+        if any(type(state[name]) is not type(like) for name, like in self.parameters.items()):
+            raise TypeError("a table is of the wrong kind")
         parameters = {
             name: expect(state[name], like.dtype.type, *like.shape, least=least[name], most=1e15)
             for name, like in self.parameters.items()

@@ -68,7 +68,7 @@ def fold(text: Text) -> Text:
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     rank = np.zeros(len(words), np.int32)
     rank[order] = np.arange(len(order))
-    return Text([words[index] for index in order], rank[numbers][text.tokens], text.offsets)
+    return text._replace(words=[words[index] for index in order], tokens=rank[numbers][text.tokens])
 
 
 def _tally(tokens: np.ndarray, size: int) -> np.ndarray:

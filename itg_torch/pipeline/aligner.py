@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from itg_torch.formats.files import PathLike
+from itg_torch.formats.grammars import read_rules
 from itg_torch.formats.lexicons import Entry, read_translations
 from itg_torch.models.stage import Progress, Stage
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline import decoding, inputs, storage
 from itg_torch.pipeline.alignment import Alignment
+from itg_torch.pipeline.bracketing import Brackets, Given
 from itg_torch.pipeline.inputs import Pair
 from itg_torch.pipeline.training import Hints, Training
 
@@ -34,6 +36,10 @@ class Aligner:
         *,
         gold: Iterable[Sequence[Any]] | None = None,
         lexicon: PathLike | Iterable[Sequence[Any]] | None = None,
+        dev: Iterable[Sequence[Any]] | None = None,
+        rules: PathLike | None = None,
+        source_brackets: Given = None,
+        target_brackets: Given = None,
         tokenize: bool = False,
         threads: int | None = None,
         device: Any = "cpu",
@@ -46,6 +52,10 @@ class Aligner:
             config: a shipped config's name, a TOML file, or a mapping of the same shape.
             gold: (source, target, links) to learn from, with links as a Pharaoh line or positions.
             lexicon: translations to start from: a file, or (source, target[, probability]).
+            dev: like `gold`, but only to stop EM at the turning point of its error rate.
+            rules: a file of rules for a grammar with nonterminals to start from.
+            source_brackets: a file of trees, or each sentence's (start, end) spans, to follow.
+            target_brackets: likewise.
             tokenize: split punctuation off in strings, now and whenever this model aligns.
             threads: all cores by default. They do not change the result.
             device: where E-steps run.
@@ -53,7 +63,9 @@ class Aligner:
         """
         run = inputs.make_run(threads, device, progress)
         entries = read_translations(lexicon) if isinstance(lexicon, str | os.PathLike) else lexicon
-        return cls(Training(pairs, config, tokenize, run, Hints(gold, entries)).model)
+        brackets = Brackets(source_brackets, target_brackets)
+        hints = Hints(gold, entries, dev, read_rules(rules) if rules else (), brackets)
+        return cls(Training(pairs, config, tokenize, run, hints).model)
 
     @classmethod
     def load(cls, path: PathLike) -> "Aligner":
@@ -65,16 +77,42 @@ class Aligner:
         storage.save(self._model, path)
 
     def align(
-        self, pairs: Iterable[Pair], *, threads: int | None = None, device: Any = "cpu"
+        self,
+        pairs: Iterable[Pair],
+        *,
+        source_brackets: Given = None,
+        target_brackets: Given = None,
+        threads: int | None = None,
+        device: Any = "cpu",
     ) -> list[Alignment]:
         """One alignment for each pair, in order. An empty or too long pair gets no links."""
-        return list(self.stream(pairs, threads=threads, device=device))
+        return list(
+            self.stream(
+                pairs,
+                source_brackets=source_brackets,
+                target_brackets=target_brackets,
+                threads=threads,
+                device=device,
+            )
+        )
 
     def stream(
-        self, pairs: Iterable[Pair], *, threads: int | None = None, device: Any = "cpu"
+        self,
+        pairs: Iterable[Pair],
+        *,
+        source_brackets: Given = None,
+        target_brackets: Given = None,
+        threads: int | None = None,
+        device: Any = "cpu",
     ) -> Iterator[Alignment]:
         """As `align`, but lazily and in constant memory."""
-        return decoding.stream(self._model, pairs, False, inputs.make_run(threads, device, None))
+        return decoding.stream(
+            self._model,
+            pairs,
+            False,
+            inputs.make_run(threads, device, None),
+            Brackets(source_brackets, target_brackets),
+        )
 
     def dictionary(self, min_count: float = 0.5) -> list[Entry]:
         """Word pairs with at least this many expected links; common words, likely pairs first."""

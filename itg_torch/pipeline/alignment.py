@@ -8,22 +8,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from itg_torch.chart.dependencies import dependencies
 from itg_torch.chart.guided import locate
 from itg_torch.chart.tree import Tree
+from itg_torch.formats.errors import InputError
 from itg_torch.formats.files import PathLike
 from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
 from itg_torch.kernels.guided import IN_TREE
 from itg_torch.models.stage import Decoded
 
 _FAINT = 0.01  # posteriors below this are not kept
-Fields = tuple[
-    list[Link],
-    list[float],
-    float | None,
-    bool | None,
-    list[bool],
-    tuple[np.ndarray, np.ndarray] | None,
-]
+Fields = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -48,12 +43,30 @@ class Alignment:
     exact: bool | None = None
     _in_tree: list[bool] = field(default_factory=list, repr=False)
     _cells: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False, compare=False)
+    _derivation: tuple[np.ndarray, bool] | None = field(default=None, repr=False, compare=False)
 
     @property
     def tree(self) -> Tree:
         """The ITG tree. Its leaves are one-to-one: a word's further links are not in it."""
+        if self._derivation is not None:
+            return Tree.from_derivation(self._derivation[0])
         leaves = compress(self.links, self._in_tree)
         return Tree.from_links(leaves, len(self.source), len(self.target))
+
+    def heads(
+        self, choice: Literal["model", "left", "right"] = "model"
+    ) -> tuple[list[int], list[int]]:
+        """Each source word's and each target word's head, from 1, with 0 for the root.
+
+        "left" and "right" make that child the head of every node. "model" is a lexicalised
+        grammar's own choice, and else "left".
+        """
+        if choice not in ("model", "left", "right"):
+            raise InputError(f"heads is {choice!r}, but must be model, left or right.")
+        tree, children = self.tree, int(choice == "right")
+        if choice == "model" and self._derivation is not None and self._derivation[1]:
+            children = self._derivation[0][:, 5].tolist()
+        return dependencies(tree, 0, children), dependencies(tree, 1, children)
 
     @property
     def posteriors(self) -> np.ndarray:
@@ -85,7 +98,8 @@ class Alignment:
         marked = (
             None if gold is None else as_links(gold, len(self.source), len(self.target), "gold")
         )
-        parts = (self.source, self.target, self.links, self.posteriors, self.tree, marked)
+        tree = Tree.from_links(self.tree.links, len(self.source), len(self.target))
+        parts = (self.source, self.target, self.links, self.posteriors, tree, marked)
         figure = alignment.draw(alignment.Picture(*parts), kind)
         if path is not None:
             canvas.save(figure, path)
@@ -120,7 +134,9 @@ def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
 
     exact = [None] * len(shapes) if decoded.exact is None else decoded.exact.tolist()
     rows = zip(by_pair(chosen), by_pair(kept), decoded.scores.tolist(), exact, strict=True)
-    for own, near, score, proved in rows:
+    for pair, (own, near, score, proved) in enumerate(rows):
+        nodes = decoded.trees.get(pair) if decoded.trees else None
+        derivation = None if nodes is None else (nodes, decoded.lexicalised)
         yield (
             links[own],
             probabilities[own],
@@ -128,6 +144,7 @@ def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
             proved,
             in_tree[own],
             (places[near], values[near]),
+            derivation,
         )
 
 

@@ -5,14 +5,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
-from itg_torch.formats.errors import InputError, SearchBudgetError
+from itg_torch.formats.errors import InputError, SearchBudgetError, counted
 from itg_torch.models import em
 from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.rich import Rich
 from itg_torch.models.shards import Shards, Side, usable
 from itg_torch.models.stage import Run, Stage
 from itg_torch.models.vocabulary import fold
 from itg_torch.pipeline import inputs
 from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair
+from itg_torch.pipeline.bracketing import Brackets
 from itg_torch.pipeline.inputs import Pair, Texts
 from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
 from itg_torch.search.prices import directions
@@ -29,7 +31,7 @@ def folded(texts: Texts) -> Texts:
 def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0) -> Shards:
     """Folded texts as a model sees them."""
     source, target = (
-        Side(vocabulary.look_up(text.words), text.tokens, text.offsets)
+        Side(vocabulary.look_up(text.words), text.tokens, text.offsets, text.limits)
         for text, vocabulary in zip(texts, lexicon.vocabularies, strict=True)
     )
     return Shards((source, target), keep_bytes)
@@ -80,7 +82,10 @@ def align(
                 run.progress("Aligning", done, shards.pairs)
                 yield from fields_by_pair(batch.shapes, decoded)
 
-    results, keep = decode_all(), usable(*texts)
+    results, keep, too_long = decode_all(), usable(*texts), []
+    derives = isinstance(model, Rich) or any(text.limits is not None for text in texts)
+    if derives and model.exact:
+        raise InputError("A* does not follow brackets. Drop them, or drop --search.")
     for first in range(0, len(keep), 1000):
         sources, targets = (text.sentences(first, first + 1000) for text in texts)
         for source, target, kept in zip(sources, targets, keep[first : first + 1000], strict=True):
@@ -88,13 +93,22 @@ def align(
             result = (
                 Alignment(source, target, *next(results)) if kept else Alignment(source, target)
             )
+            if derives and kept and result._derivation is None:
+                too_long.append(line)
             yield _check_exact(result, line, model.exact)
+    if too_long:
+        logging.getLogger(__name__).warning(
+            f"{counted(len(too_long), 'pair')}, first on line {too_long[0]:,}, had no parse within"
+            " grammar.aligning_length, and got the plain ITG's tree, without brackets or heads."
+        )
 
 
-def stream(model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run) -> Iterator[Alignment]:
+def stream(
+    model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run, brackets: Brackets | None = None
+) -> Iterator[Alignment]:
     """Align new text a part at a time."""
     tokenize, done = tokenize or model.settings.tokenize, 0
-    tokens = inputs.token_pairs(pairs, tokenize)
+    tokens = iter((brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings))
     while True:
         texts = inputs.read_texts(islice(tokens, _STREAMED_PAIRS), done + 1)
         if not len(texts[0].lengths):

@@ -1,11 +1,12 @@
 """An alignment or a translation as one line of text, in each output format."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
 from itg_torch.decode.word_system import Translation
+from itg_torch.formats.treebanks import conllu_block
 from itg_torch.pipeline.alignment import Alignment
 
 # JSON allows these raw, but some readers end a line at them.
@@ -22,14 +23,16 @@ def _tree(alignment: Alignment) -> str:
     return alignment.tree.bracketed(alignment.source, alignment.target)
 
 
-def _json(alignment: Alignment) -> str:
-    record = {
+def _json(alignment: Alignment, heads: Any) -> str:
+    record: dict[str, Any] = {
         "source": alignment.source,
         "target": alignment.target,
         "links": alignment.links,
         "probabilities": [round(probability, 4) for probability in alignment.probabilities],
         "score": None if alignment.score is None else round(alignment.score, 4),
     }
+    if heads is not None:
+        record["heads"] = dict(zip(("source", "target"), alignment.heads(heads), strict=True))
     return _json_line(record if alignment.exact is None else record | {"exact": alignment.exact})
 
 
@@ -47,13 +50,24 @@ def _words(alignment: Alignment) -> str:
     return "  ".join(words + [f"={w}" for j, w in enumerate(alignment.target) if j not in linked])
 
 
-WRITERS: dict[str, Callable[[Alignment], str]] = {
-    "pharaoh": str,
-    "tree": _tree,
-    "jsonl": _json,
-    "words": _words,
-    "score": lambda alignment: "" if alignment.score is None else f"{alignment.score:.4f}",
-}
+def alignment_lines(alignments: Iterable[Alignment], style: str, heads: Any) -> Iterable[str]:
+    """`heads` is a choice of `Alignment.heads`, or None to leave them out of JSON."""
+    if style.startswith("conllu"):
+        side = int(style.endswith("target"))
+        return (
+            conllu_block(number, (own.source, own.target)[side], own.heads(heads or "model")[side])
+            for number, own in enumerate(alignments, 1)
+        )
+    writers: dict[str, Callable[[Alignment], str]] = {
+        "pharaoh": str,
+        "tree": _tree,
+        "jsonl": lambda alignment: _json(alignment, heads),
+        "words": _words,
+        "score": lambda alignment: "" if alignment.score is None else f"{alignment.score:.4f}",
+    }
+    return map(writers[style], alignments)
+
+
 TRANSLATION_WRITERS: dict[str, Callable[[Translation], str]] = {
     "text": str,
     "tree": lambda result: result.tree.bracketed(result.source, result.target),

@@ -1,5 +1,6 @@
 """From parallel text, with gold links and a word list if there are any, to a model."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,12 @@ from scipy.sparse import csr_array
 from itg_torch.chart.guided import MAX_WORDS
 from itg_torch.formats.corpus import Text, number_pairs
 from itg_torch.formats.errors import InputError, quote
+from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
+from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
+from itg_torch.models.general import names_in
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Run, Stage
@@ -19,12 +23,13 @@ from itg_torch.models.vocabulary import Vocabulary, normalise
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline import decoding, inputs
 from itg_torch.pipeline.alignment import Alignment
+from itg_torch.pipeline.bracketing import Brackets, Tokens
 from itg_torch.pipeline.inputs import Pair, Texts
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
+_LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
-Tokens = tuple[Sequence[str], Sequence[str]]
 
 
 class Hints(NamedTuple):
@@ -32,6 +37,9 @@ class Hints(NamedTuple):
 
     gold: Iterable[Sequence[Any]] | None = None  # source, target, links
     lexicon: Iterable[Sequence[Any]] | None = None  # source word, target word[, probability]
+    dev: Iterable[Sequence[Any]] | None = None  # like the gold, but only to decide when to stop
+    rules: Sequence[Rule] = ()
+    brackets: Brackets = Brackets()
 
 
 class Training:
@@ -45,11 +53,13 @@ class Training:
         run: Run,
         hints: Hints = Hints(),  # noqa: B008 (it is immutable)
     ) -> None:
-        settings = _settings(config, tokenize, hints.gold is not None)
+        settings = _settings(config, tokenize, hints)
         gold = [] if hints.gold is None else _checked_gold(hints.gold)
+        dev = [] if hints.dev is None else _checked_gold(hints.dev)
         translations = _checked_translations(hints.lexicon or ())
-        text = inputs.token_pairs(pairs, settings.tokenize)
-        self._run, self.texts = run, inputs.read_texts(_with_gold(text, gold) if gold else text)
+        text = hints.brackets.on(inputs.token_pairs(pairs, settings.tokenize), settings)
+        self._run = run
+        self.texts = inputs.read_texts(_with_gold(text, gold + dev) if gold or dev else text)
         if not settings.tokenize:
             inputs.warn_if_untokenized(self.texts)
         folded, given = _with_translations(decoding.folded(self.texts), translations)
@@ -57,8 +67,18 @@ class Training:
         vocabularies = Vocabulary.of(folded[0], stems), Vocabulary.of(folded[1], stems)
         lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
         self.shards = decoding.shards_of(folded, lexicon, _KEPT_SHARD_BYTES)
-        given = None if given is None else given * np.float32(settings.lexicon.given)
-        self.model = em.train(settings, lexicon, self.shards, run, given)
+        if given is not None:
+            lexicon = lexicon.reestimated(_at_corpus_scale(given, vocabularies[0].frequency))
+            given = given * np.float32(settings.lexicon.given)
+
+        def error(model: Stage) -> float:
+            results = decoding.stream(
+                model, (pair for pair, _ in dev), False, Run(run.threads, run.device)
+            )
+            return score_links((result.links for result in results), (own for _, own in dev)).aer
+
+        guidance = em.Guidance(given, hints.rules, error if dev else None)
+        self.model = em.train(settings, lexicon, self.shards, run, guidance)
         if gold:
             self.model = fit(self.model, gold, run)
 
@@ -79,8 +99,24 @@ def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:
     return model.fitted(shards, [links for _, links in gold], run)
 
 
-def _settings(config: configs.Config, tokenize: bool, supervised: bool) -> Settings:
+def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
+    supervised = hints.gold is not None
     settings = configs.load(Settings, "default", config, **({"tokenize": True} if tokenize else {}))
+    if settings.model == "sitg" and (hints.brackets.given or hints.rules):  # in Wu's form, then
+        changes = {"grammar": {"iterations": settings.sitg.iterations}, "sitg": {"iterations": 0}}
+        settings = configs.load(
+            Settings, "default", settings.model_dump(), model="general", **changes
+        )
+    if hints.rules and settings.model != "general":
+        raise InputError(f"model {settings.model!r} takes no rules. Give --config sitg.")
+    if hints.rules:
+        settings = configs.load(
+            Settings, "default", settings.model_dump(), grammar={"names": names_in(hints.rules)}
+        )
+    if supervised and hints.brackets.given:
+        raise InputError(
+            "the model that learns from gold cannot follow brackets. Drop one of them."
+        )
     if supervised and settings.model not in ("itg", "supervised"):
         raise InputError(f"model {settings.model!r} cannot learn from gold. Use the default model.")
     if settings.model == "supervised" and not supervised:
@@ -147,3 +183,20 @@ def _with_translations(texts: Texts, entries: list[Translation]) -> tuple[Texts,
     counts = np.array([probability for *_, probability in entries], np.complex64)
     shape = len(extended[0].words), len(extended[1].words)
     return (extended[0], extended[1]), csr_array((counts, tuple(places)), shape=shape)
+
+
+def _at_corpus_scale(given: csr_array, frequency: np.ndarray) -> csr_array:
+    """The counts if most occurrences of each listed word had been linked as the entries say."""
+    scale = _LINKED * frequency / np.maximum(given.sum(1).real, 1)
+    return csr_array(given * scale.astype(np.float32)[:, None])
+
+
+def translations_in(pairs: Iterable[Pair], links: Iterable[Links]) -> list[Translation]:
+    """Each word's translations by relative frequency, among links of the text."""
+    counts = Counter(
+        (source[i], target[j])
+        for (source, target), own in zip(inputs.token_pairs(pairs, False), links, strict=True)
+        for i, j in sorted(own.sure)
+    )
+    totals = Counter(source for source, _ in counts.elements())
+    return [(source, target, count / totals[source]) for (source, target), count in counts.items()]

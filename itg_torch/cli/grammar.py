@@ -1,0 +1,27 @@
+"""`itg grammar`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from itg_torch.cli import options, terminal
+from itg_torch.formats.errors import InputError
+from itg_torch.formats.grammars import rule_lines
+
+_LEAST = 1e-4  # the least probability at which a word gets a rule of its own
+
+
+def grammar(
+    model: Annotated[str, Option("--model", metavar="MODEL", help="An aligner with nonterminals.")],
+    output: options.Output = None,
+) -> None:
+    """Print a model's rules, in the form that `itg train --rules` reads."""
+    options.check_outputs([output], [model])
+
+    from itg_torch.models.general import General
+    from itg_torch.pipeline import storage
+
+    loaded = storage.load(model)
+    if not isinstance(loaded, General):
+        raise InputError(f"{model} has no nonterminals. Train one with --config sitg-5.")
+    terminal.write_lines(rule_lines(loaded.rules(_LEAST)), output)

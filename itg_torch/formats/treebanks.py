@@ -1,0 +1,113 @@
+"""Penn-style trees and CoNLL-U: brackets from either, and dependencies from and to CoNLL-U."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from itg_torch.formats.errors import at_line, quote
+from itg_torch.formats.files import PathLike, read_lines
+
+_ATOM = re.compile(r"\(([^ \t()]*)|(\))|([^ \t()]+)")
+_CONLLU_ROW = re.compile(r"[0-9]+(?:[-.][0-9]+)?\t")
+_NUMBER = re.compile("[0-9]{1,9}")
+
+
+class Parsed(NamedTuple):
+    """A sentence of a treebank."""
+
+    line: int
+    words: list[str]
+    spans: list[tuple[int, int]]  # half-open
+    heads: list[int]  # from 1, with 0 for the root; empty for Penn-style trees
+
+
+def is_conllu(lines: Sequence[str]) -> bool:
+    first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
+    return bool(_CONLLU_ROW.match(first)) and first.count("\t") > 5
+
+
+def read_trees(path: PathLike, encoding: str | None = None) -> list[Parsed]:
+    """Either format, told from the content."""
+    lines = list(read_lines(path, encoding))
+    return list(parse_conllu(path, lines) if is_conllu(lines) else _parse_penn(path, lines))
+
+
+def _parse_penn(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
+    """A sentence is a line, or if some tree takes several lines, a tree.
+
+    What touches an opening bracket is a label. A line may have few brackets, or none.
+    """
+    by_line = all(line.count("(") == line.count(")") for line in lines)
+    sentence, stack = Parsed(1, [], [], []), []
+    for number, line in enumerate(lines, 1):
+        if not stack:
+            sentence = Parsed(number, [], [], [])
+        for label, closing, word in _ATOM.findall(line):
+            if closing and not stack:
+                raise at_line(path, number, "a ')' closes nothing. Write a literal one as -RRB-.")
+            if closing:
+                sentence.spans.append((stack.pop()[0], len(sentence.words)))
+            elif not word:
+                stack.append((len(sentence.words), label))
+            elif not stack or stack[-1][1] != "-NONE-":
+                sentence.words.append(word)
+        if not stack and (by_line or line.strip()):
+            yield sentence
+    if stack:
+        raise at_line(path, sentence.line, "a '(' is never closed. Write a literal one as -LRB-.")
+
+
+def parse_conllu(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
+    """Words, not multiword tokens or empty nodes. A subtree with no gap is a bracket."""
+    sentence = None
+    for number, line in enumerate([*lines, ""], 1):
+        if not line.strip():
+            if sentence is not None:
+                yield sentence._replace(spans=_subtrees(path, sentence))
+            sentence = None
+            continue
+        sentence, row = sentence or Parsed(number, [], [], []), line.split("\t")
+        if line.startswith("#") or (_CONLLU_ROW.match(line) and not row[0].isdigit()):
+            continue
+        if len(row) < 7 or row[0] != str(len(sentence.words) + 1) or not _NUMBER.fullmatch(row[6]):
+            wanted = f"word {len(sentence.words) + 1} with tabs, and its head in column 7"
+            raise at_line(path, number, f"{quote(line)} is not {wanted}. Correct it.")
+        sentence.words.append(row[1])
+        sentence.heads.append(int(row[6]))
+
+
+def _subtrees(path: PathLike, sentence: Parsed) -> list[tuple[int, int]]:
+    size = len(sentence.heads)
+    children: list[list[int]] = [[] for _ in range(size + 1)]
+    for word, head in enumerate(sentence.heads, 1):
+        children[head if head <= size else word].append(word)
+    order = [0]
+    for word in order:
+        order.extend(children[word])
+    if len(order) <= size:
+        raise at_line(
+            path, sentence.line, "this sentence's heads do not form a tree. Correct them."
+        )
+    reach = [(word - 1, word, 1) for word in range(size + 1)]
+    for word in reversed(order[1:]):
+        starts, ends, counts = zip(*(reach[own] for own in (word, *children[word])), strict=True)
+        reach[word] = min(starts), max(ends), sum(counts)
+    return [(start, end) for start, end, count in reach[1:] if end - start == count]
+
+
+def spans_over(sentence: Parsed, tokens: int) -> list[tuple[int, int]] | None:
+    """Its brackets over a text's tokens, or None. A word with spaces may be several tokens."""
+    if len(sentence.words) in (0, tokens):
+        return sentence.spans
+    places = [0, *accumulate(word.count(" ") + 1 for word in sentence.words)]
+    return [(places[s], places[t]) for s, t in sentence.spans] if places[-1] == tokens else None
+
+
+def conllu_block(number: int, words: Sequence[str], heads: Sequence[int]) -> str:
+    """One sentence, with the blank line after it still to be ended."""
+    rows = [
+        f"{place}\t{word}\t_\t_\t_\t_\t{head}\t{'dep' if head else 'root'}\t_\t_\n"
+        for place, (word, head) in enumerate(zip(words, heads, strict=True), 1)
+    ]
+    return "".join([f"# sent_id = {number}\n", *rows])
