@@ -82,6 +82,7 @@ def test_tokenize(line, wanted):
         'a "b"|||c\n \n|||d',
         'a "b"\tc\t0-0 1?0\n\t\n\td\t\n',
         '"a ""b"""\tc\n\n\td\n',
+        '"a ""b"""\t"c"\n""\t""\n""\t"d"\n',
     ],
 )
 def test_joint_files(file, text):

@@ -24,5 +24,7 @@ def search(sentence: Sentence, settings: SearchSettings) -> Found | None:
             sentence.options, sentence.language, bounds, strategy, chosen
         )
         if count != FULL:
-            return Found([sentence.choices[index] for index in chosen], score, combinations)
+            return Found(
+                [sentence.choices[index] for index in chosen.tolist()], score, combinations
+            )
     return None

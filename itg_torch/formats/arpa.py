@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class _Reader:
         self.contexts: dict[str, int] = {}  # the nodes of the section before, by their text
         self.current: dict[str, int] = {"": 0}
         self.ends: list[int] = []
-        self.columns = (array("q", [0]), array("q", [0]), array("f", [0]), array("f", [0]))
+        self.columns: list[array[Any]] = [array(kind, [0]) for kind in "qqff"]
 
     def add(self, words: list[str], probability: float, backoff: float) -> None:
         """Raises ValueError with what is wrong."""
@@ -80,7 +80,7 @@ class _Reader:
             max(backoff, -1e4),
         )
         for column, value in zip(self.columns, row, strict=True):
-            column.append(value)  # type: ignore[arg-type]
+            column.append(value)
 
     def close_section(self) -> None:
         if len(self.ends) == 1:
@@ -92,7 +92,8 @@ class _Reader:
 
 
 def read(path: PathLike, encoding: str | None = None) -> Ngrams:
-    reader, counts, started, ended = _Reader(), {}, False, False
+    reader, started, ended = _Reader(), False, False
+    counts: dict[int, int] = {}
     for number, line in enumerate(read_lines(path, encoding), 1):
         fields, order = split(line), len(reader.ends)
         if not started or ended or not fields:

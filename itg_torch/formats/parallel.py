@@ -11,6 +11,7 @@ from itg_torch.formats.files import PathLike, read_lines
 _WRAPPED = re.compile(r"\s*<s snum=\"?(\d{1,18})\"?>(.*)</s>\s*", re.DOTALL)
 _BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t])")
 _QUOTED = re.compile(r'"(?:[^"]|"")*+"')
+_TOUCHING = re.compile(r'"(?! ).*(?<! )"')
 _LINKS = re.compile(r"(?:\s*\d+[-?p]\d+(?:-[PS])?)*+\s*")
 
 
@@ -52,10 +53,14 @@ def fields(line: str, bars: bool) -> list[str]:
     if bars:
         parts = _BARS.split(line)
         return parts if len(parts) > 1 else line.split("|||")
-    # Spreadsheets quote a cell that holds a quotation mark, and double the mark.
+    # Spreadsheets quote a cell that holds a quotation mark, and double the mark. Some quote all.
+    parts = line.split("\t")
+    every = all(_TOUCHING.fullmatch(part) for part in parts if part)
     return [
-        part[1:-1].replace('""', '"') if '""' in part[1:-1] and _QUOTED.fullmatch(part) else part
-        for part in line.split("\t")
+        part[1:-1].replace('""', '"')
+        if (every or '""' in part[1:-1]) and _QUOTED.fullmatch(part)
+        else part
+        for part in parts
     ]
 
 

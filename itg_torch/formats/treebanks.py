@@ -39,7 +39,8 @@ def _parse_penn(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
     What touches an opening bracket is a label. A line may have few brackets, or none.
     """
     by_line = all(line.count("(") == line.count(")") for line in lines)
-    sentence, stack = Parsed(1, [], [], []), []
+    sentence = Parsed(1, [], [], [])
+    stack: list[tuple[int, str]] = []
     for number, line in enumerate(lines, 1):
         if not stack:
             sentence = Parsed(number, [], [], [])

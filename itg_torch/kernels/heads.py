@@ -24,7 +24,7 @@ from itg_torch.kernels.derivations import (
     power,
     write_node,
 )
-from itg_torch.kernels.runtime import helper, inline, kernel
+from itg_torch.kernels.runtime import int64, helper, inline, kernel
 
 
 class Heads(NamedTuple):
@@ -181,6 +181,6 @@ def best_tree(forest: Derivations, heads: Heads, rules: Rules, nodes: np.ndarray
         count += 1
         for side in range(2 if choice != ABSENT else 0):
             stack.append(
-                (np.int64(forest.edge[choice, side]), head if side == head_side else modifier)
+                (int64(forest.edge[choice, side]), head if side == head_side else modifier)
             )
     return count

@@ -19,7 +19,7 @@ from itg_torch.kernels.derivations import (
     power,
     write_node,
 )
-from itg_torch.kernels.runtime import helper, kernel
+from itg_torch.kernels.runtime import int64, helper, kernel
 
 
 class Rules(NamedTuple):
@@ -120,6 +120,6 @@ def best_tree(forest: Derivations, rules: Rules, nodes: np.ndarray) -> int:
         write_node(nodes, count, forest, own, choice, a)
         count += 1
         if choice != ABSENT:
-            stack.append((np.int64(forest.edge[choice, 0]), first))
-            stack.append((np.int64(forest.edge[choice, 1]), second))
+            stack.append((int64(forest.edge[choice, 0]), first))
+            stack.append((int64(forest.edge[choice, 1]), second))
     return count

@@ -9,11 +9,13 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+int64: Any = np.int64  # the cast that gives Numba one integer type, and that counts as an int
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

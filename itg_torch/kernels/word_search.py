@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.kernels.agenda import ABSENT, FULL, find, has_room, new_heap, new_table, pop, push
-from itg_torch.kernels.runtime import helper, inline, kernel
+from itg_torch.kernels.runtime import int64, helper, inline, kernel
 
 START, END = 0, 1  # the first words of the sentence's own vocabulary
 NONE = 1023  # no word; a boundary is (earlier << 10) | later, and a lone word is at the edge
@@ -110,7 +110,7 @@ def leaves(options: Options, language: Language) -> tuple[np.ndarray, np.ndarray
     """Each option as a hypothesis: its score, and (options, 2) its boundaries."""
     scores, edges = options.score.copy(), np.empty((len(options.score), 2), np.int64)
     for option in range(len(scores)):
-        left, right = np.int64(SILENT), np.int64(SILENT)
+        left, right = int64(SILENT), int64(SILENT)
         for word in options.words[option]:
             if word != NONE:
                 score, left, right = concatenate(language, (left, right), _word(word))
@@ -122,7 +122,7 @@ def leaves(options: Options, language: Language) -> tuple[np.ndarray, np.ndarray
 @helper
 def _as_sentence(language: Language, left: int, right: int) -> float:
     opening = (START << 10) | START if language.trigram else _word(START)[1]
-    score, left, right = concatenate(language, (np.int64(0), opening), (left, right))
+    score, left, right = concatenate(language, (int64(0), opening), (left, right))
     return score + _join(language, right, _word(END)[0])
 
 
@@ -212,24 +212,24 @@ def search(
     def combine(a: int, b: int) -> None:
         """Put b's words after those of a, which may be a hook."""
         in_order = item[a, FROM] < item[b, FROM]
-        value, left, right = 0.0, np.int64(item[a, LEFT]), np.int64(item[b, RIGHT])
+        value, left, right = 0.0, int64(item[a, LEFT]), int64(item[b, RIGHT])
         if SILENT not in (item[a, LEFT], item[b, LEFT]):
             value = options.straight if in_order else options.inverted
         elif not in_order:
             return
         if item[a, KIND] == HYPOTHESIS:
-            edges = (left, np.int64(item[a, RIGHT])), (np.int64(item[b, LEFT]), right)
+            edges = (left, int64(item[a, RIGHT])), (int64(item[b, LEFT]), right)
             added, left, right = concatenate(language, edges[0], edges[1])
             value += added
         counts[1] += 1
-        span = np.int64(min(item[a, FROM], item[b, FROM])), np.int64(max(item[a, TO], item[b, TO]))
+        span = int64(min(item[a, FROM], item[b, FROM])), int64(max(item[a, TO], item[b, TO]))
         offer(HYPOTHESIS, span, left, right, value + score[a] + score[b], a, b)
 
     def hook(a: int, following: int) -> None:
         counts[1] += 1
-        span = np.int64(item[a, FROM]), np.int64(item[a, TO])
+        span = int64(item[a, FROM]), int64(item[a, TO])
         value = score[a] + _join(language, item[a, RIGHT], following)
-        offer(HOOK, span, np.int64(item[a, LEFT]), following, value, a, ABSENT)
+        offer(HOOK, span, int64(item[a, LEFT]), following, value, a, ABSENT)
 
     def group_of(port: int, left: int) -> int:
         key = _key(GROUP, port, 0, left, 0)
@@ -243,9 +243,9 @@ def search(
             other = item[other, AT_PORT + side]
 
     def meet_by_hooks(own: int, port: int, side: int) -> None:
-        left, group = np.int64(item[own, LEFT]), groups[port ^ 1]
+        left, group = int64(item[own, LEFT]), groups[port ^ 1]
         while group != ABSENT:
-            hook(own, np.int64(item[group, LEFT]))
+            hook(own, int64(item[group, LEFT]))
             group = item[group, AT_PORT]
         group = group_of(port, left)
         if item[group, FIRST] == ABSENT:
@@ -276,7 +276,7 @@ def search(
         item[own, POPPED], counts[2] = 1, max(counts[2], stop - start)
         if stop - start == n:
             whole = score[own] + _as_sentence(
-                language, np.int64(item[own, LEFT]), np.int64(item[own, RIGHT])
+                language, int64(item[own, LEFT]), int64(item[own, RIGHT])
             )
             if whole > total:
                 root, total = own, whole
@@ -292,11 +292,11 @@ def search(
                 item[own, AT_PORT + side], listed[port] = listed[port], own
             if hooks:
                 group = group_of(
-                    port ^ 1 if is_hook else port, np.int64(item[own, RIGHT if is_hook else LEFT])
+                    port ^ 1 if is_hook else port, int64(item[own, RIGHT if is_hook else LEFT])
                 )
                 if counts[0] >= capacity:
                     return FULL, total, counts[1]
-                other = np.int64(item[group, FIRST if is_hook else SECOND])
+                other = int64(item[group, FIRST if is_hook else SECOND])
                 while other != ABSENT:
                     combine(own if is_hook else other, other if is_hook else own)
                     other = item[other, IN_GROUP + 1 - side]

@@ -22,6 +22,7 @@ from itg_torch.models.shards import Batch
 from itg_torch.models.sitg import Sitg
 from itg_torch.models.stage import Counts, Decoded, Expectation
 
+_MAX_ITEMS = 1 << 24  # labelled cells of a pair, at up to 100 bytes each
 _TENSOR_EDGES = 1 << 18  # in one batch on a device
 Entries = tuple[np.ndarray | int, np.ndarray | int, np.ndarray]  # rows, columns and counts
 
@@ -84,7 +85,9 @@ class Rich(Sitg):
                 counts[:n, :m] = links[first : first + n * m].reshape(n, m)
                 counts[:n, m], counts[n, :m] = source_nulls[rows], target_nulls[columns]
                 pair = Pair(indices[0][rows], indices[1][columns], counts, own)
-                yield number, pair, self.weigh(pair, forest)
+                problem = self.weigh(pair, forest)
+                if len(forest.cell) * len(problem.rules.root) <= _MAX_ITEMS:
+                    yield number, pair, problem
 
     def _expectations(
         self, batch: Batch, device: str | None, length: int
