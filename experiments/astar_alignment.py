@@ -48,7 +48,7 @@ def main() -> None:
     ITG(torch.zeros(2, 2)).max.item()
     for pair in scores:
         start, (n, m) = time.perf_counter(), pair[0].shape
-        best = ITG(*pair).max.item()
+        best = ITG(*pair[:3], straight=pair[3], inverted=pair[4]).max.item()
         rows["full"].append((time.perf_counter() - start, n * (n + 1) * m * (m + 1) // 4))
         for name in options.heuristics:
             start = time.perf_counter()

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 import safetensors.numpy
+import torch
 from corpora import PAIRS, cipher
 
 from itg_torch import Aligner, InputError
@@ -35,10 +36,12 @@ def test_learns_a_cipher_and_a_saved_model_repeats_it(config, tmp_path):
     assert Aligner.load(tmp_path / "model").align(others + text[::-7])[2:] == alignments[::-7]
 
 
-def test_threads_do_not_change_the_model(tmp_path, monkeypatch):
+@pytest.mark.parametrize("config", ["default", "sitg", "blitg"])
+def test_threads_do_not_change_the_model(config, tmp_path, monkeypatch):
+    torch.set_num_threads(3)  # the chart's threads, inside the EM loop's
     monkeypatch.setattr(shards, "BATCH_CELLS", 200)
     for threads in (1, 3):
-        Aligner.train(PAIRS, threads=threads).save(tmp_path / str(threads))
+        Aligner.train(PAIRS, config, threads=threads).save(tmp_path / str(threads))
     assert (tmp_path / "1").read_bytes() == (tmp_path / "3").read_bytes()
 
 

@@ -229,7 +229,9 @@ def test_guided_chart_without_cell_pruning_is_the_chart_of_its_candidates():
     posterior, score = np.random.default_rng(0).random((2, 7, 8)).astype(np.float32) ** 3
     posterior[2] = posterior[:, 5] = 0
     out = parse(posterior, score, guided.Search(0.2, 100.0, 1000, 0.5, -0.5))
-    dist = ITG(torch.tensor(np.where(posterior > 0.2, score, truth.NEVER)), None, None, 0.5, -0.5)
+    dist = ITG(
+        torch.tensor(np.where(posterior > 0.2, score, truth.NEVER)), straight=0.5, inverted=-0.5
+    )
     assert_allclose(out.marginals, dist.marginals.flatten(), atol=1e-6)
     assert_allclose(out.marks, guided.IN_TREE * dist.argmax.flatten())
     assert_allclose(out.log_totals[0], dist.log_partition, rtol=1e-6)

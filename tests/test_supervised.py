@@ -44,7 +44,7 @@ def test_learns_the_conventions_of_the_gold(tmp_path):
 def test_the_scorers_chart_has_the_gradient_of_the_dense_one():
     link, rules = torch.randn(5, 6, requires_grad=True), torch.randn(2, requires_grad=True)
     pruned = _GuidedChart.apply(link, rules, torch.ones(5, 6), Search(0.1, 100.0, 999, 0.0, 0.0))[0]
-    dense = ITG(link, None, None, *rules).log_partition
+    dense = ITG(link, straight=rules[0], inverted=rules[1]).log_partition
     torch.testing.assert_close(*(torch.autograd.grad(x, (link, rules)) for x in (pruned, dense)))
 
 

@@ -66,8 +66,9 @@ def parse_whole(
             torch.tensor(x, device=device or "cpu") for x in (padded, n[some, 0, 0], m[some, 0, 0])
         )
         make = partial(
-            ITG, link, None, None, *rules, source_lengths=rows, target_lengths=columns,
-            backend="tensor" if device == "cpu" else "auto", validate_args=False,
+            ITG, link, straight=rules[0], inverted=rules[1], source_lengths=rows,
+            target_lengths=columns, backend="tensor" if device == "cpu" else "auto",
+            validate_args=False,
         )  # fmt: skip
         results = _compiled(make(), beam, best) if device is None and beam else None
         if results is None:

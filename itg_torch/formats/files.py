@@ -117,7 +117,7 @@ def _unwritable(path: PathLike, reason: object) -> InputError:
 
 def check_writable(path: PathLike) -> None:
     """Fail before long work, rather than after it."""
-    target = Path(path).resolve()
+    target = Path(path) if Path(path).exists() else Path(path).resolve()
     if target.is_dir():
         raise InputError(f"cannot write {name_of(path)}: it is a folder. Name a file.")
     if not target.parent.is_dir():

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 int64: Any = np.int64  # the cast that gives Numba one integer type, and that counts as an int
+_local = threading.local()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -46,8 +48,10 @@ class _CompileNotice(event.Listener):
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if not self.given and module.startswith(__package__):
             self.given = True
-            logging.getLogger(__name__).info(
-                "Compiling kernels for this processor. This happens once; they are then cached."
+            log = logging.getLogger(__name__)  # with no handlers, Python shows only warnings
+            log.log(
+                logging.INFO if log.hasHandlers() else logging.WARNING,
+                "Compiling kernels for this processor. This happens once; they are then cached.",
             )
 
     def on_end(self, compilation: event.Event) -> None:
@@ -75,16 +79,25 @@ def ordered_map(
 ) -> Iterator[Result]:
     """Map on threads, a few items ahead, and yield in input order.
 
-    Whatever is summed from the results is therefore the same for any number of threads.
+    Whatever is summed from the results is therefore the same for any number of threads. A map
+    inside another stays on its caller's thread, so the two cannot wait for each other.
     """
-    if threads <= 1:
-        yield from map(function, items)
+
+    def run(item: Item) -> Result:
+        before, _local.busy = getattr(_local, "busy", False), True
+        try:
+            return function(item)
+        finally:
+            _local.busy = before
+
+    if threads <= 1 or getattr(_local, "busy", False):
+        yield from map(run, items)
         return
     pool = _pool(threads, os.getpid())
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(run, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:

@@ -23,7 +23,7 @@ Fields = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Alignment:
-    """The links of one sentence pair. `str` gives them in Pharaoh format.
+    """The links of one sentence pair. Iterating gives them, and `str` their Pharaoh format.
 
     Attributes:
         source: the tokens, as they were given.
@@ -114,6 +114,9 @@ class Alignment:
         if max(len(self.source), len(self.target)) > alignment.MAX_WORDS:
             return None
         return canvas.render(self.plot(), "svg").decode()
+
+    def __iter__(self) -> Iterator[Link]:
+        return iter(self.links)
 
     def __str__(self) -> str:
         return format_pharaoh(self.links)
