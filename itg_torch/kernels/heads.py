@@ -24,7 +24,7 @@ from itg_torch.kernels.derivations import (
     power,
     write_node,
 )
-from itg_torch.kernels.runtime import int64, helper, inline, kernel
+from itg_torch.kernels.runtime import helper, inline, int64, kernel
 
 
 class Heads(NamedTuple):

@@ -19,7 +19,7 @@ from itg_torch.kernels.derivations import (
     power,
     write_node,
 )
-from itg_torch.kernels.runtime import int64, helper, kernel
+from itg_torch.kernels.runtime import helper, int64, kernel
 
 
 class Rules(NamedTuple):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.kernels.agenda import ABSENT, FULL, find, has_room, new_heap, new_table, pop, push
-from itg_torch.kernels.runtime import int64, helper, inline, kernel
+from itg_torch.kernels.runtime import helper, inline, int64, kernel
 
 START, END = 0, 1  # the first words of the sentence's own vocabulary
 NONE = 1023  # no word; a boundary is (earlier << 10) | later, and a lone word is at the edge
