@@ -32,10 +32,6 @@ def _checksum(arrays: Mapping[str, np.ndarray], values: Any) -> int:
 
 def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     """Write atomically. The same contents give the same bytes."""
-    if Path(path).suffix in (".gz", ".xz"):
-        raise InputError(
-            f"cannot save {name_of(path)}: models are not compressed. Drop the suffix."
-        )
     arrays: dict[str, np.ndarray] = {}
     shapes, values = {}, {}
     for name, value in contents.items():
@@ -50,7 +46,7 @@ def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     description = {"kind": kind, "version": FORMAT_VERSION, "sparse": shapes, "values": values}
     description["checksum"] = _checksum(arrays, values)
     arrays[_DESCRIPTION] = np.frombuffer(json.dumps(description).encode(), np.uint8)
-    with write_atomically(path) as file:
+    with write_atomically(path, compress=False) as file:
         file.write(safetensors.numpy.save(arrays))
 
 

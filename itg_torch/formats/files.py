@@ -127,7 +127,7 @@ def check_writable(path: PathLike) -> None:
 
 
 @contextmanager
-def write_atomically(path: PathLike) -> Iterator[IO[bytes]]:
+def write_atomically(path: PathLike, compress: bool = True) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is whole. Names ending in .gz or .xz compress."""
     special = Path(path).exists() and not Path(path).is_file()  # a pipe or device is just written
     target = Path(path) if special else Path(path).resolve()
@@ -136,9 +136,9 @@ def write_atomically(path: PathLike) -> Iterator[IO[bytes]]:
         with draft.open("wb") as file:
             with ExitStack() as stack:
                 out: Any = file
-                if target.suffix == ".gz":
+                if compress and target.suffix == ".gz":
                     out = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-                elif target.suffix == ".xz":
+                elif compress and target.suffix == ".xz":
                     out = stack.enter_context(lzma.open(file, "wb"))
                 yield out
             if not special:
