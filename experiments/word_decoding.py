@@ -50,7 +50,9 @@ def run_set(data: Path, name: str, count: int, axes: list) -> None:
         :count
     ]
     sources, metric = [source for source, _ in test], bleu([[target for _, target in test]])
-    systems: dict[int, WordSystem] = {2: Translator.build(train, dev, threads=1)._system}
+    systems: dict[int, WordSystem] = {
+        2: Translator.build(train, dev, "word-itg", threads=1)._system
+    }
     trigram = LanguageModel(estimate(number_sentences(target.split() for _, target in train), 3))
     systems[3] = replace(systems[2].changed("table", order=3, candidates=5), language=trigram)
     lengths, curves = np.array(list(map(len, sources))), {}

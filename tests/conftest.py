@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from itg_torch import Translator
 from itg_torch.cli.main import main
 
 if not torch.cuda.is_available():
@@ -59,3 +60,16 @@ def itg(capsys, monkeypatch):
         return Result(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def from_text(tmp_path, itg):
+    """Makes a phrase-based system from a table's lines, a text for its model, and weights."""
+
+    def make(table, text, weights, order=3):
+        (tmp_path / "table").write_text("\n".join(table))
+        (tmp_path / "weights").write_text(weights)
+        itg(f"lm - --order {order} -o {tmp_path}/lm", text)
+        return Translator.from_moses(*(tmp_path / name for name in ("table", "lm", "weights")))
+
+    return make

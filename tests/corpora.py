@@ -1,5 +1,6 @@
 """Small corpora for tests."""
 
+import itertools
 import random
 
 from conftest import ROOT
@@ -8,6 +9,7 @@ from itg_torch.formats.parallel import read_joint
 
 SAMPLE = ROOT / "examples" / "sample.en-es"
 PAIRS = list(read_joint(SAMPLE))
+UNPRUNED = {"pops": 30_000, "stack": 30_000}
 
 
 def cipher(pairs, longest=12, words=60, seed=0):
@@ -24,3 +26,16 @@ def cipher(pairs, longest=12, words=60, seed=0):
         )
         gold.append(sorted((i, j) for j, i in enumerate(order)))
     return text, gold
+
+
+def random_system(from_text, seed, weights, order):
+    """From the words a to f to the words u to z."""
+    rng, table = random.Random(seed), []
+    for s, t in itertools.combinations(range(7), 2):
+        for _ in range(2 if t - s == 1 else rng.random() < 1.2 / (t - s)):
+            source, target = "abcdef"[s:t], rng.choices("uvwxyz", k=rng.randint(1, 3))
+            scores = f"{rng.random()} 1 {rng.random()} 1"
+            table.append(f"{' '.join(source)} ||| {' '.join(target)} ||| {scores}")
+    text = "\n".join(" ".join(rng.choices("uvwxyz", range(1, 7), k=5)) for _ in range(20))
+    weights = f"TranslationModel0= 0.3 0 0.2 0\nLM0= 1\nWordPenalty0= -1.5\n{weights}"
+    return from_text(table, text, weights, order)

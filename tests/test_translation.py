@@ -130,7 +130,7 @@ def test_build_and_translate(itg, tmp_path):
 
 
 def test_long_sentences_and_a_small_budget_lose_nothing(caplog):
-    translator = Translator.build(PAIRS, config={"table": {"order": 3}})
+    translator = Translator.build(PAIRS, config={"system": "word-itg", "table": {"order": 3}})
     words = [f"w{number}" for number in range(90)]
     (long,) = translator.translate([words])
     assert (sorted(long.target), long.exact) == (sorted(words), False)

@@ -218,7 +218,7 @@ def sample(flat: Tensor, uniform: Tensor, problem: Problem) -> Tensor:
         else:
             sums = _sums(ring, scores, None, part, False, True)
             log_total, chart = ring.log(sums.total), ring.log(_chart(sums))
-        step = max(1, _SAMPLED_OPTIONS // (2 * scores.link.numel()))
+        step = max(1, _SAMPLED_OPTIONS // max(2 * scores.link.numel(), 1))
         groups = uniform[:, rows].split(step)
         drawn = torch.cat([traceback.sample(chart, scores, part.lengths, u) for u in groups])
         return _is_in_range(log_total, _ceiling(scores, part.lengths)), drawn.transpose(0, 1)

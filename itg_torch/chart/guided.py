@@ -4,10 +4,12 @@ Link matrices are flat, pair after pair. `shapes` is (pairs, 3): each one's firs
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from itg_torch.chart.tree import Tree
 from itg_torch.kernels import forest, guided
 
 MAX_WORDS = 1000  # a side
@@ -29,6 +31,16 @@ def buckets(n: np.ndarray, m: np.ndarray, cells: int) -> Iterator[np.ndarray]:
         pairs = np.flatnonzero(level == value)
         step = max(1, cells // int(n[pairs].max() * m[pairs].max()))
         yield from np.split(pairs, range(step, len(pairs), step))
+
+
+def tree_within(links: Sequence[tuple[int, int]], n: int, m: int) -> Tree:
+    """The links' tree, or if they have none, that of a large part of them."""
+    with suppress(ValueError):
+        return Tree.from_links(links, n, m)
+    matrix, marks = np.zeros(n * m, np.float32), np.zeros(n * m, np.uint8)
+    matrix[[i * m + j for i, j in links]] = 1
+    guided.mark_guides(np.array([[0, n, m]]), matrix, marks)
+    return Tree.from_links([divmod(cell, m) for cell in np.flatnonzero(marks).tolist()], n, m)
 
 
 def parse_guided(

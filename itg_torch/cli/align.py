@@ -65,26 +65,24 @@ def align(
     pairs = options.read_pairs(source, target, joint, encoding)
     if model is not None and (save, config, lexicon) != (None, None, None):
         raise InputError("--save, --config and --lexicon are for training. Drop them, or --model.")
-    options.check_outputs(
-        [output, save],
-        [source, target, joint, model, config, lexicon, source_brackets, target_brackets],
-    )
+    files = [source, target, joint, model, config, lexicon, source_brackets, target_brackets]
+    options.check_outputs([output], files, save)
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
-    from itg_torch.pipeline import decoding, inputs, storage
+    from itg_torch.formats import steps
+    from itg_torch.pipeline import decoding, storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.output import alignment_lines
     from itg_torch.pipeline.training import Hints, Training
 
     exact = decoding.exact_search(search, heuristic, max_items, allow_inexact)
     brackets = Brackets(source_brackets, target_brackets, encoding)
-    with terminal.progress(quiet) as progress:
-        run = inputs.make_run(threads, device, progress)
+    with options.shared_run(files, threads, device, quiet) as run:
+        folder = steps.folder_for(save)
         if model is None:
-            training = Training(
-                pairs, config, tokenize, run, Hints(lexicon=entries, brackets=brackets)
-            )
-            if save is not None:
+            hints = Hints(lexicon=entries, brackets=brackets)
+            training = Training(pairs, config, tokenize, run, hints, folder)
+            if save is not None and not run.ranks.rank:
                 storage.save(training.model, save)
             loaded, alignments = training.model, training.alignments(exact)
         else:
@@ -95,4 +93,6 @@ def align(
             alignments = decoding.stream(loaded, pairs, tokenize, run, brackets)
         if heads is None and loaded.settings.model in ("litg", "blitg"):
             heads = Heads.model
-        terminal.write_lines(alignment_lines(alignments, style, heads), output)
+        lines = run.ranks.in_order(alignment_lines(alignments, style, heads, run.ranks))
+        terminal.write_lines(lines, None if run.ranks.rank else output)
+        steps.clear(None if run.ranks.rank else folder)

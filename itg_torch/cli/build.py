@@ -16,16 +16,29 @@ def build(
         tuple[str, str] | None, Option(metavar="SRC REF", help="Text to tune the weights on.")
     ] = None,
     config: options.Config = None,
+    chunker: options.Chunker = None,
+    chunked: options.Chunked = False,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
     quiet: options.Quiet = False,
 ) -> None:
-    """Make a translation system from tokenised parallel text, for `itg translate`."""
-    pairs = options.read_pairs(source, target, joint, encoding)
-    options.check_outputs([save], [source, target, joint, config, *(dev or ())])
-    held_out = list(options.read_pairs(*dev, None, encoding)) if dev else []
+    """Make a translation system from tokenised parallel text. Run it again to resume."""
+    options.check_outputs([], [source, target, joint, config, chunker, *(dev or ())], save)
+    pairs = options.read_token_pairs(source, target, joint, chunked, encoding)
+    held_out = options.read_token_pairs(*dev, None, chunked, encoding) if dev else []
 
+    from itg_torch.formats import steps
     from itg_torch.pipeline.translator import Translator
 
+    folder = steps.folder_for(save)
     with terminal.progress(quiet) as progress:
-        Translator.build(pairs, held_out, config, threads=threads, progress=progress).save(save)
+        Translator.build(
+            pairs,
+            held_out,
+            config,
+            chunker=chunker,
+            steps=folder,
+            threads=threads,
+            progress=progress,
+        ).save(save)
+    steps.clear(folder)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.formats.errors import InputError
@@ -11,7 +11,7 @@ from itg_torch.formats.tokens import split
 
 
 def lm(
-    text: Annotated[str, Argument(metavar="TEXT", help="Tokenised sentences; - is stdin.")],
+    text: options.Text,
     order: Annotated[int | None, Option(min=1, metavar="N", help="3 by default.")] = None,
     model: Annotated[
         str | None, Option("--model", metavar="ARPA", help="Print each line's log10 probability.")

@@ -1,6 +1,7 @@
 """The `itg` command. Commands import the library only when they run, so that help is instant."""
 
 import os
+import signal
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -9,7 +10,8 @@ import typer
 
 from itg_torch import __version__
 from itg_torch.cli import terminal
-from itg_torch.formats.errors import InputError, SearchBudgetError
+from itg_torch.cli.chunker import chunker
+from itg_torch.formats.errors import InputError, RankError, SearchBudgetError
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -20,9 +22,10 @@ app = typer.Typer(
 )
 for _name in (
     "align", "train", "evaluate", "plot", "dictionary", "rank", "symmetrize", "coverage",
-    "grammar", "lm", "build", "translate",
+    "grammar", "extract", "lm", "build", "translate", "rules", "reorder",
 ):  # fmt: skip
     app.command(no_args_is_help=True)(getattr(import_module(f"itg_torch.cli.{_name}"), _name))
+app.add_typer(chunker, name="chunker", no_args_is_help=True)
 
 
 def _print_version(wanted: bool) -> None:
@@ -43,8 +46,17 @@ def _itg(
 def main() -> None:
     """Run a command. Bad input gives one message and exit status 2."""
     terminal.show_messages()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     try:
         app(prog_name="itg")
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGINT:
+            terminal.say("Interrupted.")
+            os._exit(stop.code)  # without waiting for other threads' kernels
+        raise
+    except RankError as error:
+        terminal.say(f"error: {error}")
+        sys.exit(1)
     except (InputError, SearchBudgetError) as error:
         terminal.say(f"error: {error}")
         sys.exit(2)

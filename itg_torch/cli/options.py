@@ -2,16 +2,22 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Annotated
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from itg_torch.cli import terminal
 from itg_torch.formats import parallel
+from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.errors import InputError, counted, name_of
-from itg_torch.formats.files import check_writable
+from itg_torch.formats.files import check_writable, read_lines
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
 from itg_torch.formats.tokens import split
+
+if TYPE_CHECKING:
+    from itg_torch.models.stage import Run
 
 Source = Annotated[
     str | None, Argument(metavar="SRC", help="Source sentences, one a line; - is stdin.")
@@ -55,6 +61,17 @@ SourceBrackets = Annotated[
     str | None, Option(metavar="FILE", help="Penn-style trees or CoNLL-U for the trees to follow.")
 ]
 TargetBrackets = Annotated[str | None, Option(metavar="FILE", help="Likewise for the target.")]
+Text = Annotated[str, Argument(metavar="TEXT", help="Tokenised sentences; - is stdin.")]
+System = Annotated[str | None, Option("--system", metavar="SYSTEM", help="From `itg build`.")]
+Chunker = Annotated[
+    str | None, Option("--chunker", metavar="CHUNKER", help="From `itg chunker train`.")
+]
+Chunked = Annotated[
+    bool, Option("--chunked", help="The source is tagged and chunked, in columns or brackets.")
+]
+Density = Annotated[
+    int | None, Option(metavar="N", help="Arcs for each word, at most, in a reordering lattice.")
+]
 GoldBase = Annotated[
     int | None, Option(min=0, max=1, metavar="0|1", help="Where the gold links start counting.")
 ]
@@ -70,6 +87,31 @@ def read_pairs(
     raise InputError("give either two files, SRC and TGT, or one joint file with -i.")
 
 
+def read_sentences(path: str, chunked: bool, encoding: str | None) -> Iterable[Sequence[str]]:
+    return read_chunked(path, encoding) if chunked else map(split, read_lines(path, encoding))
+
+
+def read_token_pairs(
+    source: str | None, target: str | None, joint: str | None, chunked: bool, encoding: str | None
+) -> list[tuple[Sequence[str], Sequence[str]]]:
+    if not chunked:
+        return [(split(a), split(b)) for a, b in read_pairs(source, target, joint, encoding)]
+    if source is None or target is None or joint is not None:
+        raise InputError("--chunked needs two files, SRC and TGT.")
+    sources, targets = read_chunked(source, encoding), list(read_sentences(target, False, encoding))
+    if len(sources) != len(targets):
+        raise InputError(
+            f"{name_of(source)} has {counted(len(sources), 'sentence')} but {name_of(target)} has"
+            f" {len(targets):,}. Give one for each; only bracketed lines can hold an empty one."
+        )
+    return list(zip(sources, targets, strict=True))
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that the user gave, to stand in place of settings."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def read_lexicon(
     lexicon: str | None, vocabularies: tuple[str, str] | None, encoding: str | None
 ) -> list[Translation] | None:
@@ -78,8 +120,12 @@ def read_lexicon(
     return None if lexicon is None else read_translations(lexicon, encoding, vocabularies)
 
 
+def _length(sentence: Sequence[str]) -> int:
+    return len(split(sentence) if isinstance(sentence, str) else sentence)
+
+
 def read_links_for(
-    pairs: Sequence[tuple[str, str]],
+    pairs: Sequence[tuple[Sequence[str], Sequence[str]]],
     path: str,
     source: str | None,
     base: int | None,
@@ -96,7 +142,7 @@ def read_links_for(
             f" {len(pairs):,}. Give one line of links for each pair."
         )
     return [
-        as_links(own, len(split(left)), len(split(right)), f"{name_of(path)}, pair {number:,}")
+        as_links(own, _length(left), _length(right), f"{name_of(path)}, pair {number:,}")
         for number, ((left, right), own) in enumerate(zip(pairs, links, strict=False), 1)
     ]
 
@@ -111,12 +157,31 @@ def read_gold(
     return [(*pair, own) for pair, own in zip(text, links, strict=True)]
 
 
-def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+def check_outputs(
+    outputs: Iterable[str | None], inputs: Iterable[str | None], save: str | None = None
+) -> None:
     """Refuse at once a file that cannot be written, or that would replace another in use."""
+    if save == "-":
+        raise InputError("--save takes a file, not standard output. Name one.")
     used = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
-    for path in outputs:
+    for path in (*outputs, save):
         if path is not None and path != "-":
             check_writable(path)
             if os.path.realpath(path) in used:
                 raise InputError(f"{path} is already used by this command. Write to another file.")
             used.add(os.path.realpath(path))
+
+
+@contextmanager
+def shared_run(
+    files: Iterable[str | None], threads: int | None, device: str, quiet: bool
+) -> Iterator["Run"]:
+    """For a command that torchrun may have started. Only rank 0 then shows its progress."""
+    from itg_torch.models.ranks import launched
+    from itg_torch.pipeline import inputs
+
+    if launched() and "-" in files:
+        raise InputError("every rank reads the input, so it cannot be standard input. Give files.")
+    quiet = quiet or (launched() and os.environ["RANK"] != "0")
+    with terminal.progress(quiet) as progress, inputs.shared_run(threads, device, progress) as run:
+        yield run

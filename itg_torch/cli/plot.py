@@ -1,13 +1,17 @@
 """`itg plot`."""
 
 from enum import StrEnum
-from typing import Annotated
+from itertools import islice
+from typing import Annotated, TypeVar
 
 from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.formats.errors import InputError, counted
+from itg_torch.formats.files import read_lines
 from itg_torch.formats.tokens import split
+
+Item = TypeVar("Item")
 
 
 class Kind(StrEnum):
@@ -16,12 +20,21 @@ class Kind(StrEnum):
     both = "both"
 
 
+def _chosen(lines: list[Item], line: int) -> Item:
+    if line > len(lines):
+        raise InputError(f"the text has {counted(len(lines), 'line')}. Give a lower --line.")
+    return lines[line - 1]
+
+
 def plot(
     output: Annotated[str, Option("--output", "-o", metavar="FILE", help="A .svg, .png or .pdf.")],
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
-    line: Annotated[int, Option(min=1, metavar="N", help="The pair to draw.")] = 1,
+    lattice: Annotated[
+        str | None, Option(metavar="FILE", help="Draw a lattice of this PLF file, and no pair.")
+    ] = None,
+    line: Annotated[int, Option(min=1, metavar="N", help="The one to draw.")] = 1,
     kind: Annotated[Kind, Option(help="The link matrix, the tree, or both.")] = Kind.both,
     model: options.Model = None,
     links: Annotated[
@@ -36,21 +49,28 @@ def plot(
     threads: options.Threads = None,
     quiet: options.Quiet = False,
 ) -> None:
-    """Draw one pair's link matrix and tree. Without --model or --links, trains first."""
+    """Draw a pair's link matrix and tree, or a lattice. Without --model or --links, trains."""
+    from itg_torch.formats.lattices import as_lattices
     from itg_torch.pipeline import alignment, decoding, inputs, storage
     from itg_torch.pipeline.training import Training
     from itg_torch.plot import canvas
 
     canvas.format_of(output)
-    options.check_outputs([output], [source, target, joint, model, links, gold])
+    options.check_outputs([output], [source, target, joint, model, links, gold, lattice])
+    if lattice is not None:
+        from itg_torch.plot.lattice import draw
+
+        if source or joint or model or links or gold:
+            raise InputError("--lattice draws a lattice alone. Drop the other files.")
+        lattices = list(islice(as_lattices(lattice, read_lines(lattice, encoding)), line))
+        canvas.save(draw(_chosen(lattices, line)), output)
+        return
     if (links and model) or (tokenize and (links or gold)):
         raise InputError(
             "give --links or --model, not both, and no --tokenize with a file of links."
         )
     pairs = list(options.read_pairs(source, target, joint, encoding))
-    if line > len(pairs):
-        raise InputError(f"the text has {counted(len(pairs), 'line')}. Give a lower --line.")
-    pair, marked = pairs[line - 1], None
+    pair, marked = _chosen(pairs, line), None
     if gold is not None:
         marked = options.read_links_for(pairs, gold, source, gold_base, encoding)[line - 1]
     if links is not None:

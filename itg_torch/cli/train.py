@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
+from itg_torch.cli import options
 from itg_torch.formats.grammars import read_rules
 
 
@@ -44,12 +43,13 @@ def train(
     device: options.Device = "cpu",
     quiet: options.Quiet = False,
 ) -> None:
-    """Learn an alignment model from parallel text, for `itg align --model`."""
+    """Learn a model from parallel text, for `itg align --model`. Run it again to resume."""
     pairs: Iterable[tuple[str, str]] = options.read_pairs(source, target, joint, encoding)
     hinting = [lexicon, links, rules, source_brackets, target_brackets, *(gold or ()), *(dev or ())]
-    options.check_outputs([save], [source, target, joint, config, *hinting])
+    options.check_outputs([], [source, target, joint, config, *hinting], save)
 
-    from itg_torch.pipeline import inputs, storage
+    from itg_torch.formats import steps
+    from itg_torch.pipeline import storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.training import Hints, Training, translations_in
 
@@ -64,10 +64,10 @@ def train(
         read_rules(rules, encoding) if rules else (),
         Brackets(source_brackets, target_brackets, encoding),
     )
-    with terminal.progress(quiet) as progress:
-        training = Training(
-            pairs, config, tokenize, inputs.make_run(threads, device, progress), hints
-        )
-        if not training.shards.pairs:
-            raise InputError("no pair has words on both sides, so there is nothing to learn from.")
-        storage.save(training.model, save)
+    with options.shared_run([source, target, joint, *hinting], threads, device, quiet) as run:
+        folder = steps.folder_for(save)
+        training = Training(pairs, config, tokenize, run, hints, folder)
+        training.require_text()
+        if not run.ranks.rank:
+            storage.save(training.model, save)
+            steps.clear(folder)

@@ -1,28 +1,52 @@
 """`itg translate`."""
 
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.formats.errors import InputError
 from itg_torch.formats.files import read_lines
 
 
 class Format(StrEnum):
     text = "text"
+    links = "links"
     tree = "tree"
     jsonl = "jsonl"
 
 
 def translate(
-    system: Annotated[str, Option("--system", metavar="SYSTEM", help="From `itg build`.")],
-    text: Annotated[str, Argument(metavar="TEXT", help="Tokenised sentences; - is stdin.")] = "-",
+    text: options.Text = "-",
+    system: options.System = None,
+    moses: Annotated[
+        tuple[str, str, str] | None,
+        Option(metavar="TABLE ARPA WEIGHTS", help="Moses's files, in place of a system."),
+    ] = None,
+    lattice: Annotated[bool, Option("--lattice", help="Each line is a lattice, in PLF.")] = False,
+    chunked: options.Chunked = False,
+    density: options.Density = None,
     output: options.Output = None,
+    reordering: Annotated[
+        str | None, Option(metavar="R", help="monotone, ibm:K, limit:D, free, itg or itg-coverage.")
+    ] = None,
+    pops: Annotated[
+        int | None, Option(metavar="N", help="Phrases: hypotheses scored a stack.")
+    ] = None,
+    stack: Annotated[
+        int | None, Option(metavar="N", help="Phrases: hypotheses kept a stack.")
+    ] = None,
+    nbest: Annotated[
+        int | None,
+        Option(metavar="N", help="Phrases: this many translations, as Moses lists them."),
+    ] = None,
     style: Annotated[
-        Format, Option("--format", help="The text, its ITG tree, or JSON Lines with scores.")
+        Format, Option("--format", help="The text, with links, as a tree, or as JSON Lines.")
     ] = Format.text,
-    search: Annotated[str | None, Option(metavar="NAME", help="astar, cyk or tensor.")] = None,
+    search: Annotated[
+        str | None, Option(metavar="NAME", help="Phrases: beam or dp. Words: astar, cyk or tensor.")
+    ] = None,
     heuristic: Annotated[str | None, Option(metavar="NAME", help="uniform, paper or dual.")] = None,
     hooks: Annotated[bool | None, Option("--hooks/--no-hooks", show_default=False)] = None,
     beam: Annotated[
@@ -34,19 +58,29 @@ def translate(
     device: options.Device = "cpu",
 ) -> None:
     """Translate, line for line. Search options default to the system's."""
-    options.check_outputs([output], [text, system])
+    options.check_outputs([output], [text, system, *(moses or ())])
+    if (system is None) == (moses is None):
+        raise InputError("give either --system or --moses.")
+    if lattice and chunked:
+        raise InputError("a lattice has no chunks. Give --lattice or --chunked, not both.")
 
-    from itg_torch.pipeline.output import TRANSLATION_WRITERS
+    from itg_torch.formats.lattices import as_lattices
+    from itg_torch.pipeline.output import translation_lines
     from itg_torch.pipeline.translator import Translator
 
-    given = {
-        "method": search,
-        "heuristic": heuristic,
-        "hooks": hooks,
-        "beam": beam,
-        "max_items": max_items,
-    }
-    changes = {name: value for name, value in given.items() if value is not None}
-    lines = read_lines(text, encoding)
-    results = Translator.load(system).stream(lines, changes, threads=threads, device=device)
-    terminal.write_lines(map(TRANSLATION_WRITERS[style], results), output)
+    changes = options.given(
+        method=search, reordering=reordering, pops=pops, stack=stack, best=nbest, density=density,
+        heuristic=heuristic, hooks=hooks, beam=beam, max_items=max_items,
+    )  # fmt: skip
+    translator = (
+        Translator.from_moses(*moses, encoding=encoding) if moses else Translator.load(str(system))
+    )
+    sentences: Any = (
+        as_lattices(text, read_lines(text, encoding))
+        if lattice
+        else options.read_sentences(text, chunked, encoding)
+    )
+    results = translator.stream(sentences, changes, lattice=lattice, threads=threads, device=device)
+    terminal.write_lines(
+        translation_lines(results, "nbest" if nbest and style == Format.text else style), output
+    )

@@ -45,6 +45,7 @@ def pose(choices: Sequence[Choice], rules: tuple[float, float], model: LanguageM
     words = [[*map(numbers.get, c.words), *[NONE] * (longest - len(c.words))] for c in choices]
     options = Options(
         np.array([choice.position for choice in choices], np.int64),
+        np.array([choice.position + 1 for choice in choices], np.int64),
         np.array(words, np.int64),
         np.array([choice.score for choice in choices], np.float64),
         choices[-1].position + 1,

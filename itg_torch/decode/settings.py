@@ -1,9 +1,11 @@
-"""The shape of a word-based system's settings. `configs/word-itg.toml` has the values."""
+"""The shapes of systems' settings. `configs/word-itg.toml` and `phrase.toml` have the values."""
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from itg_torch.decode.phrase_model import FEATURES
+from itg_torch.formats.reorderings import MAX_TAGS
 from itg_torch.models.settings import Fraction, Section, Weight
 
 
@@ -43,3 +45,58 @@ class WordSystemSettings(Section):
     weights: Weights
     search: SearchSettings
     tuning: TuningSettings
+
+
+class PhraseModelSettings(Section):
+    longest: Annotated[int, Field(ge=1, le=12)]
+    targets: Annotated[int, Field(ge=1)]
+    order: Annotated[int, Field(ge=1, le=20)]
+    classes: Annotated[int, Field(ge=1, le=1000)]
+    class_order: Annotated[int, Field(ge=0, le=20)]
+    templates: bool
+
+
+class BeamSettings(Section):
+    method: Literal["beam", "dp"]
+    reordering: Annotated[
+        str, Field(pattern=r"^(monotone|ibm:[0-4]|limit:[0-9]{1,4}|free|itg|itg-coverage)$")
+    ]
+    table_limit: Annotated[int, Field(ge=1, le=10_000)]
+    pops: Annotated[int, Field(ge=1, le=1_000_000)]
+    stack: Annotated[int, Field(ge=1, le=1_000_000)]
+    best: Annotated[int, Field(ge=1, le=10_000)]
+    max_items: Annotated[int, Field(ge=10_000, le=200_000_000)]
+    piece: Annotated[int, Field(ge=1, le=62)]
+    density: Annotated[int, Field(ge=1, le=1000)]
+
+
+class LatticeSettings(Section):
+    level: Literal["none", "chunk", "pos"]
+    longest: Annotated[int, Field(ge=1, le=MAX_TAGS)]
+    min_count: Annotated[int, Field(ge=1)]
+    min_probability: Fraction
+    link_probability: Fraction
+    order: Annotated[int, Field(ge=1, le=20)]
+    phrases: Literal["original", "reordered", "both"]
+
+
+class RiskSettings(TuningSettings):
+    paths: Annotated[int, Field(ge=2, le=10_000)]
+    pops: Annotated[int, Field(ge=1)]
+
+
+class PhraseSystemSettings(Section):
+    system: Literal["phrase"]
+    model: PhraseModelSettings
+    lattice: LatticeSettings
+    search: BeamSettings
+    tuning: RiskSettings
+    weights: dict[str, list[Annotated[float, Field(ge=-1e6, le=1e6)]]]
+
+    @field_validator("weights")
+    @classmethod
+    def _known(cls, weights: dict[str, list[float]]) -> dict[str, list[float]]:
+        for name, values in weights.items():
+            if FEATURES.get(name) != len(values):
+                raise ValueError(f"there is no feature {name!r} of {len(values)} values")
+        return weights

@@ -1,53 +1,24 @@
 """A word-based ITG translation system (Wu 1996; Zhang and Gildea 2006)."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice
 from typing import Any
 
-import numpy as np
-
-from itg_torch.chart.tree import Tree
 from itg_torch.decode import agenda
 from itg_torch.decode.sentence import Found, Sentence, pose
 from itg_torch.decode.settings import WordSystemSettings
+from itg_torch.decode.translation import Translation, joined, pieces
 from itg_torch.decode.word_table import WordTable
 from itg_torch.formats.errors import InputError
-from itg_torch.formats.links import Link
 from itg_torch.kernels.runtime import ordered_map
 from itg_torch.lm.model import LanguageModel
 from itg_torch.models.stage import Run
 
 _NARROWER_BEAMS = (1e-3, 0.05, 0.5, 1.0)
+_STREAMED_SENTENCES = 500
 _TENSOR_BATCH = 16
-
-
-@dataclass(frozen=True)
-class Translation:
-    """One sentence's translation. `str` gives its text.
-
-    Attributes:
-        source: the tokens.
-        target: the translation's.
-        links: (source position, target position). Deleted and inserted words have none.
-        score: the model's log-score.
-        combinations: how many pairs of hypotheses, and hooks, the search scored.
-        exact: whether this is known to be the model's best: no beam, and the sentence in one piece.
-    """
-
-    source: list[str]
-    target: list[str]
-    links: list[Link]
-    score: float
-    combinations: int
-    exact: bool
-
-    @property
-    def tree(self) -> Tree:
-        return Tree.from_links(self.links, len(self.source), len(self.target))
-
-    def __str__(self) -> str:
-        return " ".join(self.target)
 
 
 @dataclass(frozen=True)
@@ -73,7 +44,7 @@ class WordSystem:
                 return found, not beam
         raise InputError(f"max_items is {settings.max_items:,}, too few for any search. Raise it.")
 
-    def _search_as_tensors(self, pieces: list[Sequence[str]], run: Run) -> list[tuple[Found, bool]]:
+    def _search_as_tensors(self, parts: list[Sequence[str]], run: Run) -> list[tuple[Found, bool]]:
         from itg_torch.decode import chart
 
         if self.language.order > 2 or self.settings.search.beam:
@@ -81,43 +52,39 @@ class WordSystem:
                 "the tensor search is exact and needs a bigram model. Use astar or cyk."
             )
         found: dict[int, Found] = {}
-        by_length = sorted(range(len(pieces)), key=lambda index: len(pieces[index]))
-        for _, group in groupby(by_length, lambda index: len(pieces[index])):
+        by_length = sorted(range(len(parts)), key=lambda index: len(parts[index]))
+        for _, group in groupby(by_length, lambda index: len(parts[index])):
             while batch := list(islice(group, _TENSOR_BATCH)):
-                results = chart.search([self._pose(pieces[i]) for i in batch], run.device or "cpu")
+                results = chart.search([self._pose(parts[i]) for i in batch], run.device or "cpu")
                 found.update(zip(batch, results, strict=True))
-        return [(found[index], True) for index in range(len(pieces))]
+        return [(found[index], True) for index in range(len(parts))]
 
     def translate(self, sentences: Sequence[Sequence[str]], run: Run) -> list[Translation]:
-        """A long sentence is cut into even pieces, which are translated apart and kept in order."""
-        cuts = [
-            np.linspace(0, len(words), -(-len(words) // self.settings.search.piece) + 1)
-            .astype(int)
-            .tolist()
-            for words in sentences
-        ]
-        pieces = [w[a:b] for w, own in zip(sentences, cuts, strict=True) for a, b in pairwise(own)]
+        cut = [pieces(words, self.settings.search.piece) for words in sentences]
+        flat = [part for parts in cut for part in parts]
         if self.settings.search.method == "tensor":
-            results = iter(self._search_as_tensors(pieces, run))
+            results = iter(self._search_as_tensors(flat, run))
         else:
-            results = ordered_map(self._search, pieces, run.threads)
-        return [
-            _assemble(words, own[:-1], list(islice(results, len(own) - 1)))
-            for words, own in zip(sentences, cuts, strict=True)
-        ]
+            results = ordered_map(self._search, flat, run.threads)
+        return [joined([_spelt(part, *next(results)) for part in parts]) for parts in cut]
+
+    def stream(self, sentences: Iterator[Sequence[str]], run: Run) -> Iterator[Translation]:
+        search, line = self.settings.search, 0
+        while some := list(islice(sentences, _STREAMED_SENTENCES)):
+            for result in self.translate(some, run):
+                line += 1
+                if not search.beam and not result.exact and len(result.source) <= search.piece:
+                    logging.getLogger(__name__).warning(
+                        f"line {line:,} outgrew max_items, so it was searched with a beam."
+                    )
+                yield result
 
 
-def _assemble(
-    words: Sequence[str], starts: list[int], pieces: list[tuple[Found, bool]]
-) -> Translation:
+def _spelt(words: Sequence[str], found: Found, exact: bool) -> Translation:
     target: list[str] = []
     links = []
-    for start, (found, _) in zip(starts, pieces, strict=True):
-        for choice in found.choices:
-            target += choice.words
-            if choice.words:
-                links.append((start + choice.position, len(target) - 1))
-    score = float(sum(found.score for found, _ in pieces))
-    combinations = sum(found.combinations for found, _ in pieces)
-    exact = len(pieces) < 2 and all(exact for _, exact in pieces)
-    return Translation(list(words), target, sorted(links), score, combinations, exact)
+    for choice in found.choices:
+        target += choice.words
+        if choice.words:
+            links.append((choice.position, len(target) - 1))
+    return Translation(list(words), target, sorted(links), found.score, found.combinations, exact)

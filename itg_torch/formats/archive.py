@@ -30,14 +30,16 @@ def _checksum(arrays: Mapping[str, np.ndarray], values: Any) -> int:
     return checksum
 
 
-def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
-    """Write atomically. The same contents give the same bytes."""
+def pack(kind: str, contents: Mapping[str, Any]) -> bytes:
+    """The same contents give the same bytes."""
     arrays: dict[str, np.ndarray] = {}
     shapes, values = {}, {}
     for name, value in contents.items():
         if isinstance(value, csr_array):
             shapes[name] = [int(size) for size in value.shape]
             arrays |= {f"{name}/{key}": getattr(value, key) for key in _SPARSE_PARTS}
+            if value.dtype == np.complex64:
+                arrays[f"{name}/data"] = value.data.view(np.float32).reshape(-1, 2)
         elif isinstance(value, np.ndarray):
             arrays[name] = value
         else:
@@ -46,8 +48,41 @@ def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     description = {"kind": kind, "version": FORMAT_VERSION, "sparse": shapes, "values": values}
     description["checksum"] = _checksum(arrays, values)
     arrays[_DESCRIPTION] = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    return safetensors.numpy.save(arrays)
+
+
+def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
+    """Write atomically."""
+    data = pack(kind, contents)
     with write_atomically(path, compress=False) as file:
-        file.write(safetensors.numpy.save(arrays))
+        file.write(data)
+
+
+def _contents(arrays: dict[str, Any], kind: str, name: str) -> dict[str, Any]:
+    description = json.loads(arrays.pop(_DESCRIPTION).tobytes())
+    if description["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {description['version']}, but this itg-torch"
+            f" reads up to {FORMAT_VERSION}. Upgrade itg-torch."
+        )
+    if description["kind"] != kind:
+        found = quote(description["kind"])
+        raise InputError(f"{name} is of kind {found}. Give one of kind {kind!r}.")
+    if description["checksum"] != _checksum(arrays, description["values"]):
+        raise ValueError("wrong checksum")
+    for key, shape in description["sparse"].items():
+        data, indices, rows = (arrays.pop(f"{key}/{part}") for part in _SPARSE_PARTS)
+        if (np.diff(rows) < 0).any() or {indices.dtype.kind, rows.dtype.kind} != {"i"}:
+            raise ValueError("rows out of order")
+        if data.dtype.kind == "f" and data.shape[1:] == (2,):
+            data = data.view(np.complex64)[:, 0]
+        arrays[key] = csr_array((data, indices, rows), shape=tuple(shape))
+        arrays[key].check_format()
+    return description["values"] | arrays
+
+
+def unpack(data: bytes, kind: str) -> dict[str, Any]:
+    return _contents(safetensors.numpy.load(data), kind, "a message")
 
 
 @contextmanager
@@ -55,25 +90,7 @@ def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
     """The contents. Whatever the block finds missing or malformed is reported as damage."""
     try:
         Path(path).open("rb").close()
-        arrays = safetensors.numpy.load_file(path)
-        description = json.loads(arrays.pop(_DESCRIPTION).tobytes())
-        if description["version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{name_of(path)} has format version {description['version']}, but this itg-torch"
-                f" reads up to {FORMAT_VERSION}. Upgrade itg-torch."
-            )
-        if description["kind"] != kind:
-            found = quote(description["kind"])
-            raise InputError(f"{name_of(path)} is of kind {found}. Give one of kind {kind!r}.")
-        if description["checksum"] != _checksum(arrays, description["values"]):
-            raise ValueError("wrong checksum")
-        for name, shape in description["sparse"].items():
-            parts = tuple(arrays.pop(f"{name}/{key}") for key in _SPARSE_PARTS)
-            arrays[name] = matrix = csr_array(parts, shape=tuple(shape))
-            matrix.check_format()
-            if (np.diff(matrix.indptr) < 0).any():
-                raise ValueError("rows out of order")
-        yield description["values"] | arrays
+        yield _contents(safetensors.numpy.load_file(path), kind, name_of(path))
     except InputError:
         raise
     except OSError as error:
@@ -91,6 +108,11 @@ def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
 def from_parts(**parts: Mapping[str, Any]) -> dict[str, Any]:
     """Contents in which each part's names stand under its own."""
     return {f"{name}.{key}": value for name in parts for key, value in parts[name].items()}
+
+
+def from_states(**parts: Any) -> dict[str, Any]:
+    """The same for objects with a `state`, of which some may be None."""
+    return from_parts(**{name: own.state() for name, own in parts.items() if own is not None})
 
 
 def part(contents: Mapping[str, Any], name: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Sentences in memory, as arrays of word numbers."""
 
 from array import array
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
@@ -47,6 +47,13 @@ def offsets_of(lengths: np.ndarray) -> np.ndarray:
     return offsets
 
 
+def runs(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every number of every range, and the range that it is from."""
+    sizes = np.maximum(stops - starts, 0)
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    return np.arange(len(owner)) + (starts - sizes.cumsum() + sizes)[owner], owner
+
+
 class TextBuilder:
     """Numbers the tokens of sentences as they arrive."""
 
@@ -60,6 +67,10 @@ class TextBuilder:
             self._limits[len(self._tokens)] = sentence.limits
         self._tokens.extend(map(self._numbers.__getitem__, sentence))
         self._offsets.append(len(self._tokens))
+
+    def skip(self, sentence: Sequence[str]) -> None:
+        """Number its words, but do not keep it."""
+        deque(map(self._numbers.__getitem__, sentence), 0)
 
     def finish(self) -> Text:
         tokens, offsets = (
@@ -81,9 +92,13 @@ def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
     return builder.finish()
 
 
-def number_pairs(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> tuple[Text, Text]:
+def number_pairs(
+    pairs: Iterable[tuple[Sequence[str], Sequence[str]]], first: int = 0, step: int = 1
+) -> tuple[Text, Text]:
+    """Keep the pairs of a slice. Words have the same numbers whatever the slice."""
     source, target = TextBuilder(), TextBuilder()
-    for left, right in pairs:
-        source.add(left)
-        target.add(right)
+    for index, (left, right) in enumerate(pairs):
+        take = TextBuilder.add if index % step == first else TextBuilder.skip
+        take(source, left)
+        take(target, right)
     return source.finish(), target.finish()

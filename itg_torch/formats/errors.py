@@ -11,6 +11,16 @@ class SearchBudgetError(RuntimeError):
     """An exact search needed more items than it was allowed."""
 
 
+class RankError(RuntimeError):
+    """Another process of the same job has stopped."""
+
+    def __init__(self, rank: int) -> None:
+        super().__init__(
+            f"rank {rank} lost touch with another rank. See that one's message, then start the job"
+            " again: training goes on from its last iteration."
+        )
+
+
 def name_of(path: str | os.PathLike[str]) -> str:
     """How messages call a file."""
     return "standard input" if path == "-" else os.fspath(path)

@@ -109,9 +109,10 @@ def _complaint(line: str, encoding: str) -> str:
     return f"the line has more than {MAX_LINE:,} characters. Put one sentence on each line."
 
 
-def _unwritable(path: PathLike, reason: object) -> InputError:
+def unwritable(path: PathLike, error: OSError) -> InputError:
     return InputError(
-        f"cannot write {name_of(path)}: {reason}. Free some space or choose another place."
+        f"cannot write {name_of(path)}: {error.strerror or error}."
+        " Free some space or choose another place."
     )
 
 
@@ -149,7 +150,7 @@ def write_atomically(path: PathLike, compress: bool = True) -> Iterator[IO[bytes
                 shutil.copymode(target, draft)
             draft.replace(target)
     except OSError as error:
-        raise _unwritable(path, error.strerror or error) from None
+        raise unwritable(path, error) from None
     finally:
         if not special and draft.exists():
             draft.unlink()

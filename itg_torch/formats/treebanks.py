@@ -20,6 +20,12 @@ class Parsed(NamedTuple):
     words: list[str]
     spans: list[tuple[int, int]]  # half-open
     heads: list[int]  # from 1, with 0 for the root; empty for Penn-style trees
+    tags: list[str]  # of the words; "" for one without
+    kinds: list[str]  # of the spans
+
+    @classmethod
+    def at(cls, line: int) -> "Parsed":
+        return cls(line, [], [], [], [], [])
 
 
 def is_conllu(lines: Sequence[str]) -> bool:
@@ -29,7 +35,10 @@ def is_conllu(lines: Sequence[str]) -> bool:
 
 def read_trees(path: PathLike, encoding: str | None = None) -> list[Parsed]:
     """Either format, told from the content."""
-    lines = list(read_lines(path, encoding))
+    return parse_trees(path, list(read_lines(path, encoding)))
+
+
+def parse_trees(path: PathLike, lines: list[str]) -> list[Parsed]:
     return list(parse_conllu(path, lines) if is_conllu(lines) else _parse_penn(path, lines))
 
 
@@ -39,20 +48,23 @@ def _parse_penn(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
     What touches an opening bracket is a label. A line may have few brackets, or none.
     """
     by_line = all(line.count("(") == line.count(")") for line in lines)
-    sentence = Parsed(1, [], [], [])
+    sentence = Parsed.at(1)
     stack: list[tuple[int, str]] = []
     for number, line in enumerate(lines, 1):
         if not stack:
-            sentence = Parsed(number, [], [], [])
+            sentence = Parsed.at(number)
         for label, closing, word in _ATOM.findall(line):
             if closing and not stack:
                 raise at_line(path, number, "a ')' closes nothing. Write a literal one as -RRB-.")
             if closing:
-                sentence.spans.append((stack.pop()[0], len(sentence.words)))
+                start, kind = stack.pop()
+                sentence.spans.append((start, len(sentence.words)))
+                sentence.kinds.append(kind)
             elif not word:
                 stack.append((len(sentence.words), label))
             elif not stack or stack[-1][1] != "-NONE-":
                 sentence.words.append(word)
+                sentence.tags.append(stack[-1][1] if stack else "")
         if not stack and (by_line or line.strip()):
             yield sentence
     if stack:
@@ -65,20 +77,21 @@ def parse_conllu(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
     for number, line in enumerate([*lines, ""], 1):
         if not line.strip():
             if sentence is not None:
-                yield sentence._replace(spans=_subtrees(path, sentence))
+                yield _with_subtrees(path, sentence)
             sentence = None
             continue
-        sentence, row = sentence or Parsed(number, [], [], []), line.split("\t")
+        sentence, row = sentence or Parsed.at(number), line.split("\t")
         if line.startswith("#") or (_CONLLU_ROW.match(line) and not row[0].isdigit()):
             continue
         if len(row) < 7 or row[0] != str(len(sentence.words) + 1) or not _NUMBER.fullmatch(row[6]):
             wanted = f"word {len(sentence.words) + 1} with tabs, and its head in column 7"
             raise at_line(path, number, f"{quote(line)} is not {wanted}. Correct it.")
         sentence.words.append(row[1])
+        sentence.tags.append(row[4] if row[3] == "_" else row[3])
         sentence.heads.append(int(row[6]))
 
 
-def _subtrees(path: PathLike, sentence: Parsed) -> list[tuple[int, int]]:
+def _with_subtrees(path: PathLike, sentence: Parsed) -> Parsed:
     size = len(sentence.heads)
     children: list[list[int]] = [[] for _ in range(size + 1)]
     for word, head in enumerate(sentence.heads, 1):
@@ -94,7 +107,11 @@ def _subtrees(path: PathLike, sentence: Parsed) -> list[tuple[int, int]]:
     for word in reversed(order[1:]):
         starts, ends, counts = zip(*(reach[own] for own in (word, *children[word])), strict=True)
         reach[word] = min(starts), max(ends), sum(counts)
-    return [(start, end) for start, end, count in reach[1:] if end - start == count]
+    for (start, end, count), tag in zip(reach[1:], sentence.tags, strict=True):
+        if end - start == count:
+            sentence.spans.append((start, end))
+            sentence.kinds.append(f"{tag}P")
+    return sentence
 
 
 def spans_over(sentence: Parsed, tokens: int) -> list[tuple[int, int]] | None:

@@ -70,3 +70,10 @@ def find(table: np.ndarray, key: int) -> int:
     while table[row, 1] != ABSENT and table[row, 0] != key:
         row = (row + 1) & mask
     return row
+
+
+@inline
+def mix(digest: int, value: int) -> int:
+    """A 64-bit digest with one more value in it, as the key of something that does not fit one."""
+    digest = (digest * 0x3F58476D1CE4E5B9 ^ value) * 0x2545F4914F6CDD1D
+    return digest ^ (digest >> 31)

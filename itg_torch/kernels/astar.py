@@ -11,6 +11,7 @@ import numpy as np
 
 from itg_torch.kernels.agenda import ABSENT, FULL, find, has_room, new_heap, new_table, pop, push
 from itg_torch.kernels.runtime import helper, inline, kernel
+from itg_torch.kernels.signals import heed_signals
 from itg_torch.kernels.trees import LEAF, STRAIGHT
 
 # The columns of an item. An unaligned word has no RIGHT, and keeps its child's RULE.
@@ -125,6 +126,7 @@ def search(
         if item[own, POPPED]:
             continue
         item[own, POPPED], popped = 1, popped + 1
+        heed_signals(popped, 4096)
         s, t, u, v = item[own, S], item[own, T], item[own, U], item[own, V]
         if t == n and v == m:
             whole = inside[own] + source_null[:s].sum() + target_null[:u].sum()

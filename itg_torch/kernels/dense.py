@@ -21,6 +21,7 @@ from itg_torch.kernels.rings import (
     zero,
 )
 from itg_torch.kernels.runtime import helper, inline, kernel
+from itg_torch.kernels.signals import propagate, signalled
 from itg_torch.kernels.simd import VECTOR_BYTES, flush_denormals, restore_denormals
 from itg_torch.kernels.triangles import (
     Triangle,
@@ -33,6 +34,8 @@ from itg_torch.kernels.triangles import (
     row_index,
     triangle,
 )
+
+_LONG = 1700  # a pair of more links than this takes long enough to heed signals
 
 
 class Table(NamedTuple):
@@ -196,13 +199,15 @@ def _close_inside(ring: Any, tables: Tables, space: Space, s: int, t: int) -> No
 
 
 @helper
-def inside(ring: Any, tables: Tables, space: Space) -> None:
-    """Fill the chart, and write the total weight of the pair's alignments."""
+def inside(ring: Any, tables: Tables, space: Space) -> bool:
+    """Fill the chart, and write the total weight of the pair's alignments. True if interrupted."""
     pair, n, shape, size = space.pair, space.n, space.shape, space.size
     _prepare(ring, tables, space)
     for t in range(1, n + 1):
         _clear(ring, space.straight, t * size)
         _clear(ring, space.inverted, t * size)
+        if n * space.m > _LONG and signalled():
+            return True
         for k in range(t - 1, -1, -1):
             _close_inside(ring, tables, space, k, t)
             right = span(k, t) * size
@@ -220,6 +225,7 @@ def inside(ring: Any, tables: Tables, space: Space) -> None:
     source, target = tables.source_runs, tables.target_runs
     empty = mul(ring, _read(ring, source, pair, 0, n), _read(ring, target, pair, 0, space.m))
     store_first(ring, add(ring, add_lanes(ring, total), empty), place(tables.total, pair, 0, 0), 8)
+    return False
 
 
 @helper
@@ -268,7 +274,7 @@ def _close_outside(ring: Any, tables: Tables, space: Space, s: int, t: int) -> N
 
 
 @helper
-def _outside(ring: Any, tables: Tables, space: Space) -> None:
+def _outside(ring: Any, tables: Tables, space: Space) -> bool:
     pair, n, shape, size, row = space.pair, space.n, space.shape, space.size, row_bytes(ring)
     _clear(ring, space.flows, n * space.m * row)
     _clear(ring, space.x_outside, span(0, n) * size)
@@ -280,6 +286,8 @@ def _outside(ring: Any, tables: Tables, space: Space) -> None:
             seed = mul(ring, load(ring, space.root + at), prefix)
             store(ring, seed, space.x_outside + span(s, n) * size + at)
     for t in range(n, 0, -1):
+        if n * space.m > _LONG and signalled():
+            return True
         for k in range(t):
             right = span(k, t) * size
             _clear(ring, space.as_straight, 2 * size)
@@ -298,6 +306,7 @@ def _outside(ring: Any, tables: Tables, space: Space) -> None:
             outside = load(ring, space.flows + (s * space.m + u) * row)
             flow = mul(ring, outside, _read(ring, tables.link, pair, s, u))
             _add_to_table(ring, tables.link_flow, pair, s, u, flow)
+    return False
 
 
 @helper
@@ -316,9 +325,12 @@ def sum_alignments(ring: Any, tables: Tables, work: np.ndarray, jobs: np.ndarray
     mode = flush_denormals()
     for job in range(len(jobs)):
         space = lay_out(ring, np.intp(work.ctypes.data), jobs[job, 0], jobs[job, 1], jobs[job, 2])
-        inside(ring, tables, space)
-        if tables.link_flow.address:
-            _outside(ring, tables, space)
+        stopped = inside(ring, tables, space)
+        if not stopped and tables.link_flow.address:
+            stopped = _outside(ring, tables, space)
+        if stopped or (job % 32 == 31 and signalled()):
+            restore_denormals(mode)
+            propagate()
         if tables.chart.address:
             export_chart(ring, tables.chart, space)
     restore_denormals(mode)

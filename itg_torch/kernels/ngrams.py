@@ -20,6 +20,15 @@ class Automaton(NamedTuple):
     contexts: int  # nodes from here on are of the highest order, and so are never states
 
 
+class Language(NamedTuple):
+    """A model as a search uses it."""
+
+    model: Automaton
+    weight: float  # on log10 probabilities; 0 leaves the model out
+    start: int
+    end: int
+
+
 @inline
 def _extend(table: np.ndarray, node: int, word: int) -> int:
     return table[find(table, (node << 32) | word), 1] if node else word + 1

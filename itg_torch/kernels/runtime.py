@@ -34,6 +34,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def borrowing(function: Callable[..., Any]) -> Any:
+    """Like `helper`, for a hot loop that makes no arrays, and so need count no references."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Like `helper`, for a small function on a hot path."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

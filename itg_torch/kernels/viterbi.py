@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 from itg_torch.kernels.dense import Space, Tables, entry, inside, lay_out, place, span
 from itg_torch.kernels.rings import Tropical
 from itg_torch.kernels.runtime import helper, inline, kernel
+from itg_torch.kernels.signals import propagate, signalled
 from itg_torch.kernels.trees import ANY, INVERTED, LEAF, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
 
 
@@ -89,5 +90,6 @@ def best_alignments(
     """For rows of (pair, n, m), write each linked source word's partner to `out[pair]`."""
     for job in range(len(jobs)):
         space = lay_out(ring, np.intp(work.ctypes.data), jobs[job, 0], jobs[job, 1], jobs[job, 2])
-        inside(ring, tables, space)
+        if inside(ring, tables, space) or (job % 32 == 31 and signalled()):
+            propagate()
         _trace(ring, tables, space, out)

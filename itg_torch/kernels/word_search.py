@@ -15,6 +15,7 @@ import numpy as np
 
 from itg_torch.kernels.agenda import ABSENT, FULL, find, has_room, new_heap, new_table, pop, push
 from itg_torch.kernels.runtime import helper, inline, int64, kernel
+from itg_torch.kernels.signals import heed_signals
 
 START, END = 0, 1  # the first words of the sentence's own vocabulary
 NONE = 1023  # no word; a boundary is (earlier << 10) | later, and a lone word is at the edge
@@ -32,6 +33,7 @@ class Options(NamedTuple):
     """A sentence's choices. An option of no words deletes its source word."""
 
     position: np.ndarray
+    stop: np.ndarray  # of the source words that it translates
     words: np.ndarray  # (options, longest), padded with NONE
     score: np.ndarray
     length: int  # of the source
@@ -260,7 +262,7 @@ def search(
     for option, at in enumerate(options.position):
         offer(
             HYPOTHESIS,
-            (at, at + 1),
+            (at, options.stop[option]),
             edges[option, 0],
             edges[option, 1],
             values[option],
@@ -268,8 +270,10 @@ def search(
             ABSENT,
         )
     root, total = ABSENT, -np.inf
+    steps = 0
     while heap.size[0] and counts[0] < capacity and (strategy.by_width or heap.priority[0] > total):
-        own = pop(heap)
+        own, steps = pop(heap), steps + 1
+        heed_signals(steps, 2048)
         start, stop, is_hook = item[own, FROM], item[own, TO], item[own, KIND] == HOOK
         if item[own, POPPED] or (not is_hook and merits[own] < best[start, stop] - strategy.beam):
             continue

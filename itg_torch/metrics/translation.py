@@ -12,6 +12,7 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 from sacrebleu.metrics import BLEU, CHRF
 
+from itg_torch.formats.corpus import number_sentences
 from itg_torch.formats.tokens import split
 
 References = Sequence[Sequence[str]]
@@ -46,6 +47,24 @@ def bleu(references: References, tokenizer: str = "none") -> Metric:
 def _ngrams(words: list[str]) -> Counter[tuple[str, ...]]:
     sizes = range(1, _NIST_ORDER + 1)
     return Counter(tuple(words[i : i + n]) for n in sizes for i in range(len(words) - n + 1))
+
+
+def bleu_statistics(outputs: Sequence[Sequence[str]], reference: Sequence[str]) -> np.ndarray:
+    """(outputs, 10) sacreBLEU's statistics against one reference, for many outputs at once."""
+    text = number_sentences([reference, *outputs])
+    sentence = np.repeat(np.arange(len(outputs) + 1), text.lengths)
+    rows, gram = np.zeros((len(outputs) + 1, 10)), np.zeros(len(sentence), np.int64)
+    rows[:, 0], rows[:, 1] = text.lengths, len(reference)
+    for n in range(4):
+        size = max(len(sentence) - n, 0)
+        gram = np.unique(gram[:size] * len(text.words) + text.tokens[n:], return_inverse=True)[1]
+        whole = sentence[:size] == sentence[n:]
+        keys, counts = np.unique(sentence[:size][whole] << 32 | gram[whole], return_counts=True)
+        owner, kind = keys >> 32, keys & 0xFFFFFFFF
+        allowed = np.bincount(kind, counts * (owner == 0))[kind]
+        rows[:, 2 + n] = np.bincount(owner, np.minimum(counts, allowed), len(rows))
+        rows[:, 6 + n] = np.maximum(text.lengths - n, 0)
+    return rows[1:]
 
 
 def nist(references: References, tokenize: Tokenize = split) -> Metric:

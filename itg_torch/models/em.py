@@ -9,13 +9,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
+from itg_torch.formats import archive
 from itg_torch.formats.grammars import Rule
+from itg_torch.formats.steps import Steps
 from itg_torch.kernels import word_pairs
 from itg_torch.kernels.runtime import ordered_map
 from itg_torch.models.directional import Hmm, Model1
 from itg_torch.models.general import General
 from itg_torch.models.lexicalised import Blitg, Litg
 from itg_torch.models.lexicon import Lexicon, collect
+from itg_torch.models.ranks import add_to
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shard, Shards
@@ -68,46 +71,59 @@ def iterate(
     model: Stage, shards: Shards, run: Run, name: str, given: csr_array | None = None
 ) -> Stage:
     """One iteration. `given` holds counts of word pairs that are added to the expected ones."""
-    totals: Counts = {} if given is None else {"links": given}
-
-    def add(counts: Counts) -> None:
-        for key, value in counts.items():
-            totals[key] = totals[key] + value if key in totals else value
-
+    totals: Counts = {} if given is None or run.ranks.rank else {"links": given}
     done = 0
     for shard in shards:
         sums = np.zeros((len(shard.partners), 2))
         for batch, (credit, _, counts) in over_batches(model.lexicon, shard, model.expect, run):
             word_pairs.add_credit(batch.slots, credit, sums)
-            add(counts)
+            add_to(totals, counts)
             done += batch.size
             run.progress(name, done, shards.pairs)
-        add({"links": collect(shard, sums)})
+        add_to(totals, {"links": collect(shard, sums)})
+    totals = run.ranks.totals(totals)
     return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
 
 
 def train(
-    settings: Settings, lexicon: Lexicon, shards: Shards, run: Run, guidance: Guidance
+    settings: Settings,
+    lexicon: Lexicon,
+    shards: Shards,
+    run: Run,
+    guidance: Guidance,
+    steps: Steps | None = None,
 ) -> Stage:
-    """Train each stage in turn, from the lexicon and the parameters that the one before it left."""
-    stages = schedule(settings)
-    inherited: Counts = {}
-    for name, kind, iterations in stages:
+    """Train each stage in turn, from the lexicon and the parameters that the one before it left.
+
+    Rank 0 keeps the model in `steps` after each iteration. Training goes on from one found there.
+    """
+    stages, steps, inherited = schedule(settings), steps or Steps(), Counts()
+    kept = run.ranks.gather({} if run.ranks.rank else steps.recall("em") or {})[0]
+    any_pairs = run.ranks.total(shards.pairs)
+    for number, (name, kind, iterations) in enumerate(stages):
+        done, least = 0, math.inf
+        if number < kept.get("stage", 0):
+            continue
+        if number == kept.get("stage"):
+            done, least = kept["iteration"], kept["error"]
+            lexicon = lexicon.restored(archive.part(kept, "lexicon"))
+            inherited = archive.part(kept, "model")
         model = kind.start(settings, lexicon)
         model = replace(model, parameters={**model.parameters, **inherited})
-        if guidance.rules and isinstance(model, General):
+        if guidance.rules and isinstance(model, General) and not done:
             model = model.with_rules(guidance.rules)
-        judge = guidance.error if name == stages[-1][0] else None
-        least = math.inf
-        for iteration in range(1, iterations + 1 if shards.pairs else 0):
+        for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
             trained = iterate(model, shards, run, step, guidance.given)
-            if judge is not None:
-                error = judge(trained)
+            if guidance.error is not None and number == len(stages) - 1:
+                error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
                 if error > least:
                     break
                 least = error
             model = trained
+            if not run.ranks.rank:
+                place = {"stage": number, "iteration": iteration, "error": least}
+                steps.keep("em", place | model.state())
         lexicon, inherited = model.lexicon, dict(model.parameters)
     return model

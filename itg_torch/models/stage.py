@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.formats.archive import expect
+from itg_torch.formats.archive import expect, from_parts
 from itg_torch.kernels import guided
 from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.ranks import ALONE, Ranks
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 from itg_torch.search.astar import ExactSearch
@@ -25,6 +26,7 @@ class Run(NamedTuple):
     threads: int = 1
     device: str | None = None  # for batched tensors; None uses the compiled kernels
     progress: Progress = lambda name, done, total: None
+    ranks: Ranks = ALONE
 
 
 class Expectation(NamedTuple):
@@ -85,6 +87,9 @@ class Stage(ABC):
     @abstractmethod
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Choose links."""
+
+    def state(self) -> dict[str, Any]:
+        return from_parts(lexicon=self.lexicon.state(), model=self.parameters)
 
     def restored(self, state: Mapping[str, Any]) -> Self:
         """A model with parameters of this one's shapes, from a stored state."""

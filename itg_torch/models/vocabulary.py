@@ -13,6 +13,7 @@ from anyascii import anyascii
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.kernels.word_pairs import MAX_LETTERS
+from itg_torch.models.ranks import ALONE, Ranks
 
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -61,10 +62,10 @@ def _number(items: Sequence[str]) -> tuple[list[str], np.ndarray]:
     return list(numbers), np.array(numbered, np.int32)
 
 
-def fold(text: Text) -> Text:
+def fold(text: Text, ranks: Ranks = ALONE) -> Text:
     """The text in normalised forms, numbered from the commonest."""
     words, numbers = _number([normalise(word) for word in text.words])
-    counts = np.bincount(numbers, _tally(text.tokens, len(text.words)), len(words))
+    counts = np.bincount(numbers, ranks.total(_tally(text.tokens, len(text.words))), len(words))
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     rank = np.zeros(len(words), np.int32)
     rank[order] = np.arange(len(order))
@@ -97,19 +98,21 @@ class Vocabulary:
     edges: np.ndarray  # (words, 2) log of how much more than others a word opens or closes a clause
 
     @classmethod
-    def of(cls, text: Text, stem_lengths: Sequence[int]) -> "Vocabulary":
+    def of(cls, text: Text, stem_lengths: Sequence[int], ranks: Ranks) -> "Vocabulary":
         """From folded text with no empty sentence. A listed word that never occurs counts once."""
         size = len(text.words)
         stems = [_number([stem(word, letters) for word in text.words]) for letters in stem_lengths]
         levels, numbers = zip(*stems, (text.words, np.arange(size)), strict=True)
         starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
-        frequency, edges = np.maximum(_tally(text.tokens, size), 1), []
+        frequency, edges = ranks.total(_tally(text.tokens, size)), []
+        tokens, frequency = frequency.sum(), np.maximum(frequency, 1)
         punctuation = _is_punctuation(text.words)[text.tokens]
         for shift, ends in ((1, text.offsets[:-1]), (-1, text.offsets[1:] - 1)):
             at_edge = np.roll(punctuation, shift)
             at_edge[ends] = True
-            rate = max(at_edge.sum(), 1) / max(len(at_edge), 1)
-            edges.append(np.log((_tally(text.tokens[at_edge], size) / rate + 2) / (frequency + 2)))
+            seen = ranks.total(_tally(text.tokens[at_edge], size))
+            rate = max(seen.sum(), 1) / max(tokens, 1)
+            edges.append(np.log((seen / rate + 2) / (frequency + 2)))
         units = (np.stack(numbers, 1) + starts).astype(np.int32)
         return cls(list(stem_lengths), list(levels), units, frequency, np.stack(edges, 1))
 

@@ -41,6 +41,7 @@ class Aligner:
         source_brackets: Given = None,
         target_brackets: Given = None,
         tokenize: bool = False,
+        steps: PathLike | None = None,
         threads: int | None = None,
         device: Any = "cpu",
         progress: Progress | None = None,
@@ -57,6 +58,8 @@ class Aligner:
             source_brackets: a file of trees, or each sentence's (start, end) spans, to follow.
             target_brackets: likewise.
             tokenize: split punctuation off in strings, now and whenever this model aligns.
+            steps: a folder for a checkpoint after each iteration. Given the same text and options
+                again, training goes on from it.
             threads: all cores by default. They do not change the result.
             device: where E-steps run.
             progress: is called with a step's name, the pairs done and their total.
@@ -65,7 +68,7 @@ class Aligner:
         entries = read_translations(lexicon) if isinstance(lexicon, str | os.PathLike) else lexicon
         brackets = Brackets(source_brackets, target_brackets)
         hints = Hints(gold, entries, dev, read_rules(rules) if rules else (), brackets)
-        return cls(Training(pairs, config, tokenize, run, hints).model)
+        return cls(Training(pairs, config, tokenize, run, hints, steps).model)
 
     @classmethod
     def load(cls, path: PathLike) -> "Aligner":

@@ -47,10 +47,13 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return merged
 
 
+def values_of(config: Config) -> Mapping[str, Any]:
+    return {} if config is None else config if isinstance(config, Mapping) else _read(config)
+
+
 def load(shape: type[Shape], defaults: str, config: Config, **changes: Any) -> Shape:
     """The shipped defaults, then a config, then single changes; checked against their shape."""
-    given = {} if config is None else config if isinstance(config, Mapping) else _read(config)
-    values = _merged(_merged(_read(SHIPPED / f"{defaults}.toml"), given), changes)
+    values = _merged(_merged(_read(SHIPPED / f"{defaults}.toml"), values_of(config)), changes)
     try:
         return shape.model_validate(values)
     except ValidationError as error:

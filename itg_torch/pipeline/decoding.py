@@ -8,13 +8,14 @@ from itertools import islice
 from itg_torch.formats.errors import InputError, SearchBudgetError, counted
 from itg_torch.models import em
 from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.ranks import ALONE, Ranks
 from itg_torch.models.rich import Rich
-from itg_torch.models.shards import Shards, Side, usable
+from itg_torch.models.shards import SHARD_CELLS, Shards, Side, usable
 from itg_torch.models.stage import Run, Stage
 from itg_torch.models.vocabulary import fold
 from itg_torch.pipeline import inputs
 from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair
-from itg_torch.pipeline.bracketing import Brackets
+from itg_torch.pipeline.bracketing import Brackets, Tokens
 from itg_torch.pipeline.inputs import Pair, Texts
 from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
 from itg_torch.search.prices import directions
@@ -22,10 +23,10 @@ from itg_torch.search.prices import directions
 _STREAMED_PAIRS = 20_000
 
 
-def folded(texts: Texts) -> Texts:
+def folded(texts: Texts, ranks: Ranks = ALONE) -> Texts:
     """The pairs that can be aligned, in normalised words."""
     keep = usable(*texts)
-    return fold(texts[0].where(keep)), fold(texts[1].where(keep))
+    return fold(texts[0].where(keep), ranks), fold(texts[1].where(keep), ranks)
 
 
 def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0) -> Shards:
@@ -67,11 +68,11 @@ def _check_exact(result: Alignment, line: int, search: ExactSearch | None) -> Al
 
 
 def align(
-    model: Stage, texts: Texts, shards: Shards, run: Run, line: int = 0
+    model: Stage, texts: Texts, shards: Shards, run: Run, before: int = 0
 ) -> Iterator[Alignment]:
     """An alignment for every pair of the texts, given the shards of the usable ones.
 
-    `line` pairs came before these.
+    This rank had `before` pairs before these.
     """
 
     def decode_all() -> Iterator[Fields]:
@@ -89,7 +90,7 @@ def align(
     for first in range(0, len(keep), 1000):
         sources, targets = (text.sentences(first, first + 1000) for text in texts)
         for source, target, kept in zip(sources, targets, keep[first : first + 1000], strict=True):
-            line += 1
+            line, before = run.ranks.line(before), before + 1
             result = (
                 Alignment(source, target, *next(results)) if kept else Alignment(source, target)
             )
@@ -103,6 +104,16 @@ def align(
         )
 
 
+def _some(pairs: Iterator[Tokens], ranks: int) -> Iterator[Tokens]:
+    """About a shard for each rank, and the same number of pairs for each."""
+    cells = 0
+    for count, pair in enumerate(islice(pairs, ranks * _STREAMED_PAIRS), 1):
+        yield pair
+        cells += len(pair[0]) * len(pair[1])
+        if cells > ranks * SHARD_CELLS and not count % ranks:
+            return
+
+
 def stream(
     model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run, brackets: Brackets | None = None
 ) -> Iterator[Alignment]:
@@ -110,7 +121,8 @@ def stream(
     tokenize, done = tokenize or model.settings.tokenize, 0
     tokens = iter((brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings))
     while True:
-        texts = inputs.read_texts(islice(tokens, _STREAMED_PAIRS), done + 1)
+        some = _some(tokens, run.ranks.size)
+        texts = inputs.read_texts(some, run.ranks, done)
         if not len(texts[0].lengths):
             return
         if not done and not tokenize:

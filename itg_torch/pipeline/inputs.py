@@ -1,7 +1,9 @@
 """From what a caller gives to what the models take."""
 
 import logging
+import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from itg_torch.formats import tokens
 from itg_torch.formats.corpus import Text, number_pairs
 from itg_torch.formats.errors import InputError, quote
 from itg_torch.kernels.runtime import available_cores
+from itg_torch.models.ranks import ALONE, Ranks, joined, launched
 from itg_torch.models.stage import Progress, Run
 
 Sentence = str | Sequence[str]
@@ -44,13 +47,15 @@ def token_pairs(
         yield result
 
 
-def read_texts(pairs: Iterable[tuple[Sequence[str], Sequence[str]]], first_line: int = 1) -> Texts:
-    """Number the tokens, and warn of pairs that are too long."""
-    source, target = number_pairs(pairs)
+def read_texts(
+    pairs: Iterable[tuple[Sequence[str], Sequence[str]]], ranks: Ranks = ALONE, done: int = 0
+) -> Texts:
+    """Number the tokens of this rank's pairs, after `done` others, and warn of the too long."""
+    source, target = number_pairs(pairs, ranks.rank, ranks.size)
     n, m = source.lengths, target.lengths
     for index in np.flatnonzero(np.maximum(n, m) > MAX_WORDS).tolist():
         _log.warning(
-            f"line {first_line + index:,} has {n[index]:,} and {m[index]:,} words, over the"
+            f"line {ranks.line(done + index):,} has {n[index]:,} and {m[index]:,} words, over the"
             f" limit of {MAX_WORDS:,} a side, and gets no links. Split it into sentences."
         )
     return source, target
@@ -84,3 +89,14 @@ def make_run(threads: int | None, device: object, progress: Progress | None) -> 
             raise InputError(f"device {quote(name)} cannot be used: {cause}. Use cpu.") from None
     run = Run(min(threads or available_cores(), 256), name)
     return run._replace(progress=progress) if progress else run
+
+
+@contextmanager
+def shared_run(threads: int | None, device: str, progress: Progress) -> Iterator[Run]:
+    """Under torchrun, this rank's: with its share of the cores and its own GPU."""
+    if launched():
+        threads = threads or max(available_cores() // int(os.environ["LOCAL_WORLD_SIZE"]), 1)
+        device = f"cuda:{os.environ['LOCAL_RANK']}" if device == "cuda" else device
+    run = make_run(threads, device, progress)
+    with joined(run.device) as ranks:
+        yield run._replace(ranks=ranks)

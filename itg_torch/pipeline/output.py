@@ -5,8 +5,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
-from itg_torch.decode.word_system import Translation
+from itg_torch.decode.translation import Translation
+from itg_torch.formats.lattices import Lattice, format_plf
+from itg_torch.formats.links import format_pharaoh
+from itg_torch.formats.moses import nbest_line
 from itg_torch.formats.treebanks import conllu_block
+from itg_torch.kernels.lattices import best_path
+from itg_torch.models.ranks import Ranks
 from itg_torch.pipeline.alignment import Alignment
 
 # JSON allows these raw, but some readers end a line at them.
@@ -50,13 +55,17 @@ def _words(alignment: Alignment) -> str:
     return "  ".join(words + [f"={w}" for j, w in enumerate(alignment.target) if j not in linked])
 
 
-def alignment_lines(alignments: Iterable[Alignment], style: str, heads: Any) -> Iterable[str]:
+def alignment_lines(
+    alignments: Iterable[Alignment], style: str, heads: Any, ranks: Ranks
+) -> Iterable[str]:
     """`heads` is a choice of `Alignment.heads`, or None to leave them out of JSON."""
     if style.startswith("conllu"):
         side = int(style.endswith("target"))
         return (
-            conllu_block(number, (own.source, own.target)[side], own.heads(heads or "model")[side])
-            for number, own in enumerate(alignments, 1)
+            conllu_block(
+                ranks.line(index), (own.source, own.target)[side], own.heads(heads or "model")[side]
+            )
+            for index, own in enumerate(alignments)
         )
     writers: dict[str, Callable[[Alignment], str]] = {
         "pharaoh": str,
@@ -68,8 +77,29 @@ def alignment_lines(alignments: Iterable[Alignment], style: str, heads: Any) -> 
     return map(writers[style], alignments)
 
 
-TRANSLATION_WRITERS: dict[str, Callable[[Translation], str]] = {
-    "text": str,
-    "tree": lambda result: result.tree.bracketed(result.source, result.target),
-    "jsonl": lambda result: _json_line(asdict(result)),
-}
+def lattice_lines(lattices: Iterable[Lattice], style: str) -> Iterable[str]:
+    def best(lattice: Lattice) -> str:
+        arcs = best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
+        order = lattice.word[arcs].tolist()
+        text = " ".join(map(lattice.words.__getitem__, order))
+        return f"{text} ||| {' '.join(map(str, order))}" if style == "order" and order else text
+
+    return map(format_plf if style == "plf" else best, lattices)
+
+
+def translation_lines(results: Iterable[Translation], style: str) -> Iterable[str]:
+    if style == "nbest":
+        return (
+            nbest_line(number, own.target, own.features, own.score)
+            for number, result in enumerate(results)
+            for own in (result, *result.alternatives)
+        )
+    writers: dict[str, Callable[[Translation], str]] = {
+        "text": str,
+        "links": lambda result: (
+            f"{result} ||| {format_pharaoh(result.links)}" if result.target else ""
+        ),
+        "tree": lambda result: result.tree.bracketed(result.source, result.target),
+        "jsonl": lambda result: _json_line(asdict(result)),
+    }
+    return map(writers[style], results)

@@ -13,11 +13,8 @@ _SIDES = ("source", "target")
 
 
 def save(model: Stage, path: PathLike) -> None:
-    source, target = (side.state() for side in model.lexicon.vocabularies)
-    parts = archive.from_parts(
-        source=source, target=target, lexicon=model.lexicon.state(), model=model.parameters
-    )
-    archive.save(path, _KIND, {"settings": model.settings.model_dump(), **parts})
+    words = archive.from_states(**dict(zip(_SIDES, model.lexicon.vocabularies, strict=True)))
+    archive.save(path, _KIND, {"settings": model.settings.model_dump(), **words, **model.state()})
 
 
 def load(path: PathLike) -> Stage:

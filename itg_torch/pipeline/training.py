@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from itg_torch import __version__
 from itg_torch.chart.guided import MAX_WORDS
 from itg_torch.formats.corpus import Text, number_pairs
 from itg_torch.formats.errors import InputError, quote
+from itg_torch.formats.files import PathLike
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
+from itg_torch.formats.steps import Steps
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
 from itg_torch.models.general import names_in
 from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.ranks import ALONE
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Run, Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
@@ -52,6 +56,7 @@ class Training:
         tokenize: bool,
         run: Run,
         hints: Hints = Hints(),  # noqa: B008 (it is immutable)
+        steps: PathLike | None = None,
     ) -> None:
         settings = _settings(config, tokenize, hints)
         gold = [] if hints.gold is None else _checked_gold(hints.gold)
@@ -59,12 +64,17 @@ class Training:
         translations = _checked_translations(hints.lexicon or ())
         text = hints.brackets.on(inputs.token_pairs(pairs, settings.tokenize), settings)
         self._run = run
-        self.texts = inputs.read_texts(_with_gold(text, gold + dev) if gold or dev else text)
+        self.texts = inputs.read_texts(
+            _with_gold(text, gold + dev) if gold or dev else text, run.ranks
+        )
         if not settings.tokenize:
             inputs.warn_if_untokenized(self.texts)
-        folded, given = _with_translations(decoding.folded(self.texts), translations)
+        folded, given = _with_translations(decoding.folded(self.texts, run.ranks), translations)
         stems = sorted(set(settings.lexicon.stems))
-        vocabularies = Vocabulary.of(folded[0], stems), Vocabulary.of(folded[1], stems)
+        vocabularies = (
+            Vocabulary.of(folded[0], stems, run.ranks),
+            Vocabulary.of(folded[1], stems, run.ranks),
+        )
         lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
         self.shards = decoding.shards_of(folded, lexicon, _KEPT_SHARD_BYTES)
         if given is not None:
@@ -78,9 +88,16 @@ class Training:
             return score_links((result.links for result in results), (own for _, own in dev)).aer
 
         guidance = em.Guidance(given, hints.rules, error if dev else None)
-        self.model = em.train(settings, lexicon, self.shards, run, guidance)
+        hinted = translations, str(hints.rules), [sorted(map(sorted, own)) for _, own in dev]
+        own = Steps(steps, (__version__, settings.model_dump(), hinted, *folded[0], *folded[1]))
+        digests = [part["digest"] for part in run.ranks.gather({"digest": own.digest})]
+        self.model = em.train(settings, lexicon, self.shards, run, guidance, Steps(steps, digests))
         if gold:
-            self.model = fit(self.model, gold, run)
+            self.model = fit(self.model, gold, run._replace(ranks=ALONE))
+
+    def require_text(self) -> None:
+        if not self._run.ranks.total(self.shards.pairs):
+            raise InputError("no pair has words on both sides, so there is nothing to learn from.")
 
     def alignments(self, exact: ExactSearch | None = None) -> Iterator[Alignment]:
         return decoding.align(

@@ -1,35 +1,47 @@
 """The translation system."""
 
-import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import chain
 from typing import Any
 
-from itg_torch.decode.settings import WordSystemSettings
-from itg_torch.decode.tuning import tune
-from itg_torch.decode.word_system import Translation, WordSystem
+from itg_torch import __version__
+from itg_torch.decode.phrase_model import FEATURES, PhraseModel
+from itg_torch.decode.phrase_system import PhraseSystem
+from itg_torch.decode.settings import PhraseSystemSettings, WordSystemSettings
+from itg_torch.decode.translation import Translation
+from itg_torch.decode.word_system import WordSystem
 from itg_torch.decode.word_table import WordTable
-from itg_torch.formats import archive
+from itg_torch.formats import archive, arpa, moses
 from itg_torch.formats.errors import InputError
 from itg_torch.formats.files import PathLike
-from itg_torch.lm import kneser_ney
+from itg_torch.formats.lattices import as_lattices
+from itg_torch.formats.steps import Steps
 from itg_torch.lm.model import LanguageModel
 from itg_torch.models.stage import Progress
+from itg_torch.phrases.table import PhraseTable
+from itg_torch.pipeline import building, inputs
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline import inputs
 from itg_torch.pipeline.inputs import Pair, Sentence
-from itg_torch.pipeline.training import Training
+from itg_torch.reorder.chunker import load_for
+from itg_torch.reorder.reorderer import Reorderer, lattices_of
 
-_KIND, _DEFAULTS = "translator", "word-itg"
-_STREAMED_SENTENCES = 500
+_KIND = "translator"
+
+
+def settings_of(config: configs.Config, **changes: Any) -> Any:
+    if configs.values_of(config).get("system") == "word-itg":
+        return configs.load(WordSystemSettings, "word-itg", config, **changes)
+    return configs.load(PhraseSystemSettings, "phrase", config, **changes)
 
 
 class Translator:
-    """A translation system for tokenised text. Get one from `build` or `load`."""
+    """A translation system for tokenised text. Get one from `build`, `load` or `from_moses`."""
 
-    def __init__(self, system: WordSystem) -> None:
-        self._system = system
+    def __init__(
+        self, system: WordSystem | PhraseSystem, reorderer: Reorderer | None = None
+    ) -> None:
+        self._system, self._reorderer = system, reorderer
 
     @classmethod
     def build(
@@ -38,29 +50,65 @@ class Translator:
         dev: Iterable[Pair] = (),
         config: configs.Config = None,
         *,
+        chunker: PathLike | None = None,
+        steps: PathLike | None = None,
         threads: int | None = None,
         progress: Progress | None = None,
     ) -> "Translator":
-        """Align the pairs, count translations, train a language model, and tune on `dev`."""
-        settings = configs.load(WordSystemSettings, _DEFAULTS, config)
-        run, held_out = (
-            inputs.make_run(threads, "cpu", progress),
-            list(inputs.token_pairs(dev, False)),
+        """Align the pairs, count translations, train language models, and tune on `dev`.
+
+        Args:
+            pairs: the text.
+            dev: sources with a reference each.
+            config: phrase-based by default; "chunk-lattice" reorders the source first, and
+                "word-itg" is the word-based ITG decoder.
+            chunker: for "chunk-lattice", a file from `itg chunker train`.
+            steps: a folder for a phrase-based build's finished steps. Given the same text and
+                config again, the build goes on from them.
+            threads: all cores by default. They do not change the result.
+            progress: as for `Aligner.train`.
+        """
+        settings, run = settings_of(config), inputs.make_run(threads, "cpu", progress)
+        held_out, text = (list(inputs.token_pairs(part, False)) for part in (dev, pairs))
+        reorders = isinstance(settings, PhraseSystemSettings) and settings.lattice.level != "none"
+        if chunker is not None and not reorders:
+            raise InputError("this config takes no chunker. Give --config chunk-lattice.")
+        if isinstance(settings, WordSystemSettings):
+            return cls(building.word_system(settings, text, held_out, run))
+        loaded = load_for([source for source, _ in text + held_out], chunker) if reorders else None
+        given = chain(
+            (__version__, settings.model_dump(), len(held_out)),
+            (loaded.tags.transitions, loaded.chunks.transitions) if loaded else (),
+            ((list(a), list(b), getattr(a, "__dict__", 0)) for a, b in held_out + text),
         )
-        training = Training(pairs, None, False, run)
-        if not training.shards.pairs:
-            raise InputError("no pair has words on both sides, so there is nothing to learn from.")
-        aligned = (result for result in training.alignments() if result.score is not None)
-        table = WordTable.count(
-            (result.source, result.target, result.tree.links) for result in aligned
+        return cls(
+            *building.phrase_system(settings, text, held_out, loaded, run, Steps(steps, given))
         )
-        language = LanguageModel(kneser_ney.estimate(training.texts[1], settings.table.order))
-        return cls(tune(WordSystem(settings, table, language), held_out, run))
+
+    @classmethod
+    def from_moses(
+        cls, table: PathLike, lm: PathLike, weights: PathLike, *, encoding: str | None = None
+    ) -> "Translator":
+        """From a Moses phrase table, an ARPA file and weights, with Moses's jump limit of 6."""
+        ours = ("LM1", "Orientation0", "Template0", "Rules0")
+        sizes = {name: size for name, size in FEATURES.items() if name not in ours}
+        named = {"UnknownWordPenalty0": [1.0]} | moses.read_weights(weights, sizes, encoding)
+        zeros = {name: [0.0] * size for name, size in FEATURES.items()}
+        settings = settings_of(None, weights=zeros | named, search={"reordering": "limit:6"})
+        model = PhraseModel(
+            PhraseTable.of([moses.read_table(table, encoding)]),
+            LanguageModel(arpa.read(lm, encoding)),
+        )
+        return cls(PhraseSystem(settings, model))
 
     @classmethod
     def load(cls, path: PathLike) -> "Translator":
         """Open a saved system. This never runs code from the file."""
         with archive.reading(path, _KIND) as contents:
+            if contents["settings"]["system"] == "phrase":
+                phrases = PhraseSystemSettings.model_validate(contents["settings"])
+                model, reorderer = building.restore(contents)
+                return cls(PhraseSystem(phrases, model), reorderer)
             settings = WordSystemSettings.model_validate(contents["settings"])
             table = WordTable.restore(archive.part(contents, "table"))
             return cls(
@@ -70,7 +118,10 @@ class Translator:
     def save(self, path: PathLike) -> None:
         """Write the system to one file, atomically."""
         system = self._system
-        parts = archive.from_parts(table=system.table.state(), lm=system.language.state())
+        if isinstance(system, PhraseSystem):
+            parts = building.state_of(system.model, self._reorderer)
+        else:
+            parts = archive.from_states(table=system.table, lm=system.language)
         archive.save(path, _KIND, {"settings": system.settings.model_dump(), **parts})
 
     def translate(
@@ -78,6 +129,7 @@ class Translator:
         sentences: Iterable[Sentence],
         search: Mapping[str, Any] | None = None,
         *,
+        lattice: bool = False,
         threads: int | None = None,
         device: Any = "cpu",
     ) -> list[Translation]:
@@ -86,38 +138,35 @@ class Translator:
         Args:
             sentences: the text.
             search: settings of the config's `[search]` table, in place of the system's.
+            lattice: each sentence is a lattice, as a line of PLF.
             threads: all cores by default. They do not change the result.
             device: where the "tensor" method runs.
         """
-        return list(self.stream(sentences, search, threads=threads, device=device))
+        return list(self.stream(sentences, search, lattice=lattice, threads=threads, device=device))
 
     def stream(
         self,
         sentences: Iterable[Sentence],
         search: Mapping[str, Any] | None = None,
         *,
+        lattice: bool = False,
         threads: int | None = None,
         device: Any = "cpu",
     ) -> Iterator[Translation]:
         """As `translate`, but lazily and in constant memory."""
         if isinstance(sentences, str):
             raise InputError("give a list of sentences, not one string.")
-        stored = self._system.settings.model_dump()
-        settings = configs.load(WordSystemSettings, _DEFAULTS, stored, search=search or {})
+        settings = settings_of(self._system.settings.model_dump(), search=search or {})
         system, run = (
             replace(self._system, settings=settings),
             inputs.make_run(threads, device, None),
         )
-        tokens, line = inputs.token_pairs(((sentence, ()) for sentence in sentences), False), 0
-        while some := [words for words, _ in islice(tokens, _STREAMED_SENTENCES)]:
-            for result in system.translate(some, run):
-                line += 1
-                if not (
-                    result.exact
-                    or settings.search.beam
-                    or len(result.source) > settings.search.piece
-                ):
-                    logging.getLogger(__name__).warning(
-                        f"line {line:,} outgrew max_items, so it was searched with a beam."
-                    )
-                yield result
+        pairs = inputs.token_pairs(((sentence, ()) for sentence in sentences), False)
+        tokens = (words for words, _ in pairs)
+        if isinstance(system, WordSystem):
+            if lattice:
+                raise InputError("a word-based system takes no lattices. Use a phrase-based one.")
+            return system.stream(tokens, run)
+        if lattice:
+            return system.stream(as_lattices("the input", sentences), run)
+        return system.stream(lattices_of(tokens, self._reorderer, settings.search.density), run)

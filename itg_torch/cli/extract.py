@@ -1,0 +1,68 @@
+"""`itg extract`."""
+
+from itertools import chain
+from typing import Annotated
+
+from typer import Option
+
+from itg_torch.cli import options, terminal
+from itg_torch.formats.errors import InputError
+from itg_torch.formats.tokens import split
+
+
+def extract(
+    source: options.Source = None,
+    target: options.Target = None,
+    joint: options.Joint = None,
+    links: Annotated[
+        str | None, Option(metavar="FILE", help="Take every phrase pair that these links allow.")
+    ] = None,
+    model: Annotated[
+        list[str] | None,
+        Option("--model", metavar="MODEL", help="Take the nodes of its trees. May be repeated."),
+    ] = None,
+    source_brackets: options.SourceBrackets = None,
+    target_brackets: options.TargetBrackets = None,
+    combine: Annotated[
+        bool, Option("--combine", help="Count the trees without the brackets as well.")
+    ] = False,
+    longest: Annotated[int, Option(min=1, max=12, metavar="N", help="Words a side.")] = 7,
+    output: options.Output = None,
+    encoding: options.Encoding = None,
+    threads: options.Threads = None,
+    device: options.Device = "cpu",
+    quiet: options.Quiet = False,
+) -> None:
+    """Print a Moses phrase table, from links or from ITG trees."""
+    if (links is None) == (not model) or (links and (source_brackets or target_brackets)):
+        raise InputError("give either --links, or --model with or without brackets.")
+    used = [source, target, joint, links, source_brackets, target_brackets, *(model or ())]
+    options.check_outputs([output], used)
+    pairs = list(options.read_pairs(source, target, joint, encoding))
+
+    from itg_torch.formats.moses import table_lines
+    from itg_torch.phrases import extraction
+    from itg_torch.phrases.corpus import link_text
+    from itg_torch.pipeline import decoding, inputs, storage
+    from itg_torch.pipeline.bracketing import Brackets
+
+    with terminal.progress(quiet) as progress:
+        if links is not None:
+            given = zip(
+                pairs, options.read_links_for(pairs, links, source, 0, encoding), strict=True
+            )
+            text = link_text((split(a), split(b), own.possible, None) for (a, b), own in given)
+        else:
+            run, brackets = (
+                inputs.make_run(threads, device, progress),
+                Brackets(source_brackets, target_brackets, encoding),
+            )
+            ways = [brackets, Brackets()] if combine and brackets.given else [brackets]
+            results = chain.from_iterable(
+                decoding.stream(loaded, pairs, False, run, way)
+                for loaded in map(storage.load, model or ())
+                for way in ways
+            )
+            text = link_text((own.source, own.target, own.links, own.tree) for own in results)
+        parts = extraction.extract(text, longest)
+        terminal.write_lines(chain.from_iterable(map(table_lines, parts)), output)

@@ -1,0 +1,57 @@
+"""`itg reorder`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
+
+from itg_torch.cli import options, terminal
+from itg_torch.formats.errors import InputError
+
+
+class Format(StrEnum):
+    plf = "plf"
+    text = "text"
+    order = "order"
+
+
+def reorder(
+    text: options.Text = "-",
+    system: options.System = None,
+    rules: Annotated[
+        str | None, Option(metavar="FILE", help="From `itg rules`, in place of a system.")
+    ] = None,
+    lm: Annotated[
+        str | None, Option(metavar="ARPA", help="With --rules: the model of the reordered source.")
+    ] = None,
+    chunker: options.Chunker = None,
+    chunked: options.Chunked = False,
+    style: Annotated[
+        Format,
+        Option("--format", help="The lattice, the best order's words, or 'words ||| positions'."),
+    ] = Format.plf,
+    density: options.Density = None,
+    output: options.Output = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Reorder tokenised sentences by rules, line for line."""
+    options.check_outputs([output], [text, system, rules, lm, chunker])
+    if (system is None) == (rules is None) or (system and (lm or chunker)):
+        raise InputError("give either --system, or --rules with --lm and --chunker.")
+
+    from itg_torch.pipeline import reordering, translator
+    from itg_torch.pipeline.output import lattice_lines
+    from itg_torch.reorder.reorderer import lattices_of
+
+    if rules is not None:
+        reorderer, config = reordering.from_files(rules, lm, chunker, encoding), None
+    else:
+        loaded = translator.Translator.load(str(system))
+        if loaded._reorderer is None:
+            raise InputError(f"{system} has no rules. Build it with --config chunk-lattice.")
+        reorderer, config = loaded._reorderer, loaded._system.settings.model_dump()
+    search = translator.settings_of(config, search=options.given(density=density)).search
+    lattices = lattices_of(
+        options.read_sentences(text, chunked, encoding), reorderer, search.density
+    )
+    terminal.write_lines(lattice_lines(lattices, style), output)

@@ -1,0 +1,60 @@
+"""`itg rules`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from itg_torch.cli import options, terminal
+
+
+def rules(
+    source: options.Source = None,
+    target: options.Target = None,
+    joint: options.Joint = None,
+    chunker: options.Chunker = None,
+    chunked: options.Chunked = False,
+    links: Annotated[
+        str | None, Option(metavar="FILE", help="Precise links, such as intersected ones.")
+    ] = None,
+    level: Annotated[
+        str | None, Option(metavar="NAME", help="What the rules move: chunk or pos.")
+    ] = None,
+    min_count: Annotated[int | None, Option(metavar="N", help="Drop rarer rules.")] = None,
+    min_probability: Annotated[
+        float | None, Option(metavar="P", help="Drop less likely rules.")
+    ] = None,
+    lm: Annotated[
+        str | None, Option(metavar="ARPA", help="Also write the model of the reordered source.")
+    ] = None,
+    config: options.Config = None,
+    output: options.Output = None,
+    encoding: options.Encoding = None,
+    threads: options.Threads = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Learn rules that put the source's chunks in the target's order, for `itg reorder`."""
+    options.check_outputs([output, lm], [source, target, joint, chunker, links, config])
+    pairs = options.read_token_pairs(source, target, joint, chunked, encoding)
+
+    from itg_torch.formats import arpa
+    from itg_torch.formats.reorderings import rule_lines
+    from itg_torch.phrases.corpus import link_text, with_links
+    from itg_torch.pipeline import building, inputs, reordering, translator
+    from itg_torch.reorder.chunker import load_for
+
+    given = options.given(level=level, min_count=min_count, min_probability=min_probability)
+    settings = translator.settings_of(config or "chunk-lattice", lattice=given).lattice
+    loaded = load_for([pair[0] for pair in pairs], chunker)
+    with terminal.progress(quiet) as progress:
+        if links is None:
+            run = inputs.make_run(threads, "cpu", progress)
+            text, certainty = reordering.linked(building.align(pairs, run))
+            corpus = with_links(text.corpus, certainty > settings.link_probability)
+        else:
+            read = options.read_links_for(pairs, links, source, 0, encoding)
+            rows = zip(pairs, read, strict=True)
+            corpus = link_text((*pair, own.sure, None) for pair, own in rows).corpus
+        learnt = reordering.learn(settings, [pair[0] for pair in pairs], corpus, loaded)[0]
+    terminal.write_lines(rule_lines(learnt.rules), output)
+    if lm is not None and learnt.language is not None:
+        terminal.write_lines(arpa.lines(learnt.language.ngrams), lm)

@@ -1,0 +1,75 @@
+"""The exact dynamic programs for phrases under the IBM and the ITG constraints."""
+
+import numpy as np
+
+from itg_torch.decode.phrase_model import Choices
+from itg_torch.formats.corpus import offsets_of, runs
+from itg_torch.formats.errors import InputError, SearchBudgetError
+from itg_torch.kernels import ngrams, skipping, word_search
+from itg_torch.kernels.agenda import ABSENT, FULL
+from itg_torch.kernels.ngrams import Language
+from itg_torch.kernels.phrase_options import Options
+from itg_torch.kernels.reordering import IBM, ITG, LIMIT
+from itg_torch.kernels.word_search import NONE
+from itg_torch.lm.model import LanguageModel
+
+_FIRST_ROOM = 1 << 14
+
+
+def _itg_problem(
+    places: np.ndarray, options: Options, model: LanguageModel, weight: float, rules: list[float]
+) -> tuple[word_search.Options, word_search.Language, word_search.Estimate]:
+    """The word decoder's CYK with hooks is this program, with phrases for leaves."""
+    vocabulary, words = np.unique(options.words[0], return_inverse=True)
+    if model.order > 3 or len(vocabulary) + 2 >= NONE:
+        raise InputError(
+            "the exact ITG program takes up to a trigram model and 1,020 target words a sentence."
+            " Use the beam."
+        )
+    words = np.where(np.arange(words.shape[1]) < options.length[:, None], words + 2, NONE)
+    row, table = ngrams.tabulate(
+        model.automaton, np.append([model.start, model.end], vocabulary), model.order > 2
+    )
+    n, nothing, (start, stop) = int(places.max()), np.zeros(len(vocabulary) + 2), places.T.copy()
+    return (
+        word_search.Options(start, stop, words, options.score, n, rules[0], rules[1]),
+        word_search.Language(row, table * weight, model.order > 2),
+        word_search.Estimate(
+            nothing, np.zeros((len(nothing),) * 2), nothing, nothing, np.zeros((n + 1, n + 1))
+        ),
+    )
+
+
+def search(
+    choices: Choices,
+    model: LanguageModel,
+    language: Language,
+    rules: list[float],
+    constraint: tuple[int, int],
+    max_items: int,
+) -> tuple[np.ndarray, int]:
+    """(1, steps) the best path as the beam search gives it, and the work that it took."""
+    spans, (kind, skips) = choices.spans, constraint
+    if kind not in (IBM, ITG) and constraint != (LIMIT, 0):
+        raise InputError("an exact program exists for monotone, ibm:K and itg. Use the beam.")
+    if len(spans.level) > len(spans.range) or np.diff(spans.range).max() > 1:
+        raise InputError("the exact programs take sentences, not lattices. Use the beam.")
+    option, span = runs(*spans.options.T)
+    words, *others = choices.options
+    options = Options(words.take(option, 1), *(part[option] for part in others))
+    ranges = offsets_of(np.diff(spans.options)[:, 0])[spans.range]
+    path, room = np.full(len(ranges) - 1, ABSENT), 0
+    if kind == ITG:
+        problem = _itg_problem(spans.nodes[span], options, model, language.weight, rules)
+    while room < max_items:
+        room = min(max(8 * room, _FIRST_ROOM), max_items)
+        if kind == ITG:
+            strategy = word_search.Strategy(True, True, np.inf, room)
+            count, _, work = word_search.search(*problem, strategy, path)
+        else:
+            count, work = skipping.search(options, ranges, language, skips, room, path)
+        if count != FULL:
+            return (span << 32 | option)[None, path[:count][:: 1 if kind == ITG else -1]], work
+    raise SearchBudgetError(
+        f"the exact program needs more than {max_items:,} items. Raise --max-items, or use a beam."
+    )

@@ -1,0 +1,167 @@
+"""Word lattices, and PLF, the one-line format in which Moses and cdec read them."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.formats.errors import at_line, quote
+from itg_torch.formats.files import PathLike
+
+MAX_NODES, MAX_ARCS = 5_000, 100_000
+EMPTY = "*EPS*"
+_FLOOR = -100.0  # of a log-probability, as in Moses
+_NUMBER = r"[-+]?(?:[0-9]{1,30}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][-+]?[0-9]{1,3})?"
+_ARC = re.compile(
+    r"""\(\s*(?:'((?:[^'\\]|\\.)*+)'|"((?:[^"\\]|\\.)*+)")"""
+    rf"((?:\s*,\s*{_NUMBER})+)\s*,\s*([-+]?[0-9]{{1,9}})\s*(?:,\s*)?\)\s*(?:,\s*)?"
+)
+_OPEN, _CLOSE = re.compile(r"\s*\(\s*"), re.compile(r"\)\s*(?:,\s*)?")
+Arc = tuple[int, int, str, float]  # start, stop, word, log-score
+
+
+class Lattice(NamedTuple):
+    """Arcs lead to higher nodes, are sorted by start, and lie on paths from node 0 to the last."""
+
+    words: list[str]
+    start: np.ndarray
+    stop: np.ndarray
+    word: np.ndarray  # indices into `words`
+    scores: np.ndarray  # (arcs, 2) logarithms: the path's weight, and that of reordering rules
+    level: np.ndarray  # by node: the most arcs that lead to it
+    reorders: bool  # whether `words` is a sentence, of which every path is an order
+
+    @classmethod
+    def of_sentence(cls, words: Sequence[str]) -> "Lattice":
+        nodes = np.arange(len(words) + 1)
+        scores = np.zeros((len(words), 2))
+        return cls(list(words), nodes[:-1], nodes[1:], nodes[:-1], scores, nodes, True)
+
+    @property
+    def labels(self) -> list[str]:
+        """Each arc's word."""
+        return list(map(self.words.__getitem__, self.word.tolist()))
+
+    @property
+    def first_arcs(self) -> np.ndarray:
+        """(nodes + 1,) where each node's arcs start."""
+        return np.searchsorted(self.start, np.arange(len(self.level) + 1))
+
+    def between(self, first: int, last: int) -> "Lattice":
+        """The paths from one node to another. The arcs need only be sorted and lead upwards."""
+        own = np.flatnonzero((self.start >= first) & (self.stop <= last))
+        arcs = list(zip(self.start[own].tolist(), self.stop[own].tolist(), strict=True))
+        levels, leads_on = {first: 0}, {last}
+        for start, stop in arcs:
+            if start in levels:
+                levels[stop] = max(levels.get(stop, 0), levels[start] + 1)
+        for start, stop in reversed(arcs):
+            if stop in leads_on:
+                leads_on.add(start)
+        nodes = sorted(leads_on & levels.keys())
+        own = own[np.isin(self.start[own], nodes) & np.isin(self.stop[own], nodes)]
+        return self._replace(
+            start=np.searchsorted(nodes, self.start[own]),
+            stop=np.searchsorted(nodes, self.stop[own]),
+            word=self.word[own],
+            scores=self.scores[own],
+            level=np.array([levels[node] for node in nodes], np.int64),
+        )
+
+
+def _scan(line: str) -> tuple[list[tuple[int, int, str, list[float]]], int]:
+    """The arcs with their scores as written, and the last node."""
+    arcs, node, opening = [], 0, _OPEN.match(line)
+    at = opening.end() if opening else 0
+    while opening and (inner := _OPEN.match(line, at)):
+        at = inner.end()
+        while arc := _ARC.match(line, at):
+            word = re.sub(r"\\(.)", r"\1", arc[1] or arc[2] or "")
+            arcs.append((node, node + int(arc[4]), word, [*map(float, arc[3].split(",")[1:])]))
+            at = arc.end()
+        if not (closing := _CLOSE.match(line, at)):
+            break
+        at, node = closing.end(), node + 1
+        if node >= MAX_NODES or len(arcs) > MAX_ARCS:
+            raise ValueError(f"the lattice has over {MAX_NODES:,} nodes or {MAX_ARCS:,} arcs")
+    else:
+        if opening and _CLOSE.fullmatch(line, at):
+            return arcs, node
+    raise ValueError(
+        f"at character {at + 1}, {quote(line[at:])} does not continue a lattice"
+        " such as ((('word',0.5,1),),)"
+    )
+
+
+def _without_empty_arcs(arcs: list[Arc]) -> list[Arc]:
+    """Each word's arc also leads to wherever empty arcs go on to, or come from the start."""
+    free: defaultdict[int, dict[int, float]] = defaultdict(dict)
+    work = 0
+    for start, stop, word, score in reversed(arcs):
+        for node, more in ({stop: 0.0} | free[stop]).items() if word == EMPTY else ():
+            free[start][node] = max(free[start].get(node, -math.inf), score + more)
+            work += 1
+        if work > 20 * MAX_ARCS:
+            raise ValueError("the lattice has too many paths of empty arcs")
+    best: dict[tuple[int, int, str], float] = {}
+    for start, stop, word, score in arcs:
+        origins = {start: 0.0} | ({0: free[0][start]} if start in free[0] else {})
+        for origin, before in origins.items() if word != EMPTY else ():
+            for node, after in ({stop: 0.0} | free[stop]).items():
+                key = origin, node, word
+                best[key] = max(best.get(key, -math.inf), before + score + after)
+        if len(best) > 2 * MAX_ARCS:
+            raise ValueError("the lattice has too many paths of empty arcs")
+    return sorted(((*key, score) for key, score in best.items()), key=lambda arc: arc[0])
+
+
+def parse_plf(line: str) -> Lattice:
+    """Raises ValueError. Scores are logarithms if one is negative or all are 0; an arc's add up."""
+    written, last = _scan(line) if line.strip() else ([], 0)
+    values = [score for *_, scores in written for score in scores]
+    logs = min(values, default=0) < 0 or not any(values)
+    arcs = []
+    for start, stop, word, scores in written:
+        arc = f"the arc {quote(word)} of node {start}"
+        if stop <= start:
+            raise ValueError(f"{arc} does not lead to a later node, as in a cycle")
+        if stop > last or max(map(abs, scores)) > 1e30:
+            raise ValueError(f"{arc} leads past the last node, or has a score beyond 1e30")
+        score = sum(x if logs else math.log(x) if x else _FLOOR for x in scores)
+        arcs.append((start, stop, word or EMPTY, min(max(score, -1e6), 1e6)))
+    reached = {0}
+    for start, stop, *_ in arcs:
+        reached.update([stop] if start in reached else [])
+    if arcs and last not in reached:
+        raise ValueError("no path leads from the first node to the last")
+    arcs = _without_empty_arcs(arcs)
+    if not arcs:
+        return Lattice.of_sentence([])
+    starts, stops, words, weights = zip(*arcs, strict=True)
+    numbers = np.array(starts), np.array(stops), np.arange(len(arcs))
+    both = np.column_stack([weights, np.zeros(len(arcs))])
+    lattice = Lattice(list(words), *numbers, both, np.zeros(0), False).between(0, last)
+    return lattice if len(lattice.word) else Lattice.of_sentence([])
+
+
+def as_lattices(path: PathLike, lines: Iterable[object]) -> Iterator[Lattice]:
+    """From lines of PLF; `path` names them in errors. Lattices stay as they are."""
+    for number, line in enumerate(lines, 1):
+        try:
+            yield line if isinstance(line, Lattice) else parse_plf(str(line))
+        except ValueError as error:
+            raise at_line(path, number, f"{error}. Correct it.") from None
+
+
+def format_plf(lattice: Lattice) -> str:
+    """With one probability an arc, as Moses reads it: the product of the arc's weights."""
+    nodes = [""] * (len(lattice.level) - 1)
+    weights = np.exp(np.maximum(lattice.scores.sum(1), -80))
+    columns = lattice.start, lattice.stop, lattice.word, weights
+    for start, stop, word, weight in zip(*(own.tolist() for own in columns), strict=True):
+        spelt = re.sub(r"(['\\])", r"\\\1", lattice.words[word])
+        nodes[start] += f"('{spelt}',{weight:.6g},{stop - start}),"
+    return f"({''.join(f'({arcs}),' for arcs in nodes)})"

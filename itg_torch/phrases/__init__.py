@@ -1,0 +1,1 @@
+"""Phrase pairs: extracting, scoring and looking them up."""

@@ -1,0 +1,116 @@
+"""A phrase table, ready for a decoder."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from itg_torch.formats.archive import expect, expect_words
+from itg_torch.formats.errors import InputError
+from itg_torch.formats.lattices import Lattice
+from itg_torch.formats.moses import BARS, MAX_READ, Entries, as_keys, escape
+from itg_torch.kernels import lattices
+from itg_torch.kernels.agenda import FULL
+
+_FLOOR = -100.0  # of a log-probability, as in Moses
+_MAX_MATCHES = 1 << 20
+_TURN_PRIOR = 1.0  # the weight, in counts, of all phrases' orientations
+
+
+def _best_of_each_source(entries: Entries, limit: int) -> Entries:
+    keys = as_keys(entries.source)
+    starts = np.searchsorted(keys, keys)
+    merit = np.log(np.maximum(entries.scores, 1e-40)) @ [0.5, 0.25, 1, 0.25]
+    order = np.lexsort((-merit, starts))
+    return entries.where(np.sort(order[np.arange(len(order)) - starts < limit]))
+
+
+@dataclass(frozen=True)
+class PhraseTable:
+    words: list[str]
+    source: np.ndarray  # as in `Entries`
+    target: np.ndarray
+    masks: np.ndarray
+    features: np.ndarray  # (entries, 5) the log of the four scores, and 1 over the pair's count
+    turns: np.ndarray  # (entries, 8) log-probabilities of orientations
+    straight: np.ndarray  # (1,) the share of phrases that follow their predecessor in the source
+
+    @classmethod
+    def of(cls, parts: Iterable[Entries], limit: int | None = None) -> "PhraseTable":
+        """From sorted parts, keeping up to `limit` likely targets of each source."""
+        kept = [part if limit is None else _best_of_each_source(part, limit) for part in parts]
+        if not kept:
+            raise InputError("the text gives no phrase pairs. Give more parallel text.")
+        source, target, masks, scores, counts, turns = map(
+            np.concatenate, list(zip(*kept, strict=True))[1:]
+        )
+        overall = turns.sum(0, dtype=np.float64).reshape(2, 4) + 1
+        overall /= overall.sum(1, keepdims=True)
+        turns = np.log(
+            (turns + _TURN_PRIOR * overall.ravel())
+            / (turns[:, :4].sum(1, keepdims=True) + _TURN_PRIOR)
+        )
+        features = np.column_stack(
+            [np.log(np.maximum(scores, np.exp(_FLOOR))), 1 / np.maximum(counts[:, 2], 1)]
+        )
+        numbers = features.astype(np.float32), turns.astype(np.float32), overall[:1, :2].sum(1)
+        return cls(kept[0].words, source, target, masks, *numbers)
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {word: number for number, word in enumerate(self.words)}
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return as_keys(self.source)
+
+    @property
+    def pad(self) -> int:
+        return self._numbers[BARS]
+
+    def numbers(self, words: Iterable[str]) -> np.ndarray:
+        """A word that the table lacks gets the table's size plus its position."""
+        size = len(self.words)
+        return np.array(
+            [self._numbers.get(escape(word), size + at) for at, word in enumerate(words)], np.int64
+        )
+
+    def matches(self, lattice: Lattice, numbers: np.ndarray) -> np.ndarray:
+        """(paths, longest) the arcs whose numbers spell a source, padded with -1."""
+        graph, room = (lattice.first_arcs, lattice.stop, numbers), 1 << 10
+        while room <= _MAX_MATCHES:
+            out = np.full((room, self.source.shape[1]), -1)
+            count = lattices.matches(self.source, self.pad, *graph, out)
+            if count != FULL:
+                return out[:count]
+            room *= 4
+        raise InputError(f"a lattice matches over {_MAX_MATCHES:,} phrases. Prune it.")
+
+    def look_up(self, phrases: np.ndarray) -> np.ndarray:
+        """(phrases, 2) the range of entries for each padded row of numbers."""
+        keys = as_keys(phrases)
+        return np.column_stack([self._keys.searchsorted(keys, side) for side in ("left", "right")])
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any]) -> "PhraseTable":
+        words, (size, longest) = expect_words(state["words"]), state["source"].shape
+        if BARS not in words or not 0 < longest <= MAX_READ:
+            raise ValueError("not a phrase table")
+        source, target = (
+            expect(state[k], np.int32, size, longest, most=len(words) - 1)
+            for k in ("source", "target")
+        )
+        return cls(
+            words,
+            source,
+            target,
+            expect(state["masks"], np.int32, size, longest),
+            expect(state["features"], np.float32, size, 5, least=-1e3, most=1e3),
+            expect(state["turns"], np.float32, size, 8, least=-1e3, most=1),
+            expect(state["straight"], np.float64, 1, least=1e-15, most=1 - 1e-15),
+        )

@@ -1,0 +1,129 @@
+"""From parallel text to a translation system, in steps that a resumed build does not repeat."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from itg_torch.decode import risk, tuning
+from itg_torch.decode.phrase_model import PhraseModel
+from itg_torch.decode.phrase_system import PhraseSystem
+from itg_torch.decode.settings import PhraseModelSettings, PhraseSystemSettings, WordSystemSettings
+from itg_torch.decode.word_system import WordSystem
+from itg_torch.decode.word_table import WordTable
+from itg_torch.formats import archive
+from itg_torch.formats.corpus import Text, number_sentences
+from itg_torch.formats.steps import Contents, Steps
+from itg_torch.kernels.phrase_pairs import Linked
+from itg_torch.lm import kneser_ney
+from itg_torch.lm.classes import induce
+from itg_torch.lm.model import LanguageModel
+from itg_torch.models.stage import Run
+from itg_torch.phrases.corpus import LinkedText, concatenated, with_links
+from itg_torch.phrases.extraction import extract
+from itg_torch.phrases.table import PhraseTable
+from itg_torch.phrases.templates import Templates
+from itg_torch.pipeline import reordering
+from itg_torch.pipeline.alignment import Alignment
+from itg_torch.pipeline.bracketing import Tokens
+from itg_torch.pipeline.training import Training
+from itg_torch.reorder.chunker import Chunker
+from itg_torch.reorder.reorderer import Reorderer, lattices_of
+from itg_torch.reorder.rules import reordered
+
+
+def align(pairs: Sequence[Tokens], run: Run) -> Iterator[Alignment]:
+    training = Training(pairs, None, False, run)
+    training.require_text()
+    return training.alignments()
+
+
+def word_system(
+    settings: WordSystemSettings, pairs: Sequence[Tokens], dev: Sequence[Tokens], run: Run
+) -> WordSystem:
+    results = (result for result in align(pairs, run) if result.score is not None)
+    table = WordTable.count((own.source, own.target, own.tree.links) for own in results)
+    language = kneser_ney.estimate(
+        number_sentences(target for _, target in pairs), settings.table.order
+    )
+    return tuning.tune(WordSystem(settings, table, LanguageModel(language)), dev, run)
+
+
+def phrase_system(
+    settings: PhraseSystemSettings,
+    pairs: Sequence[Tokens],
+    dev: Sequence[Tokens],
+    chunker: Chunker | None,
+    run: Run,
+    steps: Steps,
+) -> tuple[PhraseSystem, Reorderer | None]:
+    def links() -> Contents:
+        text, certainty = reordering.linked(align(pairs, run))
+        return {"words": text.words, "certainty": certainty, **text.corpus._asdict()}
+
+    def models() -> Contents:
+        stored, own, reorderer = steps.remember("links", links), settings.lattice, None
+        corpus = Linked(*(stored[name] for name in Linked._fields))
+        original = LinkedText(stored["words"], corpus, None)
+        if own.level != "none":
+            precise = with_links(corpus, stored["certainty"] > own.link_probability)
+            reorderer, order = reordering.learn(own, [pair[0] for pair in pairs], precise, chunker)
+            moved = reordered(corpus, order)
+            both = concatenated(corpus, moved)
+            corpus = {"original": corpus, "reordered": moved, "both": both}[own.phrases]
+        targets = number_sentences(target for _, target in pairs)
+        return state_of(phrase_model(settings.model, original, corpus, targets, run), reorderer)
+
+    model, reorderer = restore(steps.remember("model", models))
+    dev = [pair for pair in dev if 0 < len(pair[0]) <= settings.search.piece]
+    dev = dev[: settings.tuning.sentences]
+    lattices = lattices_of([source for source, _ in dev], reorderer, settings.search.density)
+    held_out = list(zip(lattices, (reference for _, reference in dev), strict=True))
+    return risk.tune(PhraseSystem(settings, model), held_out, run, steps), reorderer
+
+
+def phrase_model(
+    settings: PhraseModelSettings, text: LinkedText, extracted: Linked, targets: Text, run: Run
+) -> PhraseModel:
+    """Phrases come from `extracted`, which is the text's corpus or a reordering of it."""
+    corpus, size, text = text.corpus, len(text.words), text._replace(corpus=extracted)
+    run.progress("Phrases and language models", 0, 2)
+    table = PhraseTable.of(extract(text, settings.longest), settings.targets)
+    run.progress("Phrases and language models", 1, 2)
+    words = LanguageModel(kneser_ney.estimate(targets, settings.order))
+    of_target = induce(corpus.target, corpus.target_offsets, size, settings.classes)
+    classes, templates = None, None
+    if settings.class_order:
+        names = list(map(str, range(settings.classes)))
+        by_class = Text(names, of_target[corpus.target], corpus.target_offsets)
+        classes = LanguageModel(kneser_ney.estimate(by_class, settings.class_order))
+    if settings.templates:
+        of_source = induce(corpus.source, corpus.source_offsets, size, settings.classes)
+        templates = Templates.of(text, (of_source, of_target), settings.classes, settings.longest)
+    run.progress("Phrases and language models", 2, 2)
+    return PhraseModel(table, words, classes, of_target if classes else None, templates)
+
+
+def state_of(model: PhraseModel, reorderer: Reorderer | None) -> Contents:
+    return {"word_classes": model.word_classes} | archive.from_states(
+        table=model.table,
+        lm=model.words,
+        classes=model.classes,
+        templates=model.templates,
+        reorderer=reorderer,
+    )
+
+
+def restore(state: Contents) -> tuple[PhraseModel, Reorderer | None]:
+    table = PhraseTable.restore(archive.part(state, "table"))
+    size, longest = len(table.words), table.source.shape[1]
+    classes, templates, reorderer = (
+        archive.part(state, name) for name in ("classes", "templates", "reorderer")
+    )
+    model = PhraseModel(
+        table,
+        LanguageModel.restore(archive.part(state, "lm")),
+        LanguageModel.restore(classes) if classes else None,
+        archive.expect(state["word_classes"], np.int32, size, most=1000) if classes else None,
+        Templates.restore(templates, size, longest) if templates else None,
+    )
+    return model, Reorderer.restore(reorderer) if reorderer else None

@@ -1,0 +1,55 @@
+"""A lattice, with its levels from left to right and its best path in bold."""
+
+import numpy as np
+
+from itg_torch.formats.errors import InputError
+from itg_torch.formats.lattices import Lattice
+from itg_torch.kernels.lattices import best_path
+from itg_torch.plot.canvas import Figure, inches, label, text_style
+
+MAX_ARCS = 600
+_ROW = 0.5  # inches
+
+
+def _rows(lattice: Lattice, best: np.ndarray) -> np.ndarray:
+    """The best path's nodes lie in row 0, and each other one near those that lead to it."""
+    rows, on_path = (
+        np.zeros(len(lattice.level)),
+        np.isin(np.arange(len(lattice.level)), lattice.stop[best]),
+    )
+    for level in range(1, lattice.level[-1]):
+        nodes = np.flatnonzero((lattice.level == level) & ~on_path)
+        wishes = np.array([rows[lattice.start[lattice.stop == node]].mean() for node in nodes])
+        row = 0.0
+        for at in np.argsort(wishes, kind="stable"):
+            row = rows[nodes[at]] = max(row + 1, round(wishes[at]))
+    return rows
+
+
+def draw(lattice: Lattice) -> Figure:
+    if not 0 < len(lattice.word) <= MAX_ARCS:
+        raise InputError(
+            f"the lattice has {len(lattice.word):,} arcs, and a picture takes 1 to {MAX_ARCS}."
+            " Choose another --line, or make it with a lower --density."
+        )
+    labels = [label(word) for word in lattice.labels]
+    best = best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
+    x = lattice.level * (max(map(inches, labels)) + 0.55)
+    y, style = -_ROW * _rows(lattice, best), text_style(labels)
+    figure = Figure(figsize=(x[-1] + 0.4, 1 - y.min()))
+    axis, seen = figure.add_axes((0, 0, 1, 1)), dict[tuple[int, int], int]()
+    along = np.linspace(0, 1, 21)
+    for arc, ends in enumerate(zip(lattice.start.tolist(), lattice.stop.tolist(), strict=True)):
+        twins = seen[ends] = seen.get(ends, -1) + 1
+        (x0, x1), (y0, y1) = x[list(ends)], y[list(ends)]
+        skips = lattice.level[ends[1]] - lattice.level[ends[0]] > 1 and y0 == y1
+        bulge = 0.2 * (twins + skips) * np.sin(np.pi * along)
+        xs, ys = x0 + (x1 - x0) * along, y0 + (y1 - y0) * (1 - np.cos(np.pi * along)) / 2 + bulge
+        colour, width = ("#1f4e9c", 1.8) if arc in best else ("#999999", 0.7)
+        axis.plot(xs, ys, color=colour, linewidth=width, clip_on=False)
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+        axis.text(xs[10], ys[10], labels[arc], ha="center", va="center", bbox=box, **style)
+    axis.scatter(x, y, s=24, facecolor="white", edgecolor="#333333", zorder=4)
+    axis.set(xlim=(-0.2, x[-1] + 0.2), ylim=(y.min() - 0.3, 0.7))
+    axis.set_axis_off()
+    return figure

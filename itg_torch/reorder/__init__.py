@@ -1,0 +1,1 @@
+"""Reordering the source by chunks (Zhang, Zens and Ney 2007)."""
