@@ -175,7 +175,7 @@ def test_cutting_into_shards_and_batches_changes_only_rounding(monkeypatch):
 def likeness(a, b):
     out = np.zeros(1, np.uint8)
     spellings = [np.frombuffer(bytearray(_spell(word)), np.uint8)[None] for word in (a, b)]
-    word_pairs.compare_spellings(np.arange(2), np.zeros(1, np.int32), *spellings, out)
+    word_pairs.compare_spellings(np.arange(2), np.zeros(1, np.int32), *spellings, out, (0, 1))
     return out[0]
 
 

@@ -122,7 +122,7 @@ class PhraseSystem:
         """Each path's output."""
         known, pad, used = self.model.spellings, self.model.table.pad, np.unique(paths.option)
         targets, labels = paths.choices.phrases.target[used].tolist(), lattice.labels
-        spelt = {
+        spelt: dict[int, list[str]] = {
             option: [
                 known[w] if w < len(known) else labels[w - len(known)] for w in own if w != pad
             ]

@@ -39,7 +39,7 @@ def optimise(
 ) -> np.ndarray:
     """Better weights for lists that are sorted by sentence, scaled so that their sizes sum to 1."""
     sizes = np.unique(sentence, return_counts=True)[1]
-    starts, tuned = offsets_of(sizes)[:-1], features.any(0)
+    starts, tuned = offsets_of(sizes)[:-1], np.array(features.any(0))
     tuned[_UNTUNED] = False
     fixed, values = (
         features[:, _UNTUNED] @ weights[_UNTUNED],

@@ -31,7 +31,7 @@ class Entries(NamedTuple):
     turns: np.ndarray  # (entries, 8) counts of orientations to the phrases before and after
 
     def where(self, index: np.ndarray) -> "Entries":
-        return Entries(self.words, *(part[index] for part in self[1:]))  # type: ignore[call-overload]
+        return Entries(self.words, *(part[index] for part in self[1:]))
 
 
 def escape(word: str) -> str:
@@ -48,7 +48,7 @@ def table_lines(entries: Entries) -> Iterator[str]:
     pad, words, known = entries.words.index(BARS), entries.words, {}
     for first in range(0, len(entries.source), 10_000):
         some = entries.where(np.arange(first, min(first + 10_000, len(entries.source))))
-        for source, target, masks, p, c in zip(*(part.tolist() for part in some[1:6]), strict=True):  # type: ignore[union-attr]
+        for source, target, masks, p, c in zip(*(part.tolist() for part in some[1:6]), strict=True):
             if (key := tuple(masks)) not in known:
                 links = (
                     f"{i}-{j}"
@@ -79,7 +79,7 @@ def read_table(path: PathLike, encoding: str | None = None) -> Entries:
         if not line.strip():
             continue
         try:
-            source, target, scores, links, counts, *_ = *map(split, fields(line, True)), [], []
+            source, target, scores, links, counts, *_ = map(split, [*fields(line, True), "", ""])
             values = [*map(float, scores[:4]), *map(float, (counts + ["0"] * 3)[:3])]
             if len(scores) not in (4, 5) or not all(0 <= value < math.inf for value in values):
                 raise ValueError

@@ -24,7 +24,7 @@ class Reorderings(NamedTuple):
     tags: list[str]  # escaped; the first, `BARS`, pads
     left: np.ndarray  # (rules, longest) int32
     order: np.ndarray  # (rules, longest) int32 a permutation, which leaves the padding in place
-    count: np.ndarray
+    counts: np.ndarray
     probability: np.ndarray  # among the rules with the same tags, before any were pruned
 
     def where(self, index: np.ndarray) -> "Reorderings":

@@ -1,8 +1,8 @@
 """Posteriors of Model 1 and the HMM, in either direction. `models.batched` holds the twins.
 
 A direction *generates* one sentence's words from the other's, the *given* one. A batch's cells are
-flat, pair after pair, each in source-major order. `ratios[slots[cell], direction]` is the
-probability of the generated word given the other, over its probability alone.
+flat, pair after pair, each in source-major order. A cell's *ratio* is the probability of
+the generated word given the other, over its probability alone.
 """
 
 import math
@@ -26,8 +26,7 @@ class Direction(NamedTuple):
     given: np.ndarray  # (pairs + 1,) where each given sentence starts among its side's tokens
     generated: np.ndarray
     cells: np.ndarray  # (pairs + 1,) where each pair's cells start
-    slots: np.ndarray
-    ratios: np.ndarray
+    ratios: np.ndarray  # by cell
     null_ratios: np.ndarray  # the same given the null word, for each generated token
 
 
@@ -36,32 +35,33 @@ class Jumps(NamedTuple):
 
     jump: np.ndarray  # (classes + 2, 17) by the generated word's class; no weight is below FAR's
     null: np.ndarray  # (classes,) probability; as counts, (classes, 2) nulls and words
-    stay: (
-        np.ndarray
-    )  # (classes,) given word's factor on jump 0; as counts, (classes, 2) seen and due
+    stay: np.ndarray  # (classes,) given word's factor on jump 0; as counts, seen and due
 
 
 @kernel
 def model1(batch: Direction, null: float, posterior: np.ndarray, log_ratio: np.ndarray) -> None:
     """Write posteriors by cell, and add each pair's log-likelihood ratio."""
-    slots, ratios, side = batch.slots, batch.ratios, batch.backward
+    ratios, side = batch.ratios, batch.backward
     for pair in range(len(batch.cells) - 1):
         n = batch.given[pair + 1] - batch.given[pair]
         m = batch.generated[pair + 1] - batch.generated[pair]
-        by_given, by_generated = (1, n) if side else (m, 1)
+        first, rows, columns = batch.cells[pair], m if side else n, n if side else m
+        own = ratios[first : first + n * m].reshape(rows, columns)
+        out = posterior[first : first + n * m].reshape(rows, columns)
+        weight = batch.null_ratios[batch.generated[pair] : batch.generated[pair + 1]].copy()
+        weight *= np.float32(n * null / (1 - null))
+        for row in range(rows):
+            if side:
+                weight[row] += own[row].sum()
+            else:
+                for j in range(m):
+                    weight[j] += own[row, j]
         for j in range(m):
-            first = batch.cells[pair] + j * by_generated
-            weight = batch.null_ratios[batch.generated[pair] + j] * np.float32(
-                n * null / (1 - null)
-            )
-            for i in range(n):
-                ratio = ratios[slots[first + i * by_given], side]
-                posterior[first + i * by_given] = ratio
-                weight += ratio
-            scale = np.float32(1) / weight
-            for i in range(n):
-                posterior[first + i * by_given] *= scale
-            log_ratio[pair] += math.log(weight * (1 - null) / n)
+            log_ratio[pair] += math.log(weight[j] * (1 - null) / n)
+            weight[j] = np.float32(1) / weight[j]
+        for row in range(rows):
+            for column in range(columns):
+                out[row, column] = own[row, column] * weight[row if side else column]
 
 
 class _Trellis(NamedTuple):
@@ -188,7 +188,7 @@ def hmm(
     A null word keeps the position. Far jumps share a weight, so a pair costs O(n m).
     """
     mode = flush_denormals()
-    slots, ratios, side, pairs = batch.slots, batch.ratios, batch.backward, len(batch.cells) - 1
+    ratios, side, pairs = batch.ratios, batch.backward, len(batch.cells) - 1
     taps = np.empty((len(jumps.jump), 2, LANES), np.float32)  # less FAR, forwards and reversed
     for kind in range(len(taps)):
         for d in range(LANES):
@@ -221,7 +221,7 @@ def hmm(
             linked = np.float32(1) - jumps.null[classes[j]]
             for i in range(n):
                 cell = first + j * by_generated + i * by_given
-                emit[j * width + i] = ratios[slots[cell], side] * linked
+                emit[j * width + i] = ratios[cell] * linked
         entering = leaving = ending = np.float32(0)
         for i in range(n):
             entering += jumps.jump[START, min(BACK + i + 1, FAR)]

@@ -6,8 +6,7 @@ import numpy as np
 
 from itg_torch.kernels.runtime import helper, inline, kernel
 from itg_torch.kernels.signals import heed_signals
-
-Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
+from itg_torch.kernels.word_pairs import Sparse
 
 
 @inline

@@ -1,7 +1,8 @@
 """The distinct word pairs of a corpus: numbering them, comparing their spelling, scoring them.
 
 Each pair of a source and a target word that share a sentence pair has a *slot*. Slots are ordered
-by source word: those of word e run from `starts[e]`, and `partners` has their target words.
+by source word: those of word e run from `starts[e]`, and `partners` has their target words. Where a
+kernel takes `words`, it does the slots of that range of source words, so that threads can share it.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from numba.extending import intrinsic
 from itg_torch.kernels.runtime import kernel
 
 MAX_LETTERS = 31  # of a spelling; the column after them holds its length
+NEGLIGIBLE = 1e-7  # of a link's expected count
+Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]  # a CSR matrix's values, columns and row starts
 
 
 @kernel
@@ -69,6 +72,7 @@ def compare_spellings(
     source: np.ndarray,
     target: np.ndarray,
     likeness: np.ndarray,
+    words: tuple[int, int],
 ) -> None:
     """Write each slot's likeness, 0 to 255, from the longest common subsequence of its spellings.
 
@@ -76,7 +80,7 @@ def compare_spellings(
     words are the same, fewer than five shared letters count less, and two nothing.
     """
     places = np.zeros(256, np.int64)
-    for word in range(len(starts) - 1):
+    for word in range(*words):
         n = np.int64(source[word, MAX_LETTERS])
         for i in range(n):
             places[source[word, i]] |= 1 << i
@@ -113,20 +117,21 @@ def score_slots(
     starts: np.ndarray,
     partners: np.ndarray,
     likeness: np.ndarray,
-    counts: tuple[np.ndarray, np.ndarray, np.ndarray],
+    counts: Sparse,
     target_units: int,
     source: Levels,
     target: Levels,
     backoff: float,
     spelling: float,
     ratios: np.ndarray,
+    words: tuple[int, int],
 ) -> None:
     """Write (slots, 2) p(f | e) / p(f) and p(e | f) / p(e). `counts` is a CSR matrix of units."""
     values, columns, rows = counts
     levels = source.unit.shape[1]
     row = np.zeros(target_units, np.float32)
     prior, boost = np.float32(backoff), np.float32(spelling / 255)
-    for word in range(len(starts) - 1):
+    for word in range(*words):
         if starts[word] == starts[word + 1]:
             continue
         for unit in source.unit[word]:
@@ -149,10 +154,50 @@ def score_slots(
 
 
 @kernel
-def add_credit(slots: np.ndarray, credit: np.ndarray, sums: np.ndarray) -> None:
-    """Add each cell's credit, and its square, to (slots, 2) sums. Skips what is negligible."""
+def gather(ratios: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """(2, cells). In a loop of its own, many of these cache misses can be under way at once."""
+    out = np.empty((2, len(slots)), np.float32)
     for cell in range(len(slots)):
-        value = np.float64(credit[cell])
-        if value > 1e-7:
-            sums[slots[cell], 0] += value
-            sums[slots[cell], 1] += value * value
+        slot = np.uint32(slots[cell])
+        out[0, cell], out[1, cell] = ratios[slot, 0], ratios[slot, 1]
+    return out
+
+
+@kernel
+def worth_adding(slots: np.ndarray, credit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slots and the credit of the cells where that is not negligible."""
+    kept, values, count = np.empty(len(slots), np.uint32), np.empty(len(slots), np.float32), 0
+    for cell in range(len(slots)):
+        kept[np.uint64(count)], values[np.uint64(count)] = slots[cell], credit[cell]
+        count += credit[cell] > NEGLIGIBLE
+    return kept[:count], values[:count]
+
+
+@kernel
+def add_credit(slots: np.ndarray, credit: np.ndarray, sums: np.ndarray) -> None:
+    """Add each cell's credit, and its square, to (slots, 2) sums."""
+    for cell in range(len(slots)):
+        slot, value = slots[cell], np.float64(credit[cell])
+        sums[slot, 0] += value
+        sums[slot, 1] += value * value
+
+
+@kernel
+def prune(
+    links: Sparse, targets: int, share: float
+) -> tuple[tuple[np.ndarray, np.ndarray], Sparse]:
+    """Each word's total count, and the word pairs with at least a share of either word's."""
+    values, columns, rows = links
+    by_row, by_column = np.zeros(len(rows) - 1), np.zeros(targets)
+    for word in range(len(by_row)):
+        for entry in range(rows[word], rows[word + 1]):
+            by_row[word] += values[entry].real
+            by_column[columns[entry]] += values[entry].real
+    kept, partners, starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(rows)
+    count = 0
+    for word in range(len(by_row)):
+        for entry in range(rows[word], rows[word + 1]):
+            kept[count], partners[count] = values[entry], columns[entry]
+            count += values[entry].real >= share * min(by_row[word], by_column[columns[entry]])
+        starts[word + 1] = count
+    return (by_row, by_column), (kept[:count], partners[:count], starts)

@@ -47,7 +47,7 @@ def _padded(batch: Direction, device: str) -> Iterator[_Bucket]:
         i, j = (given - given[:, :1])[:, None, :], (generated - generated[:, :1])[:, :, None]
         within = j * n[pairs, None, None] + i if batch.backward else i * m[pairs, None, None] + j
         cells = batch.cells[pairs, None, None] + within
-        ratios = batch.ratios[batch.slots[cells], batch.backward] * is_given[:, None, :]
+        ratios = batch.ratios[cells] * is_given[:, None, :]
         arrays = (is_given, is_generated, ratios, batch.null_ratios[generated])
         yield _Bucket(
             pairs, given, generated, cells, *(torch.tensor(x, device=device) for x in arrays)

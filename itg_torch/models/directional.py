@@ -35,11 +35,11 @@ class _Directional(Stage):
         links, scores, counts = self.posteriors(batch, device)
         return Expectation(links[0] * links[1] if len(links) == 2 else links[0], scores, counts)
 
-    def _direction(self, batch: Batch, backward: int) -> Direction:
+    def _direction(self, batch: Batch, ratios: np.ndarray, backward: int) -> Direction:
         given, generated = batch.sides[backward], batch.sides[1 - backward]
         null = self.lexicon.null_ratios[1 - backward][generated.indices]
         return Direction(
-            backward, given.offsets, generated.offsets, batch.cells, batch.slots, batch.ratios, null
+            backward, given.offsets, generated.offsets, batch.cells, ratios[backward], null
         )
 
 
@@ -49,9 +49,14 @@ class Model1(_Directional):
     def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
         settings = self.settings.ibm1
         links = np.empty((1 + settings.agreement, len(batch.slots)), np.float32)
-        log_ratio = np.zeros(batch.size)
+        log_ratio, ratios = np.zeros(batch.size), batch.cell_ratios()
         for backward, posterior in enumerate(links):
-            arguments = (self._direction(batch, backward), settings.null, posterior, log_ratio)
+            arguments = (
+                self._direction(batch, ratios, backward),
+                settings.null,
+                posterior,
+                log_ratio,
+            )
             if device is None:
                 directional.model1(*arguments)
             else:
@@ -100,9 +105,10 @@ class Hmm(_Directional):
         shapes = {"jump": (2, size + 2, FAR + 1), "null": (2, size, 2), "stay": (2, size, 2)}
         counts = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
         links, log_ratio = np.empty((2, len(batch.slots)), np.float32), np.zeros(batch.size)
+        ratios = batch.cell_ratios()
         for backward in range(2):
             arguments = (
-                self._direction(batch, backward),
+                self._direction(batch, ratios, backward),
                 Jumps(*(self.parameters[name][backward] for name in Jumps._fields)),
                 classes[backward],
                 classes[1 - backward],

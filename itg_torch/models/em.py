@@ -14,6 +14,7 @@ from itg_torch.formats.grammars import Rule
 from itg_torch.formats.steps import Steps
 from itg_torch.kernels import word_pairs
 from itg_torch.kernels.runtime import ordered_map
+from itg_torch.models import shards as cutting
 from itg_torch.models.directional import Hmm, Model1
 from itg_torch.models.general import General
 from itg_torch.models.lexicalised import Blitg, Litg
@@ -34,6 +35,7 @@ class Guidance(NamedTuple):
     given: csr_array | None = None  # counts of word pairs
     rules: Sequence[Rule] = ()  # where the nonterminals start
     error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
+    sample: Callable[[], Shards | None] = lambda: None  # enough text for Model 1 to start another
 
 
 def schedule(settings: Settings) -> list[tuple[str, type[Stage], int]]:
@@ -63,7 +65,7 @@ def over_batches(
 ) -> Iterator[tuple[Batch, Result]]:
     """Work on a shard's batches, and yield them in order."""
     batches = shard.batches(lexicon.ratios(shard))
-    threads = run.threads if run.device is None else 1
+    threads = run.threads if run.device is None and len(shard.slots) > cutting.BATCH_CELLS else 1
     return ordered_map(lambda batch: (batch, work(batch, run.device)), batches, threads)
 
 
@@ -72,17 +74,22 @@ def iterate(
 ) -> Stage:
     """One iteration. `given` holds counts of word pairs that are added to the expected ones."""
     totals: Counts = {} if given is None or run.ranks.rank else {"links": given}
+
+    def expect(batch: Batch, device: str | None) -> tuple[tuple[np.ndarray, np.ndarray], Counts]:
+        credit, _, counts = model.expect(batch, device)
+        return word_pairs.worth_adding(batch.slots, credit), counts
+
     done = 0
     for shard in shards:
         sums = np.zeros((len(shard.partners), 2))
-        for batch, (credit, _, counts) in over_batches(model.lexicon, shard, model.expect, run):
-            word_pairs.add_credit(batch.slots, credit, sums)
+        for batch, (credit, counts) in over_batches(model.lexicon, shard, expect, run):
+            word_pairs.add_credit(*credit, sums)
             add_to(totals, counts)
             done += batch.size
             run.progress(name, done, shards.pairs)
         add_to(totals, {"links": collect(shard, sums)})
     totals = run.ranks.totals(totals)
-    return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
+    return model.maximise(model.lexicon.reestimated(totals.pop("links"), run.threads), totals)
 
 
 def train(
@@ -112,9 +119,10 @@ def train(
         model = replace(model, parameters={**model.parameters, **inherited})
         if guidance.rules and isinstance(model, General) and not done:
             model = model.with_rules(guidance.rules)
+        text = (number == 0 and len(stages) > 1 and guidance.sample()) or shards
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
-            trained = iterate(model, shards, run, step, guidance.given)
+            trained = iterate(model, text, run, step, guidance.given)
             if guidance.error is not None and number == len(stages) - 1:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")

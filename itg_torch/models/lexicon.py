@@ -20,12 +20,14 @@ from scipy.sparse import csr_array
 
 from itg_torch.formats.archive import expect
 from itg_torch.kernels import word_pairs
+from itg_torch.kernels.runtime import ordered_map
 from itg_torch.models.settings import LexiconSettings
 from itg_torch.models.shards import Shard
 from itg_torch.models.vocabulary import Vocabulary
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
+_ENTRIES = ("data", "indices")
 
 
 def collect(shard: Shard, sums: np.ndarray) -> csr_array:
@@ -40,8 +42,14 @@ def collect(shard: Shard, sums: np.ndarray) -> csr_array:
     return csr_array((values, shard.partners[used], rows), shape=shape)
 
 
-def _rows_of(matrix: csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+def _narrow(matrix: csr_array) -> csr_array:
+    """With 32-bit indices, unless it is too large for them."""
+    kind = np.int32 if matrix.nnz < 2**31 else np.int64
+    matrix.indices, matrix.indptr = (
+        np.asarray(matrix.indices, kind),
+        np.asarray(matrix.indptr, kind),
+    )
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -60,25 +68,33 @@ class Lexicon:
         dictionary = csr_array((len(source.words), len(target.words)), dtype=np.float32)
         return cls(settings, vocabularies, counts, linked, dictionary)
 
-    def reestimated(self, links: csr_array) -> "Lexicon":
+    def reestimated(self, links: csr_array, threads: int = 1) -> "Lexicon":
         """The M-step, from the sum of what `collect` gave."""
         source, target = self.vocabularies
-        rows, columns, count = _rows_of(links), links.indices, links.data.real
-        by_row = np.bincount(rows, count, len(source.words)).astype(np.float64)
-        by_column = np.bincount(columns, count, len(target.words)).astype(np.float64)
-        kept = count >= self.settings.prune * np.minimum(by_row[rows], by_column[columns])
-        values, rows, columns = links.data[kept], rows[kept], columns[kept]
-        table = csr_array(self.counts.shape, dtype=np.float32)
-        for level in range(len(source.levels)):
-            units = source.units[rows, level], target.units[columns, level]
-            summed = csr_array((values, units), shape=table.shape)
+        parts = links.data, links.indices, links.indptr
+        linked, kept = word_pairs.prune(parts, len(target.words), self.settings.prune)
+        words = np.arange(len(source.words), dtype=np.int32)
+
+        def level(column: int) -> csr_array:
+            members = np.ones(len(words), np.complex64), (source.units[:, column], words)
+            by_unit = kept[0], target.units[kept[1], column], kept[2]
+            summed = csr_array(members, (self.counts.shape[0], len(words))) @ csr_array(
+                by_unit, (len(words), self.counts.shape[1])
+            )
             count, squares = summed.data.real, summed.data.imag
             discounted = np.maximum(count - self.settings.leave_out * squares / count, 0)
-            table += csr_array((discounted, summed.indices, summed.indptr), shape=table.shape)
-        listed = values.real >= LEAST_LISTED
-        entries = values.real[listed], (rows[listed], columns[listed])
-        dictionary = csr_array(entries, shape=links.shape)
-        return Lexicon(self.settings, self.vocabularies, table, (by_row, by_column), dictionary)
+            return csr_array((discounted, summed.indices, summed.indptr), summed.shape)
+
+        levels = list(ordered_map(level, range(len(source.levels)), threads))
+        rows = sum(own.indptr.astype(np.int64) for own in levels)  # each has its own run of rows
+        data, columns = (np.concatenate([getattr(own, k) for own in levels]) for k in _ENTRIES)
+        table = csr_array((data, columns, rows), self.counts.shape)
+        listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
+        entries = kept[0].real[listed], kept[1][listed], np.searchsorted(listed, kept[2])
+        dictionary = csr_array(entries, links.shape).sorted_indices()
+        return Lexicon(
+            self.settings, self.vocabularies, _narrow(table), linked, _narrow(dictionary)
+        )
 
     @cached_property
     def _by_unit(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -98,8 +114,8 @@ class Lexicon:
             for side, (rarity, share) in zip(shard.sides, self._by_unit, strict=True)
         )
         ratios = np.empty((len(shard.partners), 2), np.float32)
-        word_pairs.score_slots(
-            shard.starts, shard.partners, shard.likeness,
+        shard.over_words(
+            word_pairs.score_slots, shard.likeness,
             (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
             source, target, self.settings.backoff, self.settings.spelling, ratios,
         )  # fmt: skip

@@ -32,8 +32,8 @@ class Ranks(NamedTuple):
     size: int = 1
     device: str = "cpu"  # of the messages
 
-    def line(self, index: int) -> int:
-        """The line of this rank's pair, which is counted from 0."""
+    def line(self, index: Any) -> Any:
+        """The lines of this rank's pairs, which are counted from 0."""
         return index * self.size + self.rank + 1
 
     def exchange(self, messages: Sequence[bytes]) -> list[bytes]:
@@ -84,7 +84,7 @@ class Ranks(NamedTuple):
         for part in self._swap([archive.pack(_KIND, band) for band in bands]):
             add_to(sums, part)
         parts = self.gather({k: own for k, own in sums.items() if isinstance(own, csr_array)})
-        for name in parts[0]:
+        for name in list(parts[0]):
             stacked = vstack([part.pop(name) for part in parts], "csr")
             dealt = np.argsort(np.arange(stacked.shape[0]) % self.size, kind="stable")
             sums[name] = stacked[np.argsort(dealt)]

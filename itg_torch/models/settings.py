@@ -33,6 +33,7 @@ class Model1Settings(Section):
     iterations: Iterations
     agreement: bool
     null: Probability
+    sample: Annotated[int, Field(ge=1)]
 
 
 class HmmSettings(Section):

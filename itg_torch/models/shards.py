@@ -3,9 +3,10 @@
 The cuts depend on the corpus alone, never on the threads, so results do not either.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from itg_torch.chart.guided import MAX_WORDS, locate
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.kernels import word_pairs
+from itg_torch.kernels.runtime import ordered_map
 from itg_torch.models.vocabulary import Words
 
 SHARD_CELLS = 1 << 25
@@ -86,6 +88,10 @@ class Batch(NamedTuple):
         """(pairs, 3) each pair's first cell, n and m."""
         return np.stack([self.cells[:-1], *(np.diff(side.offsets) for side in self.sides)], 1)
 
+    def cell_ratios(self) -> np.ndarray:
+        """(2, cells)."""
+        return word_pairs.gather(self.ratios, self.slots)
+
     def limits_by_pair(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         source, target = (np.split(side.all_limits, side.offsets[1:-1]) for side in self.sides)
         return zip(source, target, strict=True)
@@ -99,9 +105,9 @@ class Batch(NamedTuple):
 class Shard:
     """Pairs with their distinct word pairs numbered, as `kernels.word_pairs` describes."""
 
-    def __init__(self, sides: Sides) -> None:
+    def __init__(self, sides: Sides, threads: int = 1) -> None:
         source, target = self.sides = sides
-        cells = int(cell_offsets(sides)[-1])
+        cells, self._threads = int(cell_offsets(sides)[-1]), threads
         self.starts = np.zeros(len(source.words.index) + 1, np.int64)
         self.slots, partners = np.empty(cells, np.int32), np.empty(cells + 1, np.int32)
         word_pairs.number_slots(
@@ -110,13 +116,15 @@ class Shard:
         )  # fmt: skip
         self.partners = partners[: self.starts[-1]].copy()
         self.likeness = np.empty(len(self.partners), np.uint8)
-        word_pairs.compare_spellings(
-            self.starts,
-            self.partners,
-            source.words.spellings,
-            target.words.spellings,
-            self.likeness,
-        )
+        spellings = source.words.spellings, target.words.spellings
+        self.over_words(word_pairs.compare_spellings, *spellings, self.likeness)
+
+    def over_words(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """Run a kernel over the slots, on threads."""
+        cuts = np.searchsorted(self.starts, np.arange(BATCH_CELLS, len(self.partners), BATCH_CELLS))
+        ranges = pairwise([0, *cuts.tolist(), len(self.starts) - 1])
+        work = partial(kernel, self.starts, self.partners, *arguments)
+        list(ordered_map(work, ranges, self._threads if len(cuts) else 1))
 
     @property
     def nbytes(self) -> int:
@@ -130,15 +138,15 @@ class Shard:
 class Shards:
     """A corpus's shards. They are kept up to a budget, and beyond it made anew on each pass."""
 
-    def __init__(self, sides: Sides, keep_bytes: int = 0) -> None:
-        self.pairs = len(sides[0].offsets) - 1
+    def __init__(self, sides: Sides, keep_bytes: int = 0, threads: int = 1) -> None:
+        self.pairs, self._threads = len(sides[0].offsets) - 1, threads
         self._parts = [part for part, _ in cut_by_cells(sides, SHARD_CELLS)]
         self._kept: dict[int, Shard] = {}
         self._room = keep_bytes
 
     def __iter__(self) -> Iterator[Shard]:
         for index, part in enumerate(self._parts):
-            shard = self._kept.get(index) or Shard(part)
+            shard = self._kept.get(index) or Shard(part, self._threads)
             if index not in self._kept and shard.nbytes <= self._room:
                 self._kept[index], self._room = shard, self._room - shard.nbytes
             yield shard

@@ -66,7 +66,7 @@ class Sitg(Stage):
         (source, target), (i, j) = batch.sides, batch.tokens_by_cell()
         smoothing, unlinked = self.settings.lexicon.backoff, self.lexicon.unlinked
         given = self.linked_counts[source.indices] + smoothing
-        links = batch.ratios[batch.slots, 0] * self._probabilities(batch, 1)[j] * given[i]
+        links = batch.cell_ratios()[0] * self._probabilities(batch, 1)[j] * given[i]
         return (
             links,
             unlinked[0][source.indices] + smoothing,

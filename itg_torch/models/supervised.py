@@ -95,7 +95,7 @@ class Supervised(Hmm):
         return torch.from_numpy(traits.astype(np.float32)), torch.from_numpy(symbols)
 
     def _features(self, batch: Batch, posteriors: Posteriors) -> Iterator[Features]:
-        links, ratios = posteriors.links, batch.ratios[batch.slots].T
+        links, ratios = posteriors.links, batch.cell_ratios()
         tokens, shares, places = batch.tokens_by_cell(), [], []
         for side, token, ratio in zip(batch.sides, tokens, ratios[::-1], strict=True):
             shares.append(ratio / np.bincount(token, ratio)[token])

@@ -29,13 +29,13 @@ def folded(texts: Texts, ranks: Ranks = ALONE) -> Texts:
     return fold(texts[0].where(keep), ranks), fold(texts[1].where(keep), ranks)
 
 
-def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0) -> Shards:
+def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0, threads: int = 1) -> Shards:
     """Folded texts as a model sees them."""
     source, target = (
         Side(vocabulary.look_up(text.words), text.tokens, text.offsets, text.limits)
         for text, vocabulary in zip(texts, lexicon.vocabularies, strict=True)
     )
-    return Shards((source, target), keep_bytes)
+    return Shards((source, target), keep_bytes, threads)
 
 
 def exact_search(
@@ -127,5 +127,6 @@ def stream(
             return
         if not done and not tokenize:
             inputs.warn_if_untokenized(texts)
-        yield from align(model, texts, shards_of(folded(texts), model.lexicon), run, done)
+        shards = shards_of(folded(texts), model.lexicon, 0, run.threads)
+        yield from align(model, texts, shards, run, done)
         done += len(texts[0].lengths)

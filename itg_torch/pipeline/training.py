@@ -22,6 +22,7 @@ from itg_torch.models.general import names_in
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.ranks import ALONE
 from itg_torch.models.settings import Settings
+from itg_torch.models.shards import Shards, usable
 from itg_torch.models.stage import Run, Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
 from itg_torch.pipeline import config as configs
@@ -32,6 +33,7 @@ from itg_torch.pipeline.inputs import Pair, Texts
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 _LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
 
@@ -76,7 +78,7 @@ class Training:
             Vocabulary.of(folded[1], stems, run.ranks),
         )
         lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
-        self.shards = decoding.shards_of(folded, lexicon, _KEPT_SHARD_BYTES)
+        self.shards = decoding.shards_of(folded, lexicon, _KEPT_SHARD_BYTES, run.threads)
         if given is not None:
             lexicon = lexicon.reestimated(_at_corpus_scale(given, vocabularies[0].frequency))
             given = given * np.float32(settings.lexicon.given)
@@ -87,7 +89,15 @@ class Training:
             )
             return score_links((result.links for result in results), (own for _, own in dev)).aer
 
-        guidance = em.Guidance(given, hints.rules, error if dev else None)
+        def sample() -> Shards | None:
+            share = settings.ibm1.sample / max(run.ranks.total(self.shards.pairs), 1)
+            if share >= 1:
+                return None
+            chosen = run.ranks.line(np.flatnonzero(usable(*self.texts))) * _GOLDEN % 1 < share
+            some = folded[0].where(chosen), folded[1].where(chosen)
+            return decoding.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
+
+        guidance = em.Guidance(given, hints.rules, error if dev else None, sample)
         hinted = translations, str(hints.rules), [sorted(map(sorted, own)) for _, own in dev]
         own = Steps(steps, (__version__, settings.model_dump(), hinted, *folded[0], *folded[1]))
         digests = [part["digest"] for part in run.ranks.gather({"digest": own.digest})]

@@ -157,7 +157,7 @@ class Reorderer:
             or (np.diff(1 * (left == 0)) < 0).any()
         ):
             raise ValueError("the rules are not permutations")
-        count = archive.expect(state["count"], np.float64, size, least=1e-9, most=1e15)
+        count = archive.expect(state["counts"], np.float64, size, least=1e-9, most=1e15)
         probability = archive.expect(state["probability"], np.float64, size, least=1e-15, most=1)
         language, chunker = (archive.part(state, name) for name in ("lm", "chunker"))
         return cls(
