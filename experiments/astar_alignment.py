@@ -37,14 +37,16 @@ def problems(data: Path, saved: str | None, count: int) -> list[tuple]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--model", help="a saved SITG, in place of training one")
-    parser.add_argument("--pairs", type=int, default=60)
-    parser.add_argument("--heuristics", nargs="+", default=["uniform", "ibm1", "ibm1sym", "dual"])
+    parser.add_argument("--pairs", type=int, default=40)
+    parser.add_argument(
+        "--heuristics", nargs="+", default=["uniform", "ibm1", "ibm1sym", "dual", "order"]
+    )
     parser.add_argument("--picture", type=Path)
     options = parser.parse_args()
     torch.set_num_threads(1)
     scores = problems(options.data, options.model, options.pairs)
     rows: dict[str, list[tuple[float, int]]] = {name: [] for name in ("full", *options.heuristics)}
-    astar(torch.zeros(2, 2))
+    astar(torch.zeros(2, 2), heuristic="order")
     ITG(torch.zeros(2, 2)).max.item()
     for pair in scores:
         start, (n, m) = time.perf_counter(), pair[0].shape

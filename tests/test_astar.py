@@ -15,7 +15,7 @@ from itg_torch import ITG, InputError, SearchBudgetError, astar, outside_estimat
 from itg_torch.chart import reference
 from itg_torch.kernels.assignment import matching_duals
 
-HEURISTICS = ["uniform", "ibm1", "ibm1sym", "dual"]
+HEURISTICS = ["uniform", "ibm1", "ibm1sym", "dual", "order"]
 
 
 @st.composite
@@ -91,11 +91,14 @@ def test_pops_the_cells_that_the_tensor_estimate_admits(heuristic):
     assert (merit > best.score + 1e-8).sum() <= best.popped <= (merit > best.score - 1e-8).sum()
 
 
-def test_estimates_ignore_padding():
+@pytest.mark.parametrize("heuristic", ["dual", "order"])
+def test_estimates_ignore_padding(heuristic):
     link = torch.randn(2, 4, 5)
-    padded = outside_estimates(link, heuristic="dual", source_lengths=[4, 2], target_lengths=[5, 3])
+    padded = outside_estimates(
+        link, heuristic=heuristic, source_lengths=[4, 2], target_lengths=[5, 3]
+    )
     torch.testing.assert_close(
-        padded[1, :3, :3, :4, :4], outside_estimates(link[1, :2, :3], heuristic="dual")
+        padded[1, :3, :3, :4, :4], outside_estimates(link[1, :2, :3], heuristic=heuristic)
     )
 
 

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.kernels import chains
 from itg_torch.kernels.agenda import ABSENT, FULL, find, has_room, new_heap, new_table, pop, push
+from itg_torch.kernels.chains import Chains
 from itg_torch.kernels.runtime import helper, inline, kernel
 from itg_torch.kernels.signals import heed_signals
 from itg_torch.kernels.trees import LEAF, STRAIGHT
@@ -70,13 +72,20 @@ def estimate(model: Model1, s: int, t: int, u: int, v: int) -> float:
 
 @kernel
 def search(
-    scores: Reduced, directions: int, floor: float, bound: float, capacity: int, partner: np.ndarray
+    scores: Reduced,
+    directions: int,
+    order: tuple[Chains, Chains],
+    floor: float,
+    bound: float,
+    capacity: int,
+    partner: np.ndarray,
 ) -> tuple[int, int]:
     """Look for the best alignment with at least one link.
 
     Args:
         scores: of a pair with words on both sides.
         directions: of Model 1 in the estimate: 0, 1 or 2.
+        order: by source and by target words. Unless they are empty, they are the estimate.
         floor: the estimate takes no score as lower.
         bound: ignore whatever cannot score this much.
         capacity: in items.
@@ -89,6 +98,7 @@ def search(
     n, m = link.shape
     forward = new_model1(link, target_null, floor, directions > 0)
     backward = new_model1(link.T.copy(), source_null, floor, directions > 1)
+    (by_source, by_target), ordered = order, order[0].before.size > 0
     heap, table = new_heap(2 * capacity), new_table(capacity)
     item, inside = np.empty((capacity, NEXT + 4), np.int64), np.empty(capacity)
     corner, used = np.full((4, n + 1, m + 1), ABSENT), np.zeros(1, np.int64)
@@ -96,7 +106,12 @@ def search(
     def offer(s: int, t: int, u: int, v: int, score: float, how: tuple[int, int, int]) -> None:
         if not score > bound:
             return
-        merit = score + min(estimate(forward, s, t, u, v), estimate(backward, u, v, s, t))
+        if ordered:
+            merit = score + min(
+                chains.estimate(by_source, s, t, u, v), chains.estimate(by_target, u, v, s, t)
+            )
+        else:
+            merit = score + min(estimate(forward, s, t, u, v), estimate(backward, u, v, s, t))
         if not merit > bound:
             return
         key = (s << 48) | (t << 32) | (u << 16) | v

@@ -11,12 +11,15 @@ from itg_torch.kernels import astar as kernel
 from itg_torch.kernels import guided
 from itg_torch.kernels.agenda import FULL
 from itg_torch.kernels.astar import Reduced
+from itg_torch.kernels.chains import Chains, new_chains
+from itg_torch.kernels.rings import Tropical
 from itg_torch.kernels.trees import UNALIGNED
-from itg_torch.search.prices import directions, prices
+from itg_torch.search.prices import WITH_DUALS, directions, prices
 
-MAX_WORDS = 400  # a side: the estimates can take 8 n m (n + m) / 2 bytes
+MAX_WORDS = 400  # a side: the estimates can take 8 n m (n + m) bytes
 MAX_ITEMS = 2_000_000
 _FIRST_ROOM = 1 << 13  # items; a search that outgrows its room starts again with more
+_NO_CHAINS = (Chains(np.empty((0, 0)), np.empty((0, 0))),) * 2
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,22 @@ def _score(scores: Reduced, partner: np.ndarray) -> float:
 
 
 def _greedy(reduced: Reduced) -> np.ndarray:
-    """A good alignment from the links that the assignment duals leave nearly free."""
+    """A good alignment from the links that the assignment duals leave cheapest."""
     shapes, marks = np.array([[0, *reduced.link.shape]]), np.zeros(reduced.link.shape, np.uint8)
     worth = reduced.link > reduced.source_null[:, None] + reduced.target_null
-    merit = np.exp(reduced.link) * (worth & (reduced.link > -3))
+    merit = np.exp(np.maximum(reduced.link, -80)) * worth
     guided.mark_guides(shapes, merit.astype(np.float32).ravel(), marks.ravel())
     return np.where(marks.any(1), marks.argmax(1), UNALIGNED)
+
+
+def _chains(reduced: Reduced, floor: float) -> tuple[Chains, Chains]:
+    rules = max(reduced.straight, floor), max(reduced.inverted, floor)
+    return (
+        new_chains(Tropical(), reduced.link, np.maximum(reduced.source_null, floor), rules),
+        new_chains(
+            Tropical(), reduced.link.T.copy(), np.maximum(reduced.target_null, floor), rules
+        ),
+    )
 
 
 def astar(
@@ -77,7 +90,7 @@ def astar(
         target_null: (m,).
         straight: of each straight node.
         inverted: of each inverted node.
-        heuristic: "uniform", "ibm1", "ibm1sym", or "dual", which is usually much the fastest.
+        heuristic: "uniform", "ibm1", "ibm1sym", "dual", or "order", the fastest on real text.
         max_items: the budget, at about 170 bytes an item.
         allow_inexact: at the budget, return a greedy alignment with `exact` False. Otherwise
             SearchBudgetError is raised.
@@ -93,29 +106,30 @@ def astar(
         float(_numbers("straight", straight, ())),
         float(_numbers("inverted", inverted, ())),
     )
-    found, status, popped = [np.full(n, UNALIGNED)], 0, 0
+    nothing, status, popped = np.full(n, UNALIGNED), 0, 0
+    found = [(_score(scores, nothing), nothing)]
     if n and m:
         price = prices(scores, dual=True)
-        found.append(_greedy(price.reduce(scores)))
-        price = price if heuristic == "dual" else prices(scores, dual=False)
+        greedy = _greedy(price.reduce(scores))
+        found.append((_score(scores, greedy), greedy))
+        price = price if heuristic in WITH_DUALS else prices(scores, dual=False)
         # What cannot beat these two never enters the agenda. It would not have left it.
-        bound = max(_score(scores, partner) for partner in found)
+        bound = max(score for score, _ in found)
         bound += price.node - price.source.sum() - price.target.sum() + 1e-13 * price.floor
-        found.append(np.full(n, UNALIGNED))
-        reduced, status, room = price.reduce(scores), FULL, 0
+        reduced, status, room, best = price.reduce(scores), FULL, 0, nothing.copy()
+        order = _chains(reduced, price.floor) if heuristic == "order" else _NO_CHAINS
         while status == FULL and room < max_items:
-            room = min(max(8 * room, _FIRST_ROOM), max_items)
-            status, popped = kernel.search(reduced, ways, price.floor, bound, room, found[-1])
+            room = min(max(8 * room, _FIRST_ROOM, min((n * m) ** 2 // 32, 1 << 16)), max_items)
+            status, popped = kernel.search(reduced, ways, order, price.floor, bound, room, best)
+        found.append((_score(scores, best), best))
     if status == FULL and not allow_inexact:
         raise SearchBudgetError(
             f"A* needs more than {max_items:,} items for this pair of {n} x {m} words. Raise"
-            " max_items, use heuristic='dual', or set allow_inexact=True."
+            " max_items, use heuristic='order', or set allow_inexact=True."
         )
-    partner = max(found, key=lambda partner: _score(scores, partner))
+    score, partner = max(found, key=lambda own: own[0])
     chosen = [(i, j) for i, j in enumerate(partner.tolist()) if j >= 0]
-    return Best(
-        _score(scores, partner), chosen, popped, status != FULL, Tree.from_links(chosen, n, m)
-    )
+    return Best(score, chosen, popped, status != FULL, Tree.from_links(chosen, n, m))
 
 
 class ExactSearch(NamedTuple):

@@ -8,7 +8,7 @@ from itg_torch.chart import arguments, memory
 from itg_torch.chart.arguments import Lengths, Score
 from itg_torch.chart.scores import NEVER
 from itg_torch.kernels.astar import Reduced
-from itg_torch.search.prices import directions, prices
+from itg_torch.search.prices import WITH_DUALS, directions, prices
 
 
 def _outside(values: Tensor) -> Tensor:
@@ -22,6 +22,32 @@ def _model1(link: Tensor, null: Tensor) -> Tensor:
     before = torch.cat([null[:, None], link], 1).cummax(1).values
     after = torch.cat([link, null[:, None]], 1).flip(1).cummax(1).values.flip(1)
     return _outside(torch.maximum(before[:, :, None], after[:, None, :]))
+
+
+def _arrivals(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
+    """(batch, s, u, v): the best chain of the source words before s, as in `kernels.chains`."""
+    batch, n, m = link.shape
+    places = torch.arange(m + 1, device=link.device)
+    inside = (places[:, None, None] <= places[:-1]) & (places[:-1] < places[:, None])  # u, v, j
+    straight, inverted = rules.T[..., None, None, None]
+    last, unlinked = link.new_full((batch, m + 1, m + 1, m), NEVER), null.new_zeros(batch, 1, 1, 1)
+    rows, first = [], places.clamp(max=m - 1)[:, None, None].expand(batch, -1, m + 1, 1)
+    for i in range(n + 1):
+        left = pad(last.cummax(-1).values, (1, -1), value=NEVER) + straight
+        right = pad(last.flip(-1).cummax(-1).values.flip(-1), (-1, 1), value=NEVER) + inverted
+        arriving = torch.maximum(torch.maximum(left, right), unlinked)
+        rows.append(arriving.gather(-1, first)[..., 0])
+        if i < n:
+            skip, linked = null[:, i, None, None, None], arriving + link[:, i, None, None]
+            last = torch.maximum(last + skip, linked.masked_fill(inside, NEVER))
+            unlinked = unlinked + skip
+    return torch.stack(rows, 1)
+
+
+def _chains(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
+    """(batch, s, t, u, v)."""
+    after = _arrivals(link.flip(1, 2), null.flip(1), rules).flip(1, 2, 3).mT
+    return _arrivals(link, null, rules)[:, :, None] + after[:, None]
 
 
 @torch.no_grad()
@@ -39,7 +65,7 @@ def outside_estimates(
     """Upper bounds on what the rest of an alignment can add to a cell that holds a link.
 
     Takes the arguments of `ITG` and of `astar`. The prices of words are found on the host, in
-    O(n^3) for "dual"; the O(n^2 m^2) rest runs on the scores' device.
+    O(n^3) for "dual" and "order"; the O(n^2 m^2) rest runs on the scores' device.
 
     Returns:
         (*batch, n + 1, n + 1, m + 1, m + 1) float64, indexed like `ITG`'s cells; -inf for what is
@@ -68,7 +94,7 @@ def outside_estimates(
             )
             price = prices(
                 Reduced._make([*(x.numpy() for x in own), *host.rules[pair].tolist()]),
-                heuristic == "dual",
+                heuristic in WITH_DUALS,
             )
             a[pair, :rows], b[pair, :columns] = (
                 torch.tensor(price.source),
@@ -78,10 +104,17 @@ def outside_estimates(
     a, b, node, floor = (x.to(flat.device) for x in (a, b, node, floor))
     reduced = scores.link + node[..., None] - a[:, :, None] - b[:, None, :]
     bound = _outside(a)[:, :, :, None, None] + _outside(b)[:, None, None]
-    if ways:
-        model1 = _model1(reduced, torch.maximum(scores.target_null - b, floor))
+    source, target = (
+        torch.maximum(x, floor) for x in (scores.source_null - a, scores.target_null - b)
+    )
+    if heuristic == "order":
+        rules = torch.maximum(scores.rules - node, floor)
+        other = _chains(reduced.mT, target, rules).permute(0, 3, 4, 1, 2)
+        bound = bound + torch.minimum(_chains(reduced, source, rules), other)
+    elif ways:
+        model1 = _model1(reduced, target)
         if ways > 1:
-            other = _model1(reduced.mT, torch.maximum(scores.source_null - a, floor))
+            other = _model1(reduced.mT, source)
             model1 = torch.minimum(model1, other.permute(0, 3, 4, 1, 2))
         bound = bound + model1
     bound = bound.masked_fill(~problem.real_cells(), NEVER)[:, : n + 1, : n + 1, : m + 1, : m + 1]

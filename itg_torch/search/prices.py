@@ -13,7 +13,8 @@ from itg_torch.kernels.assignment import matching_duals
 from itg_torch.kernels.astar import Reduced
 
 # The directions of Model 1 that each heuristic runs on the reduced scores.
-HEURISTICS = {"uniform": 0, "ibm1": 1, "ibm1sym": 2, "dual": 2}
+HEURISTICS = {"uniform": 0, "ibm1": 1, "ibm1sym": 2, "dual": 2, "order": 0}
+WITH_DUALS = ("dual", "order")
 _MASKED = -1e8  # scores below this stand for -inf
 
 
