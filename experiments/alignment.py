@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import peers
-from common import SETS, arguments, mean, print_header, print_row, read_set
+from common import SETS, arguments, mean, print_header, print_row
 
 from itg_torch.formats.links import Links, read_links
 from itg_torch.metrics.alignment import score_links
@@ -33,7 +33,7 @@ def measure(system: str, text: tuple[Path, Path], gold: list[Links]) -> tuple[fl
         if system == "one-to-one":
             system = str(text[0].with_name("config.toml"))
             Path(system).write_text("[attachment]\nthreshold = 1\n")
-        cost, outputs = peers.itg(text, forward, system), [head(forward, len(gold))]
+        cost, outputs = peers.itg(text, forward, "--config", system), [head(forward, len(gold))]
     return 100 * min(score_links(links, gold).aer for links in outputs), cost
 
 
@@ -43,10 +43,8 @@ def main() -> None:
     options, table = parser.parse_args(), []
     print_header("AER (CPU s, MB)", *options.systems)
     for name in options.sets:
-        corpus = read_set(options.data, name)
         with tempfile.TemporaryDirectory() as folder:
-            text, gold = peers.write_text(corpus.everything, Path(folder)), corpus.gold["test"]
-            del corpus
+            text, gold = peers.prepare(options.data, name, Path(folder))
             table.append([measure(system, text, gold) for system in options.systems])
         print_row(name, *(f"{aer:.2f} ({c.cpu:.1f}, {c.megabytes:.0f})" for aer, c in table[-1]))
     print_row(

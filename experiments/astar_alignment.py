@@ -1,7 +1,7 @@
 """Table 2 and Figure 4 of Zhang and Gildea (2006): A* against exhaustive Viterbi, under an SITG.
 
 The grammar learns from hansards-enfr-10k. The pairs are an even sample of those whose longer side
-has 20 to 60 words. Times include the heuristic's set-up, on one thread.
+has 20 words or more. Times include the heuristic's set-up, on one thread.
 """
 
 import time
@@ -18,10 +18,12 @@ from itg_torch.pipeline import decoding, inputs, storage
 from itg_torch.pipeline.training import Training
 
 
-def problems(data: Path, saved: str | None, count: int) -> list[tuple]:
+def problems(data: Path, saved: str | None, count: int, longest: int) -> list[tuple]:
     pairs = read_set(data, "hansards-enfr-10k").everything
     model = storage.load(saved) if saved else Training(pairs, "sitg", False, Run()).model
-    long = [pair for pair in inputs.token_pairs(pairs, False) if 20 <= max(map(len, pair)) <= 60]
+    long = [
+        pair for pair in inputs.token_pairs(pairs, False) if 20 <= max(map(len, pair)) <= longest
+    ]
     texts, found = inputs.read_texts(long[:: len(long) // count][:count]), []
     for shard in decoding.shards_of(decoding.folded(texts), model.lexicon):
         for batch in shard.batches(model.lexicon.ratios(shard)):
@@ -41,10 +43,11 @@ def main() -> None:
     parser.add_argument(
         "--heuristics", nargs="+", default=["uniform", "ibm1", "ibm1sym", "dual", "order"]
     )
+    parser.add_argument("--longest", type=int, default=60, help="in words")
     parser.add_argument("--picture", type=Path)
     options = parser.parse_args()
     torch.set_num_threads(1)
-    scores = problems(options.data, options.model, options.pairs)
+    scores = problems(options.data, options.model, options.pairs, options.longest)
     rows: dict[str, list[tuple[float, int]]] = {name: [] for name in ("full", *options.heuristics)}
     astar(torch.zeros(2, 2), heuristic="order")
     ITG(torch.zeros(2, 2)).max.item()
@@ -61,7 +64,7 @@ def main() -> None:
     print_header("method", "seconds", "speed-up", "items popped, mean", "median")
     for name, (seconds, popped) in totals.items():
         typical = (f"{x:,.0f}" for x in (popped / len(scores), np.median(rows[name], 0)[1]))
-        print_row(name, f"{seconds:.2f}", f"{totals['full'][0] / seconds:.2f}", *typical)
+        print_row(name, f"{seconds:.2f}", f"{totals['full'][0] / seconds:.2g}", *typical)
     if options.picture:
         figure = Figure(figsize=(9, 3.4), layout="constrained")
         lengths = [max(pair[0].shape) for pair in scores]

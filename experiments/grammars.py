@@ -51,7 +51,7 @@ def pruning(model: Stage, test: list, gold: list) -> None:
     short = [index for index, pair in enumerate(test) if max(map(len, pair)) <= LONGEST]
     test, gold = [test[index] for index in short], [gold[index] for index in short]
     print_header("SITG, beam", "% of cells removed", "AER")
-    for beam in (0, 1e-5, 1e-3):
+    for beam in (0, 1e-7, 1e-5, 1e-3):
         kept = total = 0
         for batch in batches(model, test):
             odds = np.exp(model.rule_scores(batch).odds)

@@ -4,10 +4,15 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from common import Pairs
+from common import Pairs, read_set
+
+from itg_torch.formats.links import Links
 
 BIN = Path(sys.executable).parent
 
@@ -42,8 +47,24 @@ def write_text(pairs: Pairs, folder: Path) -> tuple[Path, Path]:
     return paths
 
 
-def itg(text: tuple[Path, Path], links: Path, config: str, threads: int = 1) -> Cost:
-    options = ("--config", config, "--threads", threads, "-q", "-o", links)
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call in another process. A child's peak memory starts from ours, so ours must stay small."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
+def _write_set(data: Path, name: str, folder: Path) -> tuple[tuple[Path, Path], list[Links]]:
+    corpus = read_set(data, name)
+    return write_text(corpus.everything, folder), corpus.gold["test"]
+
+
+def prepare(data: Path, name: str, folder: Path) -> tuple[tuple[Path, Path], list[Links]]:
+    """A set's files with the test pairs first, and their gold."""
+    return apart(_write_set, data, name, folder)
+
+
+def itg(text: tuple[Path, Path], links: Path, *more: object, threads: int = 1) -> Cost:
+    options = (*more, "--threads", threads, "-q", "-o", links)
     return run(BIN / "itg", "align", *text, *options, threads=threads)
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from common import arguments, print_header, print_row
 from matplotlib.figure import Figure
+from systems import read_corpus
 
 from itg_torch import Translator
 from itg_torch.decode.word_system import WordSystem
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.parallel import read_two_files
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
 from itg_torch.metrics.translation import bleu
@@ -41,14 +41,9 @@ SEARCHES = [
 
 
 def run_set(data: Path, name: str, count: int, axes: list) -> None:
-    folder, sides = data / "translate" / name, (name[-4:-2], name[-2:])
-    train, dev, test = (
-        list(read_two_files(*(folder / f"{part}.{side}" for side in sides)))
-        for part in ("train", "dev", "test")
-    )
-    test = [(source.split(), target) for source, target in test if len(source.split()) <= 20][
-        :count
-    ]
+    _, train, dev, test = read_corpus(data, name)
+    test = [(source.split(), target) for source, target in test if len(source.split()) <= 20]
+    test = test[:count]
     sources, metric = [source for source, _ in test], bleu([[target for _, target in test]])
     systems: dict[int, WordSystem] = {
         2: Translator.build(train, dev, "word-itg", threads=1)._system

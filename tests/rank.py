@@ -1,4 +1,4 @@
-"""One rank of the tests' torchrun jobs. It runs each argument as a command, in one process group."""
+"""One rank of the tests' torchrun jobs. It runs each argument as a command, in one group."""
 
 import os
 import sys

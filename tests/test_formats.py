@@ -73,6 +73,7 @@ def test_tokenize(line, wanted):
     assert tokens.tokenize(line) == wanted.split(" ")
     assert tokens.looks_untokenized([tokens.split(line + " the end.")])
     assert not tokens.looks_untokenized([tokens.tokenize(line + " the end.")])
+    assert not tokens.looks_untokenized([["the", "hon.", "member", "."]])
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,8 @@ FILES = {
     "source": "a b\nb a c\n",
     "links": "0-0 1?1\n0-1 1-0\n",
     "naacl": "1 1 1 S\n1 2 2 P\n2 1 2\n",
-    "arpa": "\\data\\\nngram 1=4\nngram 2=2\n\\1-grams:\n-1\t<s>\t-.1\n-1\t</s>\n-1\tx\t-.2\n-2\ty\n"
+    "arpa": "\\data\\\nngram 1=4\nngram 2=2\n\\1-grams:\n"
+    "-1\t<s>\t-.1\n-1\t</s>\n-1\tx\t-.2\n-2\ty\n"
     "\\2-grams:\n-.5\t<s> x\n-.3\tx y\n\\end\\\n",
     "table": "a ||| x ||| .5 .5 .5 .5 ||| 0-0 ||| 1 1 1\nb a ||| y x ||| 1 1 1 1 ||| 0-0 1-1\n",
     "weights": "[weight]\nLM0= 0.5\nTranslationModel0= .1 .1 .1 .1\nInputFeature0= 1\n",

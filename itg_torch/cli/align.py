@@ -44,8 +44,8 @@ def align(
         str, Option(metavar="NAME", help="chart, which is pruned, or astar, which is exact.")
     ] = "chart",
     heuristic: Annotated[
-        str, Option(metavar="NAME", help="For A*: uniform, ibm1, ibm1sym or dual.")
-    ] = "dual",
+        str, Option(metavar="NAME", help="For A*: uniform, ibm1, ibm1sym, dual or order.")
+    ] = "order",
     max_items: options.MaxItems = None,
     allow_inexact: Annotated[
         bool, Option("--allow-inexact", help="At A*'s budget, warn and keep the chart's links.")

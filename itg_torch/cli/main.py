@@ -1,5 +1,6 @@
 """The `itg` command. Commands import the library only when they run, so that help is instant."""
 
+import gc
 import os
 import signal
 import sys
@@ -46,6 +47,7 @@ def _itg(
 def main() -> None:
     """Run a command. Bad input gives one message and exit status 2."""
     terminal.show_messages()
+    gc.set_threshold(100_000)  # imports and links are many small objects, with few cycles
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     try:
         app(prog_name="itg")

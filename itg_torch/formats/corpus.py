@@ -22,7 +22,7 @@ class Text(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     def sentences(self, first: int, stop: int) -> list[list[str]]:
         """A run of sentences as strings."""

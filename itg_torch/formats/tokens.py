@@ -6,7 +6,8 @@ from functools import cache
 from typing import Any
 
 _UNSPACED = r"\p{Han}\p{Hiragana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}"
-_GLUED = re.compile(r"[^\W\d_]{3}[.,!?;:。，！？]$")
+_GLUED = re.compile(r"[^\W\d_]{3}[,!?;:。，！？]$")
+_STOPPED = re.compile(r"[^\W\d_]{3}\.$")  # within a sentence, this may be an abbreviation
 _LONG_RUN = re.compile(r"[\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff，。、]{10}")
 
 
@@ -34,5 +35,9 @@ def tokenize(line: str) -> list[str]:
 def looks_untokenized(sentences: Sequence[Sequence[str]]) -> bool:
     """Whether most sentences have punctuation stuck to a word, or a long run with no spaces."""
     filled = [sentence for sentence in sentences if sentence]
-    raw = sum(any(_GLUED.search(w) or _LONG_RUN.search(w) for w in words) for words in filled)
+    raw = sum(
+        bool(_STOPPED.search(words[-1]))
+        or any(_GLUED.search(w) or _LONG_RUN.search(w) for w in words)
+        for words in filled
+    )
     return 2 * raw > len(filled)

@@ -33,7 +33,7 @@ def _span_number(u: int, v: int) -> int:
 def _run(
     ring: Tropical, scores: np.ndarray, starts: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """For LANES spans. Each row of `scores` has a word's links, null, two rules, and prior nulls."""
+    """For LANES spans. A row of `scores` is a word's links, null, two rules, and earlier nulls."""
     m, base = len(work), int64(work.ctypes.data)
     for i in range(len(scores)):
         own = int64(scores.ctypes.data) + 8 * i * (m + 4)

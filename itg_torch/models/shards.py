@@ -36,6 +36,10 @@ class Side(NamedTuple):
         return Side(self.words, self.tokens[own], offsets - offsets[0], limits)
 
     @property
+    def lengths(self) -> np.ndarray:
+        return self.offsets[1:] - self.offsets[:-1]
+
+    @property
     def all_limits(self) -> np.ndarray:
         return brackets.limits(len(self.tokens)) if self.limits is None else self.limits
 
@@ -50,18 +54,21 @@ Sides = tuple[Side, Side]
 
 def usable(source: Text, target: Text) -> np.ndarray:
     """Which pairs have from 1 to MAX_WORDS words on both sides."""
-    lengths = np.stack([source.lengths, target.lengths])
-    return (lengths.min(0) > 0) & (lengths.max(0) <= MAX_WORDS)
+    n, m = source.lengths, target.lengths
+    return (np.minimum(n, m) > 0) & (np.maximum(n, m) <= MAX_WORDS)
 
 
 def cell_offsets(sides: Sides) -> np.ndarray:
     """Where each pair's cells start: it has one for every source word with every target word."""
-    return offsets_of(np.diff(sides[0].offsets) * np.diff(sides[1].offsets))
+    return offsets_of(sides[0].lengths * sides[1].lengths)
 
 
 def cut_by_cells(sides: Sides, size: int) -> Iterator[tuple[Sides, slice]]:
     """Runs of pairs with at most about `size` cells, as even as can be, and those cells."""
     cells = cell_offsets(sides)
+    if 0 < cells[-1] <= size:
+        yield sides, slice(0, cells[-1])
+        return
     goals = np.linspace(0, cells[-1], -(-cells[-1] // size) + 1)
     for first, stop in pairwise(np.unique(np.searchsorted(cells, goals)).tolist()):
         yield (
@@ -86,7 +93,7 @@ class Batch(NamedTuple):
     @property
     def shapes(self) -> np.ndarray:
         """(pairs, 3) each pair's first cell, n and m."""
-        return np.stack([self.cells[:-1], *(np.diff(side.offsets) for side in self.sides)], 1)
+        return np.array([self.cells[:-1], self.sides[0].lengths, self.sides[1].lengths]).T.copy()
 
     def cell_ratios(self) -> np.ndarray:
         """(2, cells)."""
