@@ -1,5 +1,7 @@
 """Every example in the README and the docs runs."""
 
+import inspect
+import operator
 import os
 import re
 import shutil
@@ -11,6 +13,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 from conftest import ROOT
+
+import itg_torch
+import itg_torch.nn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -69,3 +74,21 @@ def test_the_reordering_example_learns():
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     assert lines[-1].startswith("ITG")
     assert float(lines[-1].split()[1]) > 50
+
+
+def test_the_api_page_has_every_name_with_its_arguments():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in itg_torch.__all__ if f"`{name}" not in page] == []
+    calls = re.findall(r"`([\w.]+)\(([\w*, ]*)\)`", page)
+    assert len(calls) > 20
+    for name, listed in calls:
+        own = inspect.signature(operator.attrgetter(name)(itg_torch)).parameters.values()
+        words = [p.name for p in own if p.kind != p.KEYWORD_ONLY and p.name != "self"]
+        keywords = [p.name for p in own if p.kind == p.KEYWORD_ONLY]
+        assert listed == ", ".join(words + ["*"] * bool(keywords) + keywords), name
+
+
+def test_the_architecture_page_names_real_files():
+    paths = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    places = (ROOT, ROOT / "itg_torch", ROOT / "experiments")
+    assert [path for path in paths if not any((own / path).exists() for own in places)] == []

@@ -31,7 +31,7 @@ FILES = {
     "-1\t<s>\t-.1\n-1\t</s>\n-1\tx\t-.2\n-2\ty\n"
     "\\2-grams:\n-.5\t<s> x\n-.3\tx y\n\\end\\\n",
     "table": "a ||| x ||| .5 .5 .5 .5 ||| 0-0 ||| 1 1 1\nb a ||| y x ||| 1 1 1 1 ||| 0-0 1-1\n",
-    "weights": "[weight]\nLM0= 0.5\nTranslationModel0= .1 .1 .1 .1\nInputFeature0= 1\n",
+    "weights": "[weight]\nLM0= 0.5 # tuned\nTranslationModel0= .1 .1 .1 .1\nInputFeature0= 1\n",
     "plf": "((('a',0.5,1),('*EPS*',.1,1),('c',0.5,2),),(('b',1,1),),(('a',1,1),),)\n",
     "trees": "(S (A a) (B b))\n(S (X (B b) (A a)) (C c))\n",
     "conllu": "1\ta\t_\tA\t_\t_\t2\t_\t_\t_\n2\tb\t_\tB\t_\t_\t0\t_\t_\t_\n\n"

@@ -116,10 +116,10 @@ def read_weights(
     """Lines of `Name0= 0.1 0.2`, alone or under `[weight]` in a moses.ini."""
     weights, wanted = {}, True
     for number, line in enumerate(read_lines(path, encoding), 1):
-        line = line.strip()
+        line = line.partition("#")[0].strip()
         if line.startswith("["):
             wanted = line == "[weight]"
-        elif wanted and line and not line.startswith("#"):
+        elif wanted and line:
             name, _, rest = map(str.strip, line.partition("="))
             try:
                 weights[name] = [float(value) for value in rest.split()]

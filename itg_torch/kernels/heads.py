@@ -25,6 +25,7 @@ from itg_torch.kernels.derivations import (
     write_node,
 )
 from itg_torch.kernels.runtime import helper, inline, int64, kernel
+from itg_torch.kernels.signals import heed_signals
 
 
 class Heads(NamedTuple):
@@ -73,6 +74,7 @@ def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: 
     inside, grouped = np.zeros((size, labels)), np.zeros((size, attach.shape[1]))
     hook, hooked = np.empty((size, 4, labels)), np.zeros((size, 4, 2), np.int32)
     for own in range(size):
+        heed_signals(own, 4096)
         s, t = forest.cell[own, 0], forest.cell[own, 1]
         run[own, 0], run[own, 1] = (
             (heads.first[s], heads.first[t]) if t > s else (labels - 1, labels)
@@ -125,6 +127,7 @@ def expect(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, counts:
     for head in range(len(rules.root)):
         outside[-1, head], counts.root[head] = rules.root[head] / total, inside[-1, head] / total
     for own in range(len(inside) - 1, -1, -1):
+        heed_signals(own, 4096)
         groups, reached = _groups(heads, run, own), False
         for rule in range(4):
             for head in range(hooked[own, rule, 0], hooked[own, rule, 1]):

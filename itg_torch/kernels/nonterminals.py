@@ -20,6 +20,7 @@ from itg_torch.kernels.derivations import (
     write_node,
 )
 from itg_torch.kernels.runtime import helper, int64, kernel
+from itg_torch.kernels.signals import heed_signals
 
 
 class Rules(NamedTuple):
@@ -37,6 +38,7 @@ def _inside(forest: Derivations, rules: Rules, best: bool) -> tuple[np.ndarray, 
     pairs, binary = np.empty((2, labels, labels)), rules.binary.reshape(labels, -1)
     flat = pairs.reshape(-1)
     for own in range(size):
+        heed_signals(own, 4096)
         open_cell(forest, exponent, own)
         flat[:] = 0.0
         for edge in range(forest.edges_end[own], forest.edges_end[own + 1]):
@@ -71,6 +73,7 @@ def expect(forest: Derivations, rules: Rules, counts: Rules) -> float:
     pairs, above, flat = both[0], both[1], both.reshape(2, -1)
     binary, slopes = rules.binary.reshape(labels, -1), counts.binary.reshape(labels, -1)
     for own in range(size - 1, -1, -1):
+        heed_signals(own, 4096)
         if not outside[own].max() > 1e-30:
             continue
         flat[:] = 0.0

@@ -8,7 +8,8 @@ from itg_torch.kernels.lattices import best_path
 from itg_torch.plot.canvas import Figure, inches, label, text_style
 
 MAX_ARCS = 600
-_ROW = 0.5  # inches
+_ROW, _LINE = 0.5, 0.125  # inches
+_ALONG = (10, 7, 13, 5, 15)  # in twentieths of an arc: a word stands at the first free one
 
 
 def _rows(lattice: Lattice, best: np.ndarray) -> np.ndarray:
@@ -34,11 +35,11 @@ def draw(lattice: Lattice) -> Figure:
         )
     labels = [label(word) for word in lattice.labels]
     best = best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
-    x = lattice.level * (max(map(inches, labels)) + 0.55)
+    x = lattice.level * (max(map(inches, labels)) + 0.5)
     y, style = -_ROW * _rows(lattice, best), text_style(labels)
-    figure = Figure(figsize=(x[-1] + 0.4, 1 - y.min()))
+    figure = Figure(figsize=(x[-1] + 0.4, 0.8 - y.min()))
     axis, seen = figure.add_axes((0, 0, 1, 1)), dict[tuple[int, int], int]()
-    along = np.linspace(0, 1, 21)
+    along, taken = np.linspace(0, 1, 21), set[tuple[float, int]]()
     for arc, ends in enumerate(zip(lattice.start.tolist(), lattice.stop.tolist(), strict=True)):
         twins = seen[ends] = seen.get(ends, -1) + 1
         (x0, x1), (y0, y1) = x[list(ends)], y[list(ends)]
@@ -48,8 +49,11 @@ def draw(lattice: Lattice) -> Figure:
         colour, width = ("#1f4e9c", 1.8) if arc in best else ("#999999", 0.7)
         axis.plot(xs, ys, color=colour, linewidth=width, clip_on=False)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
-        axis.text(xs[10], ys[10], labels[arc], ha="center", va="center", bbox=box, **style)
+        spots = [(round(xs[10], 3), round(ys[at] / _LINE)) for at in _ALONG]
+        at, spot = min(zip(_ALONG, spots, strict=True), key=lambda own: own[1] in taken)
+        taken.add(spot)
+        axis.text(xs[at], ys[at], labels[arc], ha="center", va="center", bbox=box, **style)
     axis.scatter(x, y, s=24, facecolor="white", edgecolor="#333333", zorder=4)
-    axis.set(xlim=(-0.2, x[-1] + 0.2), ylim=(y.min() - 0.3, 0.7))
+    axis.set(xlim=(-0.2, x[-1] + 0.2), ylim=(y.min() - 0.2, 0.6))
     axis.set_axis_off()
     return figure
