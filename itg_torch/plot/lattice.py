@@ -40,7 +40,8 @@ def draw(lattice: Lattice) -> Figure:
     figure = Figure(figsize=(x[-1] + 0.4, 0.8 - y.min()))
     axis, seen = figure.add_axes((0, 0, 1, 1)), dict[tuple[int, int], int]()
     along, taken = np.linspace(0, 1, 21), set[tuple[float, int]]()
-    for arc, ends in enumerate(zip(lattice.start.tolist(), lattice.stop.tolist(), strict=True)):
+    for arc in np.argsort(abs(y[lattice.start] - y[lattice.stop]), kind="stable"):  # flat first
+        ends = int(lattice.start[arc]), int(lattice.stop[arc])
         twins = seen[ends] = seen.get(ends, -1) + 1
         (x0, x1), (y0, y1) = x[list(ends)], y[list(ends)]
         skips = lattice.level[ends[1]] - lattice.level[ends[0]] > 1 and y0 == y1
