@@ -47,6 +47,7 @@ def _itg(
 def main() -> None:
     """Run a command. Bad input gives one message and exit status 2."""
     terminal.show_messages()
+    sys.setswitchinterval(2e-4)  # between two kernels, a thread needs the lock only briefly
     gc.set_threshold(100_000)  # imports and links are many small objects, with few cycles
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     try:

@@ -65,7 +65,7 @@ class TextBuilder:
     def add(self, sentence: Sequence[str]) -> None:
         if isinstance(sentence, Bracketed):
             self._limits[len(self._tokens)] = sentence.limits
-        self._tokens.extend(map(self._numbers.__getitem__, sentence))
+        self._tokens.fromlist(list(map(self._numbers.__getitem__, sentence)))
         self._offsets.append(len(self._tokens))
 
     def skip(self, sentence: Sequence[str]) -> None:

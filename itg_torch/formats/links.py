@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from operator import index
 from typing import NamedTuple
 
@@ -54,8 +55,11 @@ def as_links(given: str | Iterable[Link] | Links, n: int, m: int, name: str) -> 
     return given
 
 
+_spell = lru_cache(1 << 16)("%d-%d".__mod__)
+
+
 def format_pharaoh(links: Iterable[Link]) -> str:
-    return " ".join([f"{i}-{j}" for i, j in links])
+    return " ".join(map(_spell, links))
 
 
 def read_links(

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.kernels.runtime import helper, inline
+from itg_torch.kernels.runtime import helper, inline, int64
+from itg_torch.kernels.simd import prefetch
 
 ABSENT = -1
 FULL = -2  # what a search returns when it runs out of room
@@ -62,11 +63,21 @@ def new_table(capacity: int) -> np.ndarray:
 
 
 @inline
+def _first_row(table: np.ndarray, key: int) -> int:
+    mixed = (key ^ (key >> 29)) * 0x3F58476D1CE4E5B9
+    return (mixed ^ (mixed >> 32)) & (len(table) - 1)
+
+
+@inline
+def expect(table: np.ndarray, key: int) -> None:
+    """Have the key's row on its way to the cache, for a `find` that is soon to come."""
+    prefetch(int64(table.ctypes.data) + 16 * _first_row(table, key))
+
+
+@inline
 def find(table: np.ndarray, key: int) -> int:
     """The key's row, whose value is ABSENT if the key is new. To add it, fill the row."""
-    mask = len(table) - 1
-    mixed = (key ^ (key >> 29)) * 0x3F58476D1CE4E5B9
-    row = (mixed ^ (mixed >> 32)) & mask
+    mask, row = len(table) - 1, _first_row(table, key)
     while table[row, 1] != ABSENT and table[row, 0] != key:
         row = (row + 1) & mask
     return row

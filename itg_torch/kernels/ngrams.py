@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.kernels.agenda import ABSENT, find, new_table
+from itg_torch.kernels.agenda import ABSENT, expect, find, new_table
 from itg_torch.kernels.runtime import inline, kernel
 
 
@@ -32,6 +32,11 @@ class Language(NamedTuple):
 @inline
 def _extend(table: np.ndarray, node: int, word: int) -> int:
     return table[find(table, (node << 32) | word), 1] if node else word + 1
+
+
+@inline
+def foresee(model: Automaton, state: int, word: int) -> None:
+    expect(model.table, (state << 32) | word)
 
 
 @kernel

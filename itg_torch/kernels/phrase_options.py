@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.kernels.ngrams import Language, advance
+from itg_torch.kernels.ngrams import Language, advance, foresee
 from itg_torch.kernels.runtime import helper, inline, int64, kernel
 
 
@@ -114,6 +114,8 @@ def rank_after(
     """Write a range of options at `at`, by their promise after a word, and then an end mark."""
     values, items = ranked
     state = word + 1 if word + 1 < language.model.contexts else 0
+    for option in range(first, stop):
+        foresee(language.model, state, options.words[0, option, 0])
     for option in range(first, stop):
         opening, value = options.words[0, option, 0], options.promise[option]
         if options.length[option]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from itg_torch.kernels import reordering
 from itg_torch.kernels.agenda import ABSENT, FULL, Heap, find, mix, new_heap, new_table, pop, push
-from itg_torch.kernels.ngrams import Language, advance
+from itg_torch.kernels.ngrams import Language, advance, foresee
 from itg_torch.kernels.phrase_options import Options, extend, rank_after
 from itg_torch.kernels.phrase_pairs import orientation
 from itg_torch.kernels.reordering import IBM, ITG, ITG_COVERAGE, LIMIT, bits
@@ -205,17 +205,22 @@ def _fill(
     for _ in range(settings.pops):
         if not heap.size[0]:
             break
-        priority, offer = heap.priority[0], pop(heap)
+        priority, offer = heap.priority[0], heap.item[0]
         own, span, rank, memory = what[offer, 0], what[offer, 1], what[offer, 2], what[offer, 3]
         option, base, rest = ranked[rank], offers.values[offer, 0], offers.values[offer, 1]
         a, b, length = spans.nodes[span, 0], spans.nodes[span, 1], options.length[option]
         s, t = spans.level[a], spans.level[b]
         turn = orientation(state[own, START], state[own, STOP], s, t)
+        word_state, class_state = state[own, WORD_STATE], state[own, CLASS_STATE]
+        foresee(words.model, word_state, options.words[0, option, 0])
+        foresee(words.model, words.model.suffix[word_state], options.words[0, option, 0])
+        if classes.weight:
+            foresee(classes.model, class_state, options.words[1, option, 0])
+        pop(heap)  # while those are fetched
         if ranked[rank + 1] != ABSENT:
             what[offer, 2] += 1
             priority += promises[rank + 1] + options.turns[ranked[rank + 1], turn]
             push(heap, priority - promises[rank] - options.turns[option, turn], offer)
-        word_state, class_state = state[own, WORD_STATE], state[own, CLASS_STATE]
         by_words, word_state = extend(words, word_state, options.words, int64(0), option, length)
         by_class, class_state = extend(
             classes, class_state, options.words, int64(1), option, length

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
@@ -79,6 +79,13 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="itg")
 
 
+def later(function: Callable[..., Result], threads: int, *arguments: Any) -> Callable[[], Result]:
+    """Start a call on a thread of its own, if there are several. What is returned waits for it."""
+    if threads <= 1 or getattr(_local, "busy", False):
+        return partial(function, *arguments)
+    return _pool(1, os.getpid()).submit(function, *arguments).result
+
+
 def ordered_map(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
@@ -103,7 +110,7 @@ def ordered_map(
     try:
         for item in items:
             pending.append(pool.submit(run, item))
-            if len(pending) > 2 * threads:
+            if len(pending) > 4 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

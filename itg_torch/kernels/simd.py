@@ -134,3 +134,12 @@ def restore_denormals(typing: Any, mode: Any) -> Any:
             _control_register(builder, "ldmxcsr", cgutils.alloca_once_value(builder, arguments[0]))
 
     return types.void(types.int32), emit
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Value:
+        Emitter(builder).prefetch(values[0], 0)
+        return context.get_dummy_value()
+
+    return types.void(types.intp), emit

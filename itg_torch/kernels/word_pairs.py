@@ -183,6 +183,28 @@ def add_credit(slots: np.ndarray, credit: np.ndarray, sums: np.ndarray) -> None:
 
 
 @kernel
+def merge(
+    earlier: Sparse, starts: np.ndarray, partners: np.ndarray, sums: np.ndarray, targets: int
+) -> Sparse:
+    """A matrix with each slot's two sums added, as one complex number, if they are not 0."""
+    room = len(earlier[0]) + len(partners)
+    values, columns = np.empty(room, np.complex64), np.empty(room, earlier[1].dtype)
+    rows, place, count = np.zeros(len(starts), np.int64), np.full(targets, -1), 0
+    for word in range(len(starts) - 1):
+        for entry in range(earlier[2][word], earlier[2][word + 1]):
+            values[count], columns[count] = earlier[0][entry], earlier[1][entry]
+            place[earlier[1][entry]], count = count, count + 1
+        for slot in range(starts[word], starts[word + 1]):
+            if sums[slot, 0]:
+                at = place[partners[slot]]
+                if at < rows[word]:
+                    values[count], columns[count], at, count = 0, partners[slot], count, count + 1
+                values[at] += np.complex64(complex(sums[slot, 0], sums[slot, 1]))
+        rows[word + 1] = count
+    return values[:count], columns[:count], rows
+
+
+@kernel
 def prune(
     links: Sparse, targets: int, share: float
 ) -> tuple[tuple[np.ndarray, np.ndarray], Sparse]:

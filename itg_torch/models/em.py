@@ -87,7 +87,7 @@ def iterate(
             add_to(totals, counts)
             done += batch.size
             run.progress(name, done, shards.pairs)
-        add_to(totals, {"links": collect(shard, sums)})
+        totals["links"] = collect(shard, sums, totals.get("links"))
     totals = run.ranks.totals(totals)
     return model.maximise(model.lexicon.reestimated(totals.pop("links"), run.threads), totals)
 

@@ -30,26 +30,22 @@ LEAST_LISTED = 0.01  # the least count in the dictionary
 _ENTRIES = ("data", "indices")
 
 
-def collect(shard: Shard, sums: np.ndarray) -> csr_array:
-    """From a training shard's (slots, 2) sums, a matrix by words of count + i * sum of squares.
+def collect(shard: Shard, sums: np.ndarray, earlier: csr_array | None) -> csr_array:
+    """Add a training shard's (slots, 2) sums to a matrix by words of count + i * sum of squares.
 
     As one complex number, the two stay together through every sparse sum and product.
     """
-    used = np.flatnonzero(sums[:, 0])
-    values = sums.view(np.complex128)[used, 0].astype(np.complex64)
-    shape = tuple(len(side.words.index) for side in shard.sides)
-    rows = np.searchsorted(used, shard.starts).astype(np.int32)
-    return csr_array((values, shard.partners[used], rows), shape=shape)
+    shape = len(shard.sides[0].words.index), len(shard.sides[1].words.index)
+    earlier = csr_array(shape, dtype=np.complex64) if earlier is None else earlier
+    parts = earlier.data, earlier.indices, earlier.indptr.astype(np.int64)
+    return _matrix(word_pairs.merge(parts, shard.starts, shard.partners, sums, shape[1]), shape)
 
 
-def _narrow(matrix: csr_array) -> csr_array:
+def _matrix(parts: word_pairs.Sparse, shape: tuple[int, int]) -> csr_array:
     """With 32-bit indices, unless it is too large for them."""
-    kind = np.int32 if matrix.nnz < 2**31 else np.int64
-    matrix.indices, matrix.indptr = (
-        np.asarray(matrix.indices, kind),
-        np.asarray(matrix.indptr, kind),
-    )
-    return matrix
+    values, columns, rows = parts
+    kind = np.int32 if len(values) < 2**31 else np.int64
+    return csr_array((values, np.asarray(columns, kind), np.asarray(rows, kind)), shape)
 
 
 @dataclass(frozen=True)
@@ -86,15 +82,13 @@ class Lexicon:
             return csr_array((discounted, summed.indices, summed.indptr), summed.shape)
 
         levels = list(ordered_map(level, range(len(source.levels)), threads))
-        rows = sum(own.indptr.astype(np.int64) for own in levels)  # each has its own run of rows
+        rows = np.sum([own.indptr for own in levels], 0, np.int64)  # each has its own run of rows
         data, columns = (np.concatenate([getattr(own, k) for own in levels]) for k in _ENTRIES)
-        table = csr_array((data, columns, rows), self.counts.shape)
+        table = _matrix((data, columns, rows), self.counts.shape)
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.searchsorted(listed, kept[2])
-        dictionary = csr_array(entries, links.shape).sorted_indices()
-        return Lexicon(
-            self.settings, self.vocabularies, _narrow(table), linked, _narrow(dictionary)
-        )
+        dictionary = _matrix(entries, links.shape).sorted_indices()
+        return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
 
     @cached_property
     def _by_unit(self) -> list[tuple[np.ndarray, np.ndarray]]:

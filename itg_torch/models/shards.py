@@ -14,7 +14,7 @@ from itg_torch.chart.guided import MAX_WORDS, locate
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.kernels import word_pairs
-from itg_torch.kernels.runtime import ordered_map
+from itg_torch.kernels.runtime import later, ordered_map
 from itg_torch.models.vocabulary import Words
 
 SHARD_CELLS = 1 << 25
@@ -151,9 +151,16 @@ class Shards:
         self._kept: dict[int, Shard] = {}
         self._room = keep_bytes
 
+    def _get(self, index: int) -> Shard:
+        return self._kept.get(index) or Shard(self._parts[index], self._threads)
+
     def __iter__(self) -> Iterator[Shard]:
-        for index, part in enumerate(self._parts):
-            shard = self._kept.get(index) or Shard(part, self._threads)
+        """With several threads, a shard is made while the one before it is in use."""
+        coming: list[Callable[[], Shard]] = [partial(self._get, 0)]
+        for index in range(len(self._parts)):
+            if index + 1 < len(self._parts):
+                coming.append(later(self._get, self._threads, index + 1))
+            shard = coming.pop(0)()
             if index not in self._kept and shard.nbytes <= self._room:
                 self._kept[index], self._room = shard, self._room - shard.nbytes
             yield shard

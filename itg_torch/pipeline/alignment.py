@@ -124,7 +124,10 @@ class Alignment:
 
 def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
     """The fields of each pair's `Alignment` that follow its tokens."""
-    chosen, kept = np.flatnonzero(decoded.marks), np.flatnonzero(decoded.probabilities >= _FAINT)
+    chosen, kept = (
+        np.flatnonzero(decoded.marks > 0),
+        np.flatnonzero(decoded.probabilities >= _FAINT),
+    )
     _, i, j = locate(shapes, chosen)
     links = list(zip(i.tolist(), j.tolist(), strict=True))
     probabilities = decoded.probabilities[chosen].tolist()
