@@ -282,4 +282,5 @@ def test_from_chunker_to_translation(itg, tmp_path, monkeypatch):
         ).out
         == wanted
     )
+    assert "Give --lattice" in itg("translate plf --system system").err
     assert itg("reorder --system system --format text", "a red cat").out == "a cat red\n"

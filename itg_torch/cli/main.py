@@ -41,7 +41,7 @@ def _itg(
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Word alignment with inversion transduction grammars."""
+    """Word alignment and translation with inversion transduction grammars."""
 
 
 def main() -> None:

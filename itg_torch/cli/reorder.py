@@ -33,8 +33,10 @@ def reorder(
     density: options.Density = None,
     output: options.Output = None,
     encoding: options.Encoding = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Reorder tokenised sentences by rules, line for line."""
+    terminal.show_messages(quiet)
     options.check_outputs([output], [text, system, rules, lm, chunker])
     if (system is None) == (rules is None) or (system and (lm or chunker)):
         raise InputError("give either --system, or --rules with --lm and --chunker.")

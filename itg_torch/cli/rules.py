@@ -1,10 +1,16 @@
 """`itg rules`."""
 
+from enum import StrEnum
 from typing import Annotated
 
 from typer import Option
 
 from itg_torch.cli import options, terminal
+
+
+class Level(StrEnum):
+    chunk = "chunk"
+    pos = "pos"
 
 
 def rules(
@@ -16,9 +22,7 @@ def rules(
     links: Annotated[
         str | None, Option(metavar="FILE", help="Precise links, such as intersected ones.")
     ] = None,
-    level: Annotated[
-        str | None, Option(metavar="NAME", help="What the rules move: chunk or pos.")
-    ] = None,
+    level: Annotated[Level | None, Option(help="What the rules move: chunks or words.")] = None,
     min_count: Annotated[int | None, Option(metavar="N", help="Drop rarer rules.")] = None,
     min_probability: Annotated[
         float | None, Option(metavar="P", help="Drop less likely rules.")
@@ -42,7 +46,9 @@ def rules(
     from itg_torch.pipeline import building, inputs, reordering, translator
     from itg_torch.reorder.chunker import load_for
 
-    given = options.given(level=level, min_count=min_count, min_probability=min_probability)
+    given = options.given(
+        level=level and level.value, min_count=min_count, min_probability=min_probability
+    )
     settings = translator.settings_of(config or "chunk-lattice", lattice=given).lattice
     loaded = load_for([pair[0] for pair in pairs], chunker)
     with terminal.progress(quiet) as progress:

@@ -1,12 +1,13 @@
 """`itg translate`."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 from typing import Annotated, Any
 
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
+from itg_torch.formats.errors import InputError, at_line
 from itg_torch.formats.files import read_lines
 
 
@@ -15,6 +16,13 @@ class Format(StrEnum):
     links = "links"
     tree = "tree"
     jsonl = "jsonl"
+
+
+def _not_lattices(path: str, sentences: Iterable[Sequence[str]]) -> Iterator[Sequence[str]]:
+    for number, words in enumerate(sentences, 1):
+        if number == 1 and words and words[0].startswith(("((('", '((("')):
+            raise at_line(path, number, "this is a lattice in PLF. Give --lattice.")
+        yield words
 
 
 def translate(
@@ -56,8 +64,10 @@ def translate(
     encoding: options.Encoding = None,
     threads: options.Threads = None,
     device: options.Device = "cpu",
+    quiet: options.Quiet = False,
 ) -> None:
     """Translate, line for line. Search options default to the system's."""
+    terminal.show_messages(quiet)
     options.check_outputs([output], [text, system, *(moses or ())])
     if (system is None) == (moses is None):
         raise InputError("give either --system or --moses.")
@@ -75,11 +85,9 @@ def translate(
     translator = (
         Translator.from_moses(*moses, encoding=encoding) if moses else Translator.load(str(system))
     )
-    sentences: Any = (
-        as_lattices(text, read_lines(text, encoding))
-        if lattice
-        else options.read_sentences(text, chunked, encoding)
-    )
+    sentences: Any = as_lattices(text, read_lines(text, encoding))
+    if not lattice:
+        sentences = _not_lattices(text, options.read_sentences(text, chunked, encoding))
     results = translator.stream(sentences, changes, lattice=lattice, threads=threads, device=device)
     terminal.write_lines(
         translation_lines(results, "nbest" if nbest and style == Format.text else style), output

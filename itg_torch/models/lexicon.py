@@ -86,7 +86,7 @@ class Lexicon:
         data, columns = (np.concatenate([getattr(own, k) for own in levels]) for k in _ENTRIES)
         table = _matrix((data, columns, rows), self.counts.shape)
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
-        entries = kept[0].real[listed], kept[1][listed], np.searchsorted(listed, kept[2])
+        entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
         dictionary = _matrix(entries, links.shape).sorted_indices()
         return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
 
