@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from common import mean, print_header, print_row
-from systems import built, decode, read_corpus, scores, system_arguments
+from systems import built, decode_in_turn, read_corpus, scores, system_arguments
 
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.moses import as_keys
@@ -47,12 +47,11 @@ def main() -> None:
     for level in ("chunk", "pos"):
         own = dict(config.values_of("chunk-lattice")) | {"lattice": {"level": level}}
         systems[level] = built(options, corpus, level, own, chunker=chunker)
-    metric, outputs = bleu([[target for _, target in pairs]]), []
+    metric = bleu([[target for _, target in pairs]])
+    outputs = decode_in_turn([(systems[name], {"reordering": way}) for name, way in ROWS], pairs)
     print_header("system", "search", "WER", "PER", "NIST", "BLEU", "p", "sentences a CPU second")
-    for name, reordering in ROWS:
-        lines, rate = decode(systems[name], pairs, reordering=reordering)
-        outputs.append(lines)
-        chance = f"{paired_bootstrap(metric, lines, outputs[0]):.3f}"
+    for (name, reordering), (lines, rate) in zip(ROWS, outputs, strict=True):
+        chance = f"{paired_bootstrap(metric, lines, outputs[0].lines):.3f}"
         print_row(
             name,
             reordering,

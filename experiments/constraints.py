@@ -5,7 +5,7 @@ sentences have fewer than 10 words. p is the paired bootstrap's, against the row
 """
 
 from common import print_header, print_row
-from systems import built, decode, read_corpus, scores, system_arguments
+from systems import built, decode_in_turn, read_corpus, scores, system_arguments
 
 from itg_torch.metrics.translation import all_metrics, paired_bootstrap
 
@@ -16,7 +16,8 @@ def main() -> None:
     options = system_arguments(__doc__).parse_args()
     corpus = read_corpus(options.data, "tanaka-jaen")
     system, pairs = built(options, corpus, "phrase"), getattr(corpus, options.part)
-    outputs = {name: decode(system, pairs, reordering=name) for name in CONSTRAINTS}
+    rows = [(system, {"reordering": name}) for name in CONSTRAINTS]
+    outputs = dict(zip(CONSTRAINTS, decode_in_turn(rows, pairs), strict=True))
     tested = [m for m in all_metrics([[t for _, t in pairs]]) if m.name in ("BLEU", "WER")]
     print_header(
         "reordering", "WER, short", "long", "all", "PER", "BLEU", "NIST", "ms", "p, BLEU", "p, WER"

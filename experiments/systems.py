@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,12 +59,23 @@ def built(
     return system
 
 
-def decode(system: Translator, pairs: Pairs, **search: Any) -> Output:
+def decode_in_turn(rows: Sequence[tuple[Translator, dict]], pairs: Pairs) -> list[Output]:
+    """The searches take turns, ten sentences at a time, so that the machine's drift hits all."""
     sources = [source for source, _ in pairs]
-    system.translate(sources[:1], search)
-    start = time.process_time()
-    lines = list(map(str, system.translate(sources, search, threads=1)))
-    return Output(lines, len(lines) / (time.process_time() - start))
+    for system, search in rows:
+        system.translate(sources[:1], search)
+    streams = [system.stream(sources, search, threads=1) for system, search in rows]
+    lines, seconds = [[] for _ in rows], [0.0] * len(rows)
+    for _ in range(0, len(sources), 10):
+        for row, stream in enumerate(streams):
+            start = time.process_time()
+            lines[row] += map(str, islice(stream, 10))
+            seconds[row] += time.process_time() - start
+    return [Output(own, len(own) / spent) for own, spent in zip(lines, seconds, strict=True)]
+
+
+def decode(system: Translator, pairs: Pairs, **search: Any) -> Output:
+    return decode_in_turn([(system, search)], pairs)[0]
 
 
 def scores(lines: Sequence[str], pairs: Pairs, *names: str) -> list[str]:
