@@ -60,7 +60,11 @@ def test_a_stopped_command_goes_on(itg, tmp_path, monkeypatch, how):
     (tmp_path / "long.toml").write_text("[hmm]\niterations = 150")
     command = f"train -i {SAMPLE} --config long.toml --save"
     itg(f"{command} whole")
-    with subprocess.Popen([*ITG_COMMAND, *command.split(), "model"], stderr=subprocess.PIPE) as job:
+    with subprocess.Popen(
+        [*ITG_COMMAND, *command.split(), "model"],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # `&` ignores it
+    ) as job:
         next(line for line in job.stderr if line.startswith(b"HMM, iteration 3 "))
         job.send_signal(how)
         assert b"Traceback" not in job.stderr.read()
