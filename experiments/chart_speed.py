@@ -17,6 +17,7 @@ from common import best_time, print_header, print_row
 from itg_torch import ITG
 
 BATCH = 16
+IMPORTED = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 GPU = torch.cuda.is_available()
 LENGTHS = {
     "cpu": [8, 12, 16, 25, 32, 40, 50],
@@ -71,10 +72,9 @@ def measure(backend: str, n: int) -> tuple[float, float]:
     """Milliseconds a pair, and megabytes for the batch above those after the import."""
     torch.set_num_threads(1)
     device = "cuda" if GPU and backend != "cpu" else "cpu"
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     link = torch.randn(BATCH, n, n, device=device)
     seconds = best_time(partial(read, link, backend=backend), seconds=0.3, repeats=1)
-    grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - IMPORTED)
     return 1000 * seconds / BATCH, (
         torch.cuda.max_memory_allocated() if device == "cuda" else grown
     ) / 1e6

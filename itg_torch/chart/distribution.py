@@ -168,7 +168,8 @@ class ITG(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """(*sample, *batch) for links (*sample, *batch, n, m); -inf if no ITG makes them."""
-        if self._validate_args and not torch.compiler.is_compiling() and memory.holds_data(value):
+        checks = self._validate_args and not torch.compiler.is_compiling()
+        if checks and memory.holds_data(value) and value.numel():  # torch fails on an empty batch
             self._validate_sample(value.to(self._dtype))
         problem, (n, m) = self._problem, self.event_shape
         chosen = (value != 0) & value.new_ones(*self.batch_shape, n, m, dtype=torch.bool)
