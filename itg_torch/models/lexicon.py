@@ -82,9 +82,8 @@ class Lexicon:
             return csr_array((discounted, summed.indices, summed.indptr), summed.shape)
 
         levels = list(ordered_map(level, range(len(source.levels)), threads))
-        rows = np.array(
-            np.sum([own.indptr for own in levels], 0, np.int64)
-        )  # each has its own run of rows
+        # Each level has its own run of rows.
+        rows = np.array(np.sum([own.indptr for own in levels], 0, np.int64))
         data, columns = (np.concatenate([getattr(own, k) for own in levels]) for k in _ENTRIES)
         table = _matrix((data, columns, rows), self.counts.shape)
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
