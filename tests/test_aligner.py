@@ -151,3 +151,9 @@ def test_accuracy_on_real_text(data):
     )
     alignments = Aligner.train(test + rest[0] + rest[1]).align(test)
     assert score_links((a.links for a in alignments), read_links(folder / "test.gold")).aer < 0.22
+
+
+def test_a_sample_that_draws_no_pair_is_the_whole_text():
+    pairs = [PAIRS[0], ("", ""), PAIRS[2]]
+    sampled = Aligner.train(pairs, {"ibm1": {"sample": 1}})
+    assert sampled.dictionary() == Aligner.train(pairs).dictionary() != []

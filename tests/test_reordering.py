@@ -49,6 +49,7 @@ def test_figure_3_of_the_paper(itg, tmp_path):
     found = sorted("".join(lattice.labels[arc] for arc in path) for path in paths(lattice))
     assert (found, empty) == (["0123456", "0162345", "2345016", "2345601", "6012345"], "()")
     assert all(0 < p <= 1 <= jump for node in ast.literal_eval(line) for _, p, jump in node)
+    assert "discounts" not in itg(command, sentence).err
     best = "6 0 1 2 3 4 5"
     assert itg(f"{command} --format order", sentence).out == f"{best} ||| {best}\n\n"
 

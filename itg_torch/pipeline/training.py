@@ -94,6 +94,8 @@ class Training:
             if share >= 1:
                 return None
             chosen = run.ranks.line(np.flatnonzero(usable(*self.texts))) * _GOLDEN % 1 < share
+            if not run.ranks.total(chosen.sum()):
+                return None
             some = folded[0].where(chosen), folded[1].where(chosen)
             return decoding.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
 

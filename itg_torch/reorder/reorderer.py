@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itg_torch.formats import archive
+from itg_torch.formats.arpa import END, START, UNKNOWN, Ngrams
 from itg_torch.formats.chunks import Chunked
-from itg_torch.formats.corpus import number_sentences, runs
+from itg_torch.formats.corpus import runs
 from itg_torch.formats.lattices import MAX_NODES, Lattice
 from itg_torch.formats.moses import as_keys, escape
 from itg_torch.formats.reorderings import MAX_TAGS, Reorderings
@@ -22,7 +23,6 @@ from itg_torch.kernels import orders
 from itg_torch.kernels.agenda import FULL
 from itg_torch.kernels.ngrams import Language
 from itg_torch.kernels.orders import Blocks
-from itg_torch.lm import kneser_ney
 from itg_torch.lm.model import LanguageModel
 from itg_torch.reorder.chunker import Chunker, chunked
 
@@ -74,7 +74,10 @@ class Reorderer:
 
     @cached_property
     def _language(self) -> LanguageModel:
-        return self.language or LanguageModel(kneser_ney.estimate(number_sentences([["x"]]), 1))
+        """Without a model, one that knows only the markers stands in, at weight 0."""
+        nodes = np.array([1, 4]), np.zeros(4, np.int64), np.array([0, 0, 1, 2])
+        empty = Ngrams([UNKNOWN, START, END], *nodes, *np.zeros((2, 4), np.float32))
+        return self.language or LanguageModel(empty)
 
     def windows(self, tags: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The runs of units that rules match: start, stop, and the number of the tag sequence."""
