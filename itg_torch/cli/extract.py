@@ -7,7 +7,6 @@ from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.formats.errors import InputError
-from itg_torch.formats.tokens import split
 
 
 def extract(
@@ -38,7 +37,7 @@ def extract(
         raise InputError("give either --links, or --model with or without brackets.")
     used = [source, target, joint, links, source_brackets, target_brackets, *(model or ())]
     options.check_outputs([output], used)
-    pairs = list(options.read_pairs(source, target, joint, encoding))
+    pairs = options.read_token_pairs(source, target, joint, False, encoding)
 
     from itg_torch.formats.moses import table_lines
     from itg_torch.phrases import extraction
@@ -51,7 +50,7 @@ def extract(
             given = zip(
                 pairs, options.read_links_for(pairs, links, source, 0, encoding), strict=True
             )
-            text = link_text((split(a), split(b), own.possible, None) for (a, b), own in given)
+            text = link_text((*pair, own.possible, None) for pair, own in given)
         else:
             run, brackets = (
                 inputs.make_run(threads, device, progress),

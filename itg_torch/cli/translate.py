@@ -85,8 +85,10 @@ def translate(
     translator = (
         Translator.from_moses(*moses, encoding=encoding) if moses else Translator.load(str(system))
     )
-    sentences: Any = as_lattices(text, read_lines(text, encoding))
-    if not lattice:
+    sentences: Any
+    if lattice:
+        sentences = as_lattices(text, read_lines(text, encoding))
+    else:
         sentences = _not_lattices(text, options.read_sentences(text, chunked, encoding))
     results = translator.stream(sentences, changes, lattice=lattice, threads=threads, device=device)
     terminal.write_lines(

@@ -10,7 +10,7 @@ import numpy as np
 
 from itg_torch.formats.corpus import offsets_of
 from itg_torch.formats.lattices import Lattice
-from itg_torch.formats.moses import BARS, as_keys
+from itg_torch.formats.moses import as_keys, unescape
 from itg_torch.kernels import ngrams, phrase_options
 from itg_torch.kernels.ngrams import Language
 from itg_torch.kernels.phrase_options import Options
@@ -84,7 +84,7 @@ class PhraseModel:
 
     @cached_property
     def spellings(self) -> list[str]:
-        return [word.replace("&#124;" * 3, BARS) for word in self.table.words]
+        return list(map(unescape, self.table.words))
 
     @cached_property
     def _numbers(self) -> np.ndarray:

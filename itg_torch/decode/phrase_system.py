@@ -29,7 +29,7 @@ _CONSTRAINTS = {
     "itg-coverage": (reordering.ITG_COVERAGE, 0),
 }
 _PATHS_PER_TRANSLATION = 20  # many paths spell the same words
-_MAX_OFFERS = 1 << 23
+_FIRST_OFFERS, _MAX_OFFERS = 1 << 13, 1 << 23
 
 
 class Paths(NamedTuple):
@@ -47,7 +47,7 @@ def _parts(lattice: Lattice, longest: int) -> Iterator[Lattice]:
     if 0 < lattice.level[-1] <= longest:
         yield lattice
     elif lattice.level[-1]:
-        path = best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
+        path = best_path(lattice)
         if len(path) == 1:
             only = {name: getattr(lattice, name)[path] for name in Lattice._fields[1:5]}
             yield lattice._replace(**only).between(0, len(lattice.level) - 1)
@@ -86,18 +86,15 @@ class PhraseSystem:
         search, steps = self.settings.search, np.full((count, choices.spans.level[-1]), ABSENT)
         scores = -float(self.weights[PLACE["Distortion0"].start]), rules[0], rules[1]
         oriented = bool(self.weights[PLACE["Orientation0"]].any())
-        settings = Search(*self._constraint, *scores, oriented, search.pops, search.stack, 1 << 13)
-        capacity, languages = (
-            max(search.pops, settings.capacity),
-            self._weighted.languages,
-        )
-        while capacity <= _MAX_OFFERS:
-            settings = settings._replace(capacity=capacity)
+        room = max(search.pops, _FIRST_OFFERS)
+        settings = Search(*self._constraint, *scores, oriented, search.pops, search.stack, room)
+        languages = self._weighted.languages
+        while settings.capacity <= _MAX_OFFERS:
             found, work = phrase_search.search(*choices[1:3], *languages, settings, steps)
             if found > 0:
                 return steps[:found], work
             if found == FULL:
-                capacity *= 4
+                settings = settings._replace(capacity=4 * settings.capacity)
             else:  # every kept hypothesis ran into a dead end; monotone search has none
                 assert (settings.constraint, settings.size) != _CONSTRAINTS["monotone"]
                 settings = settings._replace(constraint=reordering.LIMIT, size=0)

@@ -15,7 +15,7 @@ from itg_torch.formats.tokens import split
 
 MAX_PHRASE = 12  # words a side, in extraction
 MAX_READ = 30  # and in a table that is read
-BARS = "|||"
+BARS, _ESCAPED = "|||", "&#124;" * 3
 _LINK = re.compile("([0-9]{1,3})-([0-9]{1,3})")
 
 
@@ -36,7 +36,11 @@ class Entries(NamedTuple):
 
 def escape(word: str) -> str:
     """No token may hold the separator."""
-    return word.replace(BARS, "&#124;" * 3)
+    return word.replace(BARS, _ESCAPED)
+
+
+def unescape(word: str) -> str:
+    return word.replace(_ESCAPED, BARS)
 
 
 def as_keys(rows: np.ndarray) -> np.ndarray:

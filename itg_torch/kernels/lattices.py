@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from itg_torch.formats.lattices import Lattice
 from itg_torch.kernels.agenda import FULL
 from itg_torch.kernels.runtime import inline, int64, kernel
 
@@ -47,9 +48,13 @@ def matches(
     return count
 
 
+def best_path(lattice: Lattice) -> np.ndarray:
+    """The arcs of the path of highest weight."""
+    return _best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
+
+
 @kernel
-def best_path(start: np.ndarray, stop: np.ndarray, score: np.ndarray, nodes: int) -> np.ndarray:
-    """The arcs of the path of highest score."""
+def _best_path(start: np.ndarray, stop: np.ndarray, score: np.ndarray, nodes: int) -> np.ndarray:
     rest, choice = np.full(nodes, -np.inf), np.zeros(nodes, np.int64)
     rest[-1] = 0
     for arc in range(len(start) - 1, -1, -1):

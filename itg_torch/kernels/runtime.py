@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numba
@@ -105,10 +106,15 @@ def ordered_map(
     if threads <= 1 or getattr(_local, "busy", False):
         yield from map(run, items)
         return
+    items = iter(items)
+    first = list(islice(items, 2))
+    if len(first) < 2:  # not worth waking a thread for
+        yield from map(run, first)
+        return
     pool = _pool(threads, os.getpid())
     pending: deque[Future[Result]] = deque()
     try:
-        for item in items:
+        for item in chain(first, items):
             pending.append(pool.submit(run, item))
             if len(pending) > 4 * threads:
                 yield pending.popleft().result()

@@ -14,7 +14,6 @@ from itg_torch.formats.grammars import Rule
 from itg_torch.formats.steps import Steps
 from itg_torch.kernels import word_pairs
 from itg_torch.kernels.runtime import ordered_map
-from itg_torch.models import shards as cutting
 from itg_torch.models.directional import Hmm, Model1
 from itg_torch.models.general import General
 from itg_torch.models.lexicalised import Blitg, Litg
@@ -65,7 +64,7 @@ def over_batches(
 ) -> Iterator[tuple[Batch, Result]]:
     """Work on a shard's batches, and yield them in order."""
     batches = shard.batches(lexicon.ratios(shard))
-    threads = run.threads if run.device is None and len(shard.slots) > cutting.BATCH_CELLS else 1
+    threads = run.threads if run.device is None else 1
     return ordered_map(lambda batch: (batch, work(batch, run.device)), batches, threads)
 
 

@@ -38,8 +38,6 @@ class Ranks(NamedTuple):
 
     def exchange(self, messages: Sequence[bytes]) -> list[bytes]:
         """Send one message to each rank, and get one from each."""
-        if self.size == 1:
-            return list(messages)
         import torch
         from torch import distributed
 
@@ -69,8 +67,8 @@ class Ranks(NamedTuple):
     def totals(self, counts: Mapping[str, Any]) -> dict[str, Any]:
         """The sums of arrays and sparse matrices, which a rank may lack.
 
-        Each rank sums a band of every matrix's rows and sends it round, so what a rank sends
-        does not grow with the number of ranks.
+        Each rank sums a band of every matrix's rows and sends it round, so only the small
+        dense arrays, which go to every rank, cost more with more ranks.
         """
         if self.size == 1:
             return dict(counts)

@@ -131,7 +131,7 @@ class Shard:
         cuts = np.searchsorted(self.starts, np.arange(BATCH_CELLS, len(self.partners), BATCH_CELLS))
         ranges = pairwise([0, *cuts.tolist(), len(self.starts) - 1])
         work = partial(kernel, self.starts, self.partners, *arguments)
-        list(ordered_map(work, ranges, self._threads if len(cuts) else 1))
+        list(ordered_map(work, ranges, self._threads))
 
     @property
     def nbytes(self) -> int:

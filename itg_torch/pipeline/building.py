@@ -67,9 +67,9 @@ def phrase_system(
         if own.level != "none":
             precise = with_links(corpus, stored["certainty"] > own.link_probability)
             reorderer, order = reordering.learn(own, [pair[0] for pair in pairs], precise, chunker)
-            moved = reordered(corpus, order)
-            both = concatenated(corpus, moved)
-            corpus = {"original": corpus, "reordered": moved, "both": both}[own.phrases]
+            if own.phrases != "original":
+                moved = reordered(corpus, order)
+                corpus = concatenated(corpus, moved) if own.phrases == "both" else moved
         targets = number_sentences(target for _, target in pairs)
         return state_of(phrase_model(settings.model, original, corpus, targets, run), reorderer)
 

@@ -79,7 +79,7 @@ def alignment_lines(
 
 def lattice_lines(lattices: Iterable[Lattice], style: str) -> Iterable[str]:
     def best(lattice: Lattice) -> str:
-        arcs = best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
+        arcs = best_path(lattice)
         order = lattice.word[arcs].tolist()
         text = " ".join(map(lattice.words.__getitem__, order))
         return f"{text} ||| {' '.join(map(str, order))}" if style == "order" and order else text

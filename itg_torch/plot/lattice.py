@@ -34,7 +34,7 @@ def draw(lattice: Lattice) -> Figure:
             " Choose another --line, or make it with a lower --density."
         )
     labels = [label(word) for word in lattice.labels]
-    best = best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
+    best = best_path(lattice)
     x = lattice.level * (max(map(inches, labels)) + 0.5)
     y, style = -_ROW * _rows(lattice, best), text_style(labels)
     figure = Figure(figsize=(x[-1] + 0.4, 0.8 - y.min()))

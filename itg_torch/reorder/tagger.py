@@ -56,12 +56,10 @@ class Tagger:
             raise InputError(f"there are {size:,} labels, over {MAX_LABELS}. Check the columns.")
 
         class Trainer(pycrfsuite.Trainer):
-            def on_iteration(self, log: str, info: dict[str, Any]) -> None:
-                progress(name, min(info["num"], _ITERATIONS - 1), _ITERATIONS)
-
             def message(self, message: str) -> None:
                 if self.logparser.feed(message) == "iteration":
-                    self.on_iteration(message, self.logparser.last_iteration)
+                    done = self.logparser.last_iteration["num"]
+                    progress(name, min(done, _ITERATIONS - 1), _ITERATIONS)
 
         known, numbers = np.unique(keys, return_inverse=True)
         options = {"c1": _L1, "c2": _L2, "max_iterations": _ITERATIONS}
