@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from itg_torch import ITG, astar
 from itg_torch.models.stage import Run
-from itg_torch.pipeline import decoding, inputs, storage
+from itg_torch.pipeline import aligning, inputs, storage
 from itg_torch.pipeline.training import Training
 
 
@@ -25,7 +25,7 @@ def problems(data: Path, saved: str | None, count: int, longest: int) -> list[tu
         pair for pair in inputs.token_pairs(pairs, False) if 20 <= max(map(len, pair)) <= longest
     ]
     texts, found = inputs.read_texts(long[:: len(long) // count][:count]), []
-    for shard in decoding.shards_of(decoding.folded(texts), model.lexicon):
+    for shard in aligning.shards_of(aligning.folded(texts), model.lexicon):
         for batch in shard.batches(model.lexicon.ratios(shard)):
             odds, nulls, *rules = model.rule_scores(batch)
             starts = (side.offsets for side in batch.sides)

@@ -14,18 +14,18 @@ from common import arguments, best_time, print_header, print_row, read_set
 from matplotlib.figure import Figure
 
 from itg_torch import Aligner
-from itg_torch.chart import derivations
-from itg_torch.chart.derivations import expect
+from itg_torch.chart.labelled import parsing
+from itg_torch.chart.labelled.nonterminals import Rules
+from itg_torch.chart.labelled.parsing import expect
+from itg_torch.chart.pruned.tic_tac_toe import write_mask
 from itg_torch.formats.brackets import limits
 from itg_torch.formats.treebanks import read_trees
-from itg_torch.kernels.nonterminals import Rules
-from itg_torch.kernels.tic_tac_toe import write_mask
 from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores
 from itg_torch.models import em
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Run, Stage
-from itg_torch.pipeline import config, decoding, inputs
+from itg_torch.pipeline import aligning, config, inputs
 from itg_torch.pipeline.training import Training
 
 LONGEST = 25
@@ -38,7 +38,7 @@ def changed(model: Stage, **changes: dict) -> Stage:
 
 
 def shards_of(model: Stage, pairs: list):  # noqa: ANN201
-    return decoding.shards_of(decoding.folded(inputs.read_texts(pairs)), model.lexicon)
+    return aligning.shards_of(aligning.folded(inputs.read_texts(pairs)), model.lexicon)
 
 
 def batches(model: Stage, pairs: list) -> list:
@@ -103,8 +103,8 @@ def brackets() -> None:
         )
 
     def parse(side: np.ndarray, rules: Rules) -> int:
-        forest = derivations.forest_of(side, side, rules.leaf[1:, 1:, 0].copy(), 0.0, 60)
-        derivations.expect(derivations.Labelled(forest, rules))
+        forest = parsing.forest_of(side, side, rules.leaf[1:, 1:, 0].copy(), 0.0, 60)
+        parsing.expect(parsing.Labelled(forest, rules))
         return len(forest.edge)
 
     print_header("fully bracketed, words", "edges over n m", "ms", "microseconds over n m")

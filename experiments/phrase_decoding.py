@@ -7,7 +7,7 @@ from common import Pairs, print_header, print_row
 from systems import built, decode, read_corpus, scores, system_arguments
 
 from itg_torch import Translator
-from itg_torch.formats.files import read_lines
+from itg_torch.formats.text import read_lines
 
 
 def against_moses(data: Path, test: Pairs) -> None:

@@ -11,9 +11,9 @@ from itg_torch import Aligner
 from itg_torch.formats import archive
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
-from itg_torch.models.ranks import Ranks
 from itg_torch.models.stage import Run
-from itg_torch.pipeline import decoding, inputs
+from itg_torch.pipeline import aligning, inputs
+from itg_torch.runtime.ranks import Ranks
 
 
 def row(name: str, aer: float | str, cost: peers.Cost) -> None:
@@ -30,8 +30,8 @@ def message_size(model: Path, pairs: list) -> float:
             sizes.append(len(archive.pack("", counts)) / 1e6)
             return counts
 
-    texts = decoding.folded(inputs.read_texts(inputs.token_pairs(pairs, False)))
-    em.iterate(loaded, decoding.shards_of(texts, loaded.lexicon), Run(ranks=Weighing()), "")
+    texts = aligning.folded(inputs.read_texts(inputs.token_pairs(pairs, False)))
+    em.iterate(loaded, aligning.shards_of(texts, loaded.lexicon), Run(ranks=Weighing()), "")
     return sizes[0]
 
 

@@ -12,8 +12,8 @@ from common import print_header, print_row
 from systems import decode, read_corpus, scores, system_arguments
 
 from itg_torch import Aligner, Translator
-from itg_torch.decode.phrase_model import PhraseModel
-from itg_torch.decode.phrase_system import PhraseSystem
+from itg_torch.decode.phrase.model import PhraseModel
+from itg_torch.decode.phrase.system import PhraseSystem
 from itg_torch.formats.corpus import number_sentences
 from itg_torch.formats.links import Links
 from itg_torch.formats.treebanks import parse_trees

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from systems import read_corpus
 
 from itg_torch import Translator
-from itg_torch.decode.word_system import WordSystem
+from itg_torch.decode.word.system import WordSystem
 from itg_torch.formats.corpus import number_sentences
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from itg_torch.chart.distribution import ITG
     from itg_torch.chart.tree import Tree
-    from itg_torch.formats.errors import InputError, SearchBudgetError
     from itg_torch.pipeline.aligner import Aligner
     from itg_torch.pipeline.alignment import Alignment
     from itg_torch.pipeline.embeddings import align_embeddings
     from itg_torch.pipeline.translator import Translator
+    from itg_torch.runtime.errors import InputError, SearchBudgetError
     from itg_torch.search.astar import astar
     from itg_torch.search.estimates import outside_estimates
 
@@ -33,8 +33,8 @@ _HOMES = {
     "ITG": "chart.distribution",
     "Aligner": "pipeline.aligner",
     "Alignment": "pipeline.alignment",
-    "InputError": "formats.errors",
-    "SearchBudgetError": "formats.errors",
+    "InputError": "runtime.errors",
+    "SearchBudgetError": "runtime.errors",
     "Translator": "pipeline.translator",
     "Tree": "chart.tree",
     "align_embeddings": "pipeline.embeddings",

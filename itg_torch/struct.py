@@ -7,7 +7,8 @@ from torch import Tensor
 from torch_struct import LogSemiring, StdSemiring, StructDistribution
 from torch_struct.helpers import _Struct
 
-from itg_torch.chart import memory, reference
+from itg_torch.chart import memory
+from itg_torch.chart.dense import reference
 from itg_torch.chart.distribution import ITG
 
 __all__ = ["ITGCRF", "ITGStruct"]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 from itg_torch import ITG, InputError, SearchBudgetError, astar, outside_estimates
-from itg_torch.chart import reference
-from itg_torch.kernels.assignment import matching_duals
+from itg_torch.chart.dense import reference
+from itg_torch.search.assignment import matching_duals
 
 HEURISTICS = ["uniform", "ibm1", "ibm1sym", "dual", "order"]
 

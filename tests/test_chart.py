@@ -7,7 +7,7 @@ from enumeration import NEVER, random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG, Tree
-from itg_torch.chart import cpu
+from itg_torch.chart.dense import cpu
 
 LENGTHS = [(4, 5), (0, 0), (0, 3), (2, 0), (1, 1), (1, 5), (4, 1), (3, 4), (4, 4), (4, 5), (4, 3)]
 

@@ -12,9 +12,9 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from itg_torch import ITG
-from itg_torch.chart import tensor, traceback
-from itg_torch.chart.rings import Real, Tropical, Wide, weigh
+from itg_torch.chart.dense import tensor, traceback
 from itg_torch.chart.scores import balance
+from itg_torch.chart.semirings import Real, Tropical, Wide, weigh
 from itg_torch.nn import ITGAttention, ITGReordering
 
 
@@ -89,7 +89,7 @@ def test_layers_stay_on_their_device():
 @needs_triton
 @pytest.mark.parametrize(("ring", "dual"), [(Tropical, False), (Wide, False), (Wide, True)])
 def test_triton_products_match_their_twins(ring, dual):
-    from itg_torch.kernels.triton_products import product
+    from itg_torch.chart.dense.triton_products import product
 
     def operand(*shape):
         score = 500 * torch.randn(shape, dtype=torch.float64, device=DEVICE)
@@ -116,7 +116,7 @@ def test_device_back_ends_match_the_reference(name):
 COMPILE = """
 import triton
 from triton.backends.compiler import GPUTarget
-from itg_torch.kernels.triton_products import DEPTH, TILE, product_kernel as kernel
+from itg_torch.chart.dense.triton_products import DEPTH, TILE, product_kernel as kernel
 
 for architecture in (80, 90):
     for mantissas in range(3):

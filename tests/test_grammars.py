@@ -12,13 +12,12 @@ from corpora import PAIRS, SAMPLE, cipher
 from numpy.testing import assert_allclose
 
 from itg_torch import Aligner, InputError, Tree
-from itg_torch.chart import derivations, labelled
 from itg_torch.chart.dependencies import dependencies
-from itg_torch.chart.derivations import Labelled
+from itg_torch.chart.labelled import heads, nonterminals, parsing, tensor
+from itg_torch.chart.labelled.parsing import Labelled
 from itg_torch.formats.brackets import limits
 from itg_torch.formats.grammars import read_rules
 from itg_torch.formats.treebanks import read_trees
-from itg_torch.kernels import heads, nonterminals
 from itg_torch.models import em
 from itg_torch.models.stage import Run
 from itg_torch.pipeline.training import Training
@@ -30,7 +29,7 @@ CONFIGS = ["sitg-5", "litg", "blitg"]
 def random_problem(kind, n, m, brackets=((), ()), beam=0.0, seed=0):
     rng = np.random.default_rng(seed)
     odds = np.exp(4 * rng.normal(size=(n, m)))
-    forest = derivations.forest_of(limits(n, brackets[0]), limits(m, brackets[1]), odds, beam, 60)
+    forest = parsing.forest_of(limits(n, brackets[0]), limits(m, brackets[1]), odds, beam, 60)
     if kind == "nonterminals":
         return Labelled(
             forest, nonterminals.Rules(*map(rng.random, [(n + 1, m + 1, 2), (2, 2, 2, 2), 2]))
@@ -96,14 +95,13 @@ def test_inside_counts_and_viterbi_match_enumeration(kind, n, m, brackets):
     for (used, _), share in zip(every, weights / weights.sum(), strict=True):
         for name, place in used:
             wanted[name][place] += share
-    results = [derivations.expect(problem), derivations.expect(problem, hooks=False)]
-    for log_z, counts in results + labelled.expect([problem], DEVICE):
+    results = [parsing.expect(problem), parsing.expect(problem, hooks=False)]
+    for log_z, counts in results + tensor.expect([problem], DEVICE):
         assert log_z == pytest.approx(math.log(weights.sum()), abs=1e-10)
         for name, table in counts._asdict().items():
             assert_allclose(table, wanted[name], atol=1e-10)
     assert (
-        list(Tree.from_derivation(derivations.best_tree(problem)).nodes)
-        == every[weights.argmax()][1]
+        list(Tree.from_derivation(parsing.best_tree(problem)).nodes) == every[weights.argmax()][1]
     )
 
 
@@ -115,9 +113,9 @@ def test_kernels_match_autograd_on_a_batch_of_larger_pairs(kind):
         (8, 3, ([(0, 3), (4, 7)], [(1, 3)]), 0.01),
     ]
     problems = [random_problem(kind, *shape, seed=seed) for seed, shape in enumerate(shapes)]
-    for problem, (log_z, counts) in zip(problems, labelled.expect(problems, DEVICE), strict=True):
+    for problem, (log_z, counts) in zip(problems, tensor.expect(problems, DEVICE), strict=True):
         for hooks in (True, False):
-            ours = derivations.expect(problem, hooks)
+            ours = parsing.expect(problem, hooks)
             assert ours[0] == pytest.approx(log_z)
             for table, twin in zip(ours[1], counts, strict=True):
                 assert_allclose(table, twin, atol=1e-9)
@@ -129,7 +127,7 @@ def test_full_brackets_leave_a_forest_of_size_n_m_that_stays_in_range():
     problem = random_problem("nonterminals", n, m, brackets)
     assert len(problem.forest.cell) == 4 * n * m - 1
     assert len(problem.forest.edge) < 18 * 4 * n * m
-    log_z, counts = derivations.expect(
+    log_z, counts = parsing.expect(
         problem._replace(rules=problem.rules._replace(leaf=1e-9 * problem.rules.leaf))
     )
     assert log_z < -2000

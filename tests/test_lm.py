@@ -8,8 +8,8 @@ from corpora import PAIRS
 from itg_torch import InputError
 from itg_torch.formats import arpa
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.files import read_lines
-from itg_torch.kernels.ngrams import tabulate
+from itg_torch.formats.text import read_lines
+from itg_torch.lm.automaton import tabulate
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
 

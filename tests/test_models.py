@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from itg_torch import ITG, Tree
-from itg_torch.chart.pruning import tic_tac_toe
-from itg_torch.kernels import attachment, forest, guided, word_pairs
-from itg_torch.kernels.directional import BACK, END, FAR, START
-from itg_torch.models import em, shards
+from itg_torch.chart.pruned import forest, guided_kernel
+from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
+from itg_torch.models import attachment, em, shards, word_pairs
+from itg_torch.models.directional_kernel import BACK, END, FAR, START
 from itg_torch.models.stage import Run
 from itg_torch.models.vocabulary import _spell, normalise, stem
 from itg_torch.pipeline.training import Training
@@ -217,23 +217,25 @@ def test_tic_tac_toe_matches_its_definition():
 
 def parse(posterior, score, search):
     size, shapes = posterior.size, np.array([[0, *posterior.shape]])
-    out = guided.Parses(
+    out = guided_kernel.Parses(
         np.zeros(size, np.float32), np.zeros(size, np.uint8), np.zeros(1), np.zeros(2)
     )
     flat = (x.astype(np.float32).ravel() for x in (posterior, score))
-    guided.parse_pairs(forest.new_forest(20_000, 160_000), np.arange(1), shapes, *flat, search, out)
+    guided_kernel.parse_pairs(
+        forest.new_forest(20_000, 160_000), np.arange(1), shapes, *flat, search, out
+    )
     return out
 
 
 def test_guided_chart_without_cell_pruning_is_the_chart_of_its_candidates():
     posterior, score = np.random.default_rng(0).random((2, 7, 8)).astype(np.float32) ** 3
     posterior[2] = posterior[:, 5] = 0
-    out = parse(posterior, score, guided.Search(0.2, 100.0, 1000, 0.5, -0.5))
+    out = parse(posterior, score, guided_kernel.Search(0.2, 100.0, 1000, 0.5, -0.5))
     dist = ITG(
         torch.tensor(np.where(posterior > 0.2, score, truth.NEVER)), straight=0.5, inverted=-0.5
     )
     assert_allclose(out.marginals, dist.marginals.flatten(), atol=1e-6)
-    assert_allclose(out.marks, guided.IN_TREE * dist.argmax.flatten())
+    assert_allclose(out.marks, guided_kernel.IN_TREE * dist.argmax.flatten())
     assert_allclose(out.log_totals[0], dist.log_partition, rtol=1e-6)
 
 
@@ -241,7 +243,7 @@ def test_guided_chart_without_cell_pruning_is_the_chart_of_its_candidates():
 def test_guided_chart_finds_a_tree_for_any_order_and_budget(order, budget):
     posterior = np.full((25, 25), 0.03)
     posterior[range(25), order] = 0.9
-    out = parse(posterior, 8 * (posterior - 0.4), guided.Search(0.02, 1.2, budget, 0.0, 0.0))
+    out = parse(posterior, 8 * (posterior - 0.4), guided_kernel.Search(0.02, 1.2, budget, 0.0, 0.0))
     links = [divmod(cell, 25) for cell in np.flatnonzero(out.marks).tolist()]
     assert Tree.from_links(links, 25, 25).links == links
     assert sum(order[i] == j for i, j in links) >= 5  # any order has a monotone part this long
@@ -278,8 +280,8 @@ def test_attachment_matches_its_definition():
     assert wanted.any()
     for backward, turn in enumerate((np.asarray, np.transpose)):
         marks = np.zeros((n, m), np.uint8)
-        marks[list(leaves.values()), list(leaves)] = guided.IN_TREE
-        out = guided.Parses(
+        marks[list(leaves.values()), list(leaves)] = guided_kernel.IN_TREE
+        out = guided_kernel.Parses(
             np.zeros(n * m, np.float32), turn(marks).flatten(), np.zeros(1), np.zeros(2)
         )
         shapes = np.array([[0, *turn(marks).shape]])

@@ -11,11 +11,11 @@ from corpora import PAIRS, SAMPLE, UNPRUNED, cipher, random_system
 from enumeration import separable
 
 from itg_torch import InputError, Translator
-from itg_torch.decode import risk
+from itg_torch.decode.phrase import risk
 from itg_torch.formats import moses
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.files import read_lines
 from itg_torch.formats.lattices import Lattice
+from itg_torch.formats.text import read_lines
 from itg_torch.lm.classes import induce
 from itg_torch.metrics.translation import bleu, bleu_statistics
 from itg_torch.phrases import extraction

@@ -13,16 +13,16 @@ from corpora import PAIRS, SAMPLE, UNPRUNED, random_system
 from itg_torch import InputError, Translator
 from itg_torch.formats.chunks import Chunked, chunks_of, read_chunked
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.files import read_lines
 from itg_torch.formats.lattices import as_lattices, format_plf, parse_plf
 from itg_torch.formats.reorderings import read_reorderings, rule_lines
-from itg_torch.kernels.labels import viterbi
+from itg_torch.formats.text import read_lines
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
 from itg_torch.metrics.chunks import chunk_scores
 from itg_torch.phrases.corpus import link_text
 from itg_torch.reorder import rules
 from itg_torch.reorder.reorderer import Reorderer
+from itg_torch.reorder.viterbi import viterbi
 
 CHUNKS = SAMPLE.with_name("sample.chunks")
 

@@ -5,8 +5,8 @@ import torch
 from corpora import PAIRS, SAMPLE, cipher
 
 from itg_torch import ITG, Aligner, InputError
+from itg_torch.chart.pruned.guided_kernel import Search
 from itg_torch.formats.lexicons import read_translations
-from itg_torch.kernels.guided import Search
 from itg_torch.models.scorer import _GuidedChart
 
 QUICK = {"scorer": {"steps": 250, "width": 16}}

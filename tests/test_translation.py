@@ -12,9 +12,9 @@ from corpora import PAIRS, SAMPLE
 from enumeration import separable
 
 from itg_torch import InputError, Translator
-from itg_torch.decode import agenda, chart
-from itg_torch.decode.sentence import Choice, pose
 from itg_torch.decode.settings import SearchSettings
+from itg_torch.decode.word import agenda, tensor
+from itg_torch.decode.word.sentence import Choice, pose
 from itg_torch.formats.corpus import number_sentences
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
@@ -83,7 +83,7 @@ def test_exact_searches_agree_on_longer_sentences(order):
         [agenda.search(sentence, settings) for sentence in sentences] for settings in SEARCHES
     ]
     if order == 2:
-        results.append(chart.search(sentences, DEVICE))
+        results.append(tensor.search(sentences, DEVICE))
         for seed, found in enumerate(results[-1]):
             choices, model = random_problem(seed, 9 - seed % 4, 2)
             used = {choice.position for choice in found.choices}

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
 
-from itg_torch.chart import arguments, memory, operators, traceback
+from itg_torch.chart import arguments, memory, operators
 from itg_torch.chart.arguments import Lengths, Score
+from itg_torch.chart.dense import traceback
 from itg_torch.chart.scores import NEVER, Problem, Scores, expectation
+from itg_torch.chart.shift_reduce import INVERTED, NO_TREE, STRAIGHT, UNALIGNED
 from itg_torch.chart.tree import Tree
-from itg_torch.kernels.trees import INVERTED, NO_TREE, STRAIGHT, UNALIGNED
 
 Estimator = Literal["straight-through", "relaxed", "perturb-and-map"]
 _MASKED = -1e8  # scores below this stand for -inf

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from itg_torch.chart import cpu, memory, reference, tensor, traceback
-from itg_torch.chart.rings import Real, Sums, Tropical, Wide, weigh
+from itg_torch.chart import memory
+from itg_torch.chart.dense import cpu, reference, tensor, traceback
 from itg_torch.chart.scores import NEVER, Problem, Scores, balance
+from itg_torch.chart.semirings import Real, Sums, Tropical, Wide, weigh
 
 # Probabilities are trusted while they stay this many nats inside float64's range of 708.
 _RANGE = 660.0
@@ -19,7 +20,7 @@ _SAMPLED_OPTIONS = 1 << 21  # options in memory at one step of sampling
 def _ring(kind: type[Real], problem: Problem) -> Real:
     if problem.backend != "triton" or kind is Real:
         return kind()
-    from itg_torch.kernels import triton_products
+    from itg_torch.chart.dense import triton_products
 
     return kind(triton_products.product)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from torch._subclasses import FakeTensor
 
-from itg_torch.chart import reference, tensor
+from itg_torch.chart.dense import reference, tensor
+from itg_torch.chart.dense.inside_outside import work_bytes
 from itg_torch.chart.scores import Problem
-from itg_torch.kernels.dense import work_bytes
 
 _CPU_CHUNK = 1 << 26  # larger chunks only fall out of the cache
 _UNKNOWN_MEMORY = 1 << 33

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import engine, memory, reference
+from itg_torch.chart import engine, memory, shift_reduce
+from itg_torch.chart.dense import reference
 from itg_torch.chart.scores import Problem
-from itg_torch.kernels import trees
 
 _library = torch.library.Library("itg_torch", "DEF")
 _PROBLEM = "Tensor lengths, int n, int m, str backend, int max_memory"
@@ -32,7 +32,7 @@ def _parse(partners: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     paths, batch, n = partners.shape
     nodes, counts = np.zeros((paths * batch, 2 * n, 5), np.int64), np.empty(paths * batch, np.int64)
     rows = partners.flatten(0, 1).contiguous().cpu().numpy()
-    trees.parse_all(rows, problem.lengths.repeat(paths, 1).cpu().numpy(), nodes, counts)
+    shift_reduce.parse_all(rows, problem.lengths.repeat(paths, 1).cpu().numpy(), nodes, counts)
     return (
         torch.from_numpy(nodes).view(paths, batch, 2 * n, 5).to(partners.device),
         torch.from_numpy(counts).view(paths, batch).to(partners.device),

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from itg_torch.kernels import trees
+from itg_torch.chart import shift_reduce
 
 Rule = Literal["leaf", "straight", "inverted"]
 _RULES: tuple[Rule, ...] = ("leaf", "straight", "inverted")
@@ -55,12 +55,12 @@ class Tree:
             raise ValueError(f"a link lies outside the {source_length} x {target_length} words")
         if any(len(set(side)) < len(links) for side in zip(*links, strict=True)):
             raise ValueError("a tree needs one-to-one links, but a word has several")
-        partner = np.full((1, source_length), trees.UNALIGNED, np.int64)
+        partner = np.full((1, source_length), shift_reduce.UNALIGNED, np.int64)
         for i, j in links:
             partner[0, i] = j
         nodes, count = np.empty((1, 2 * len(links), 5), np.int64), np.empty(1, np.int64)
-        trees.parse_all(partner, np.array([[source_length, target_length]]), nodes, count)
-        if count[0] == trees.NO_TREE:
+        shift_reduce.parse_all(partner, np.array([[source_length, target_length]]), nodes, count)
+        if count[0] == shift_reduce.NO_TREE:
             raise ValueError("no ITG can produce the order of these links")
         return cls(_nodes(nodes[0, : count[0]]), source_length, target_length)
 

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
 from itg_torch.formats.parallel import can_reread
+from itg_torch.runtime.errors import InputError
 
 
 class Format(StrEnum):
@@ -69,16 +69,16 @@ def align(
     options.check_outputs([output], files, save)
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
-    from itg_torch.formats import steps
-    from itg_torch.pipeline import decoding, storage
+    from itg_torch.pipeline import aligning, storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.output import alignment_lines
     from itg_torch.pipeline.training import Hints, Training
+    from itg_torch.runtime import checkpoints
 
-    exact = decoding.exact_search(search, heuristic, max_items, allow_inexact)
+    exact = aligning.exact_search(search, heuristic, max_items, allow_inexact)
     brackets = Brackets(source_brackets, target_brackets, encoding)
     with options.shared_run(files, threads, device, quiet) as run:
-        folder = steps.folder_for(save)
+        folder = checkpoints.folder_for(save)
         if model is None:
             hints = Hints(lexicon=entries, brackets=brackets)
             training = Training(pairs, config, tokenize, run, hints, folder)
@@ -86,13 +86,13 @@ def align(
                 storage.save(training.model, save)
             loaded, alignments = training.model, training.alignments(exact)
         else:
-            loaded = decoding.searching(storage.load(model), exact)
+            loaded = aligning.searching(storage.load(model), exact)
             if can_reread(*filter(None, (source, target, joint))):
                 for _ in options.read_pairs(source, target, joint, encoding):
                     pass  # bad input is refused before any output
-            alignments = decoding.stream(loaded, pairs, tokenize, run, brackets)
+            alignments = aligning.stream(loaded, pairs, tokenize, run, brackets)
         if heads is None and loaded.settings.model in ("litg", "blitg"):
             heads = Heads.model
         lines = run.ranks.in_order(alignment_lines(alignments, style, heads, run.ranks))
         terminal.write_lines(lines, None if run.ranks.rank else output)
-        steps.clear(None if run.ranks.rank else folder)
+        checkpoints.clear(None if run.ranks.rank else folder)

@@ -27,10 +27,10 @@ def build(
     pairs = options.read_token_pairs(source, target, joint, chunked, encoding)
     held_out = options.read_token_pairs(*dev, None, chunked, encoding) if dev else []
 
-    from itg_torch.formats import steps
     from itg_torch.pipeline.translator import Translator
+    from itg_torch.runtime import checkpoints
 
-    folder = steps.folder_for(save)
+    folder = checkpoints.folder_for(save)
     with terminal.progress(quiet) as progress:
         Translator.build(
             pairs,
@@ -41,4 +41,4 @@ def build(
             threads=threads,
             progress=progress,
         ).save(save)
-    steps.clear(folder)
+    checkpoints.clear(folder)

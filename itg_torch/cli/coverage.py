@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError, name_of
 from itg_torch.formats.links import read_links
+from itg_torch.runtime.errors import InputError, name_of
 
 
 def coverage(

@@ -8,13 +8,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError, at_line, counted, name_of
-from itg_torch.formats.files import read_lines
 from itg_torch.formats.links import read_links
 from itg_torch.formats.parallel import can_reread, sentence_numbers
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.treebanks import is_conllu, parse_conllu
 from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores
+from itg_torch.runtime.errors import InputError, at_line, counted, name_of
 
 Rows = dict[str, dict[str, Any]]  # by metric: its value under "", and what goes with it
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
+from itg_torch.runtime.errors import InputError
 
 
 def extract(
@@ -42,7 +42,7 @@ def extract(
     from itg_torch.formats.moses import table_lines
     from itg_torch.phrases import extraction
     from itg_torch.phrases.corpus import link_text
-    from itg_torch.pipeline import decoding, inputs, storage
+    from itg_torch.pipeline import aligning, inputs, storage
     from itg_torch.pipeline.bracketing import Brackets
 
     with terminal.progress(quiet) as progress:
@@ -58,7 +58,7 @@ def extract(
             )
             ways = [brackets, Brackets()] if combine and brackets.given else [brackets]
             results = chain.from_iterable(
-                decoding.stream(loaded, pairs, False, run, way)
+                aligning.stream(loaded, pairs, False, run, way)
                 for loaded in map(storage.load, model or ())
                 for way in ways
             )

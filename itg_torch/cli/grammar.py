@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
 from itg_torch.formats.grammars import rule_lines
+from itg_torch.runtime.errors import InputError
 
 _LEAST = 1e-4  # the least probability at which a word gets a rule of its own
 
@@ -18,7 +18,7 @@ def grammar(
     """Print a model's rules, in the form that `itg train --rules` reads."""
     options.check_outputs([output], [model])
 
-    from itg_torch.models.general import General
+    from itg_torch.models.nonterminals import General
     from itg_torch.pipeline import storage
 
     loaded = storage.load(model)

@@ -5,9 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
-from itg_torch.formats.files import read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError
 
 
 def lm(

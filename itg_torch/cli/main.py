@@ -12,7 +12,7 @@ import typer
 from itg_torch import __version__
 from itg_torch.cli import terminal
 from itg_torch.cli.chunker import chunker
-from itg_torch.formats.errors import InputError, RankError, SearchBudgetError
+from itg_torch.runtime.errors import InputError, RankError, SearchBudgetError
 
 app = typer.Typer(
     no_args_is_help=True,

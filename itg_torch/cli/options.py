@@ -10,11 +10,11 @@ from typer import Argument, Option
 from itg_torch.cli import terminal
 from itg_torch.formats import parallel
 from itg_torch.formats.chunks import read_chunked
-from itg_torch.formats.errors import InputError, counted, name_of
-from itg_torch.formats.files import check_writable, read_lines
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
+from itg_torch.formats.text import check_writable, read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError, counted, name_of
 
 if TYPE_CHECKING:
     from itg_torch.models.stage import Run
@@ -177,8 +177,8 @@ def shared_run(
     files: Iterable[str | None], threads: int | None, device: str, quiet: bool
 ) -> Iterator["Run"]:
     """For a command that torchrun may have started. Only rank 0 then shows its progress."""
-    from itg_torch.models.ranks import launched
     from itg_torch.pipeline import inputs
+    from itg_torch.runtime.ranks import launched
 
     if launched() and "-" in files:
         raise InputError("every rank reads the input, so it cannot be standard input. Give files.")

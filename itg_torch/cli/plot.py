@@ -7,9 +7,9 @@ from typing import Annotated, TypeVar
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError, counted
-from itg_torch.formats.files import read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError, counted
 
 Item = TypeVar("Item")
 
@@ -51,7 +51,7 @@ def plot(
 ) -> None:
     """Draw a pair's link matrix and tree, or a lattice. Without --model or --links, trains."""
     from itg_torch.formats.lattices import as_lattices
-    from itg_torch.pipeline import alignment, decoding, inputs, storage
+    from itg_torch.pipeline import aligning, alignment, inputs, storage
     from itg_torch.pipeline.training import Training
     from itg_torch.plot import canvas
 
@@ -81,5 +81,5 @@ def plot(
             run = inputs.make_run(threads, "cpu", progress)
             trained = storage.load(model) if model else Training(pairs, None, tokenize, run).model
             text = (split(pair[0]), split(pair[1])) if gold else pair  # as the gold counts them
-            (result,) = decoding.stream(trained, [text], tokenize, run)
+            (result,) = aligning.stream(trained, [text], tokenize, run)
     result.plot(output, gold=marked, kind=kind.value)

@@ -22,7 +22,7 @@ def rank(
     options.check_outputs([output], [source, target, joint, model])
     pairs = list(options.read_pairs(source, target, joint, encoding))
 
-    from itg_torch.pipeline import decoding, inputs, storage
+    from itg_torch.pipeline import aligning, inputs, storage
     from itg_torch.pipeline.training import Training
 
     with terminal.progress(quiet) as progress:
@@ -30,7 +30,7 @@ def rank(
         if model is None:
             alignments = Training(pairs, None, tokenize, run).alignments()
         else:
-            alignments = decoding.stream(storage.load(model), pairs, tokenize, run)
+            alignments = aligning.stream(storage.load(model), pairs, tokenize, run)
         scores = [-math.inf if result.score is None else result.score for result in alignments]
 
     def row(index: int) -> str:

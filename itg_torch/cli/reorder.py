@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError
+from itg_torch.runtime.errors import InputError
 
 
 class Format(StrEnum):

@@ -5,9 +5,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError, counted, name_of
 from itg_torch.formats.links import format_pharaoh, read_links
 from itg_torch.metrics import symmetrize as methods
+from itg_torch.runtime.errors import InputError, counted, name_of
 
 
 def symmetrize(

@@ -48,10 +48,10 @@ def train(
     hinting = [lexicon, links, rules, source_brackets, target_brackets, *(gold or ()), *(dev or ())]
     options.check_outputs([], [source, target, joint, config, *hinting], save)
 
-    from itg_torch.formats import steps
     from itg_torch.pipeline import storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.training import Hints, Training, translations_in
+    from itg_torch.runtime import checkpoints
 
     entries = options.read_lexicon(lexicon, vocabularies, encoding) or []
     if links is not None:
@@ -65,9 +65,9 @@ def train(
         Brackets(source_brackets, target_brackets, encoding),
     )
     with options.shared_run([source, target, joint, *hinting], threads, device, quiet) as run:
-        folder = steps.folder_for(save)
+        folder = checkpoints.folder_for(save)
         training = Training(pairs, config, tokenize, run, hints, folder)
         training.require_text()
         if not run.ranks.rank:
             storage.save(training.model, save)
-            steps.clear(folder)
+            checkpoints.clear(folder)

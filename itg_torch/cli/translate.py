@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.errors import InputError, at_line
-from itg_torch.formats.files import read_lines
+from itg_torch.formats.text import read_lines
+from itg_torch.runtime.errors import InputError, at_line
 
 
 class Format(StrEnum):

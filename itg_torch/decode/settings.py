@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from itg_torch.decode.phrase_model import FEATURES
+from itg_torch.decode.phrase.model import FEATURES
 from itg_torch.formats.reorderings import MAX_TAGS
 from itg_torch.models.settings import Fraction, Section, Weight
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from itg_torch.chart.guided import tree_within
+from itg_torch.chart.pruned.guided import tree_within
 from itg_torch.chart.tree import Tree
 from itg_torch.formats.links import Link
 

@@ -15,8 +15,8 @@ import safetensors
 import safetensors.numpy
 from scipy.sparse import csr_array
 
-from itg_torch.formats.errors import InputError, name_of, quote
-from itg_torch.formats.files import PathLike, unreadable, write_atomically
+from itg_torch.formats.text import PathLike, unreadable, write_atomically
+from itg_torch.runtime.errors import InputError, name_of, quote
 
 FORMAT_VERSION = 1
 _DESCRIPTION = "itg-torch"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.errors import InputError, at_line, name_of, quote
-from itg_torch.formats.files import PathLike, read_lines
+from itg_torch.formats.text import PathLike, read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 
 UNKNOWN, START, END = "<unk>", "<s>", "</s>"
 MAX_ORDER = 20

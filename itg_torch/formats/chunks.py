@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from itg_torch.formats import treebanks
-from itg_torch.formats.errors import at_line, quote
-from itg_torch.formats.files import PathLike, read_lines
+from itg_torch.formats.text import PathLike, read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import at_line, quote
 
 Chunk = tuple[int, int, str]  # start, stop, kind
 LABEL = re.compile(r"O|[BIES]-[^ \t/]+")

@@ -12,9 +12,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from itg_torch.formats.errors import InputError, at_line, name_of, quote
-from itg_torch.formats.files import PathLike, read_lines
+from itg_torch.formats.text import PathLike, read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 
 MAX_NONTERMINALS = 32
 LINKED, SOURCE_ONLY, TARGET_ONLY = range(3)

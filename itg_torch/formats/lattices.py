@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.errors import at_line, quote
-from itg_torch.formats.files import PathLike
+from itg_torch.formats.text import PathLike
+from itg_torch.runtime.errors import at_line, quote
 
 MAX_NODES, MAX_ARCS = 5_000, 100_000
 EMPTY = "*EPS*"

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from itg_torch.formats import tokens
-from itg_torch.formats.errors import InputError, at_line, name_of, quote
-from itg_torch.formats.files import PathLike, read_lines
 from itg_torch.formats.parallel import fields
+from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 
 _HEADER = "source\ttarget\tp(target|source)\tp(source|target)\tcount"
 _NULLS = ("<eps>", "NULL")

@@ -8,9 +8,9 @@ from functools import lru_cache
 from operator import index
 from typing import NamedTuple
 
-from itg_torch.formats.errors import InputError, at_line, counted, name_of, quote
-from itg_torch.formats.files import PathLike, read_lines
 from itg_torch.formats.parallel import fields
+from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.runtime.errors import InputError, at_line, counted, name_of, quote
 
 Link = tuple[int, int]
 _NUMBER = "([0-9]{1,9})"

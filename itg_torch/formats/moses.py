@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.errors import InputError, at_line, name_of, quote
-from itg_torch.formats.files import PathLike, read_lines
 from itg_torch.formats.parallel import fields
+from itg_torch.formats.text import PathLike, read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 
 MAX_PHRASE = 12  # words a side, in extraction
 MAX_READ = 30  # and in a table that is read

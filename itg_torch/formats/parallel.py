@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from itg_torch.formats.errors import InputError, at_line, counted, name_of
-from itg_torch.formats.files import PathLike, read_lines
+from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.runtime.errors import InputError, at_line, counted, name_of
 
 _WRAPPED = re.compile(r"\s*<s snum=\"?(\d{1,18})\"?>(.*)</s>\s*", re.DOTALL)
 _BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t])")

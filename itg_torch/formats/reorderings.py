@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.errors import InputError, at_line, name_of, quote
-from itg_torch.formats.files import PathLike, read_lines
 from itg_torch.formats.moses import BARS, as_keys, escape
 from itg_torch.formats.parallel import fields
+from itg_torch.formats.text import PathLike, read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 
 MAX_TAGS = 12  # in a rule
 _LEVEL = re.compile(r"\s*#\s*level:\s*(chunk|pos)\s*")

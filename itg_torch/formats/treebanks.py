@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from itg_torch.formats.errors import at_line, quote
-from itg_torch.formats.files import PathLike, read_lines
+from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.runtime.errors import at_line, quote
 
 _ATOM = re.compile(r"\(([^ \t()]*)|(\))|([^ \t()]+)")
 _CONLLU_ROW = re.compile(r"[0-9]+(?:[-.][0-9]+)?\t")

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.kernels.exchange import exchange
+from itg_torch.lm.exchange import exchange
 
 _PASSES = 6
 

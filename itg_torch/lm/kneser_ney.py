@@ -6,7 +6,7 @@ import numpy as np
 
 from itg_torch.formats.arpa import END, MAX_ORDER, START, UNKNOWN, Ngrams
 from itg_torch.formats.corpus import Text
-from itg_torch.formats.errors import InputError
+from itg_torch.runtime.errors import InputError
 
 _FALLBACK = (0.5, 1.0, 1.5)
 _START, _END = 1, 2

@@ -8,7 +8,7 @@ import numpy as np
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.arpa import END, START, UNKNOWN, Ngrams
 from itg_torch.formats.corpus import Text
-from itg_torch.kernels import ngrams
+from itg_torch.lm import automaton
 
 
 class LanguageModel:
@@ -16,9 +16,11 @@ class LanguageModel:
         self.ngrams, self.order = model, len(model.ends) - 1
         self._numbers = {word: number for number, word in enumerate(model.words)}
         self.unknown, self.start, self.end = (self._numbers[w] for w in (UNKNOWN, START, END))
-        table, suffix = ngrams.index(model.prefix, model.word)
+        table, suffix = automaton.index(model.prefix, model.word)
         contexts = int(model.ends[-2])
-        self.automaton = ngrams.Automaton(table, model.probability, model.backoff, suffix, contexts)
+        self.automaton = automaton.Automaton(
+            table, model.probability, model.backoff, suffix, contexts
+        )
 
     def numbers(self, words: Iterable[str]) -> np.ndarray:
         """Words that the model lacks, and sentence markers in a text, are the unknown word."""
@@ -28,7 +30,7 @@ class LanguageModel:
     def score(self, text: Text) -> np.ndarray:
         """Each sentence's log10 probability, its end included."""
         tokens = self.numbers(text.words)[text.tokens]
-        return ngrams.score_sentences(self.automaton, tokens, text.offsets, self.start, self.end)
+        return automaton.score_sentences(self.automaton, tokens, text.offsets, self.start, self.end)
 
     def state(self) -> dict[str, Any]:
         return self.ngrams._asdict()

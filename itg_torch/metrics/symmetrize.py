@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from itg_torch.formats.errors import InputError, quote
 from itg_torch.formats.links import Link
+from itg_torch.runtime.errors import InputError, quote
 
 METHODS = ("intersect", "union", "grow-diag", "grow-diag-final", "grow-diag-final-and")
 _NEIGHBOURS = [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b]

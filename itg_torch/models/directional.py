@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.kernels import directional
-from itg_torch.kernels.directional import BACK, END, FAR, START, Direction, Jumps
+from itg_torch.models import directional_kernel
+from itg_torch.models.directional_kernel import BACK, END, FAR, START, Direction, Jumps
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
@@ -58,11 +58,11 @@ class Model1(_Directional):
                 log_ratio,
             )
             if device is None:
-                directional.model1(*arguments)
+                directional_kernel.model1(*arguments)
             else:
-                from itg_torch.models import batched
+                from itg_torch.models import directional_tensor
 
-                batched.model1(*arguments, device)
+                directional_tensor.model1(*arguments, device)
         return Posteriors(links, log_ratio / batch.shapes[:, -len(links) :].sum(1), {})
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
@@ -117,11 +117,11 @@ class Hmm(_Directional):
                 Jumps(*(counts[name][backward] for name in Jumps._fields)),
             )
             if device is None:
-                directional.hmm(*arguments)
+                directional_kernel.hmm(*arguments)
             else:
-                from itg_torch.models import batched
+                from itg_torch.models import directional_tensor
 
-                batched.hmm(*arguments, device)
+                directional_tensor.hmm(*arguments, device)
         summable = {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
         return Posteriors(links, log_ratio / batch.shapes[:, 1:].sum(1), summable)
 

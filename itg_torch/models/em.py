@@ -11,19 +11,19 @@ from scipy.sparse import csr_array
 
 from itg_torch.formats import archive
 from itg_torch.formats.grammars import Rule
-from itg_torch.formats.steps import Steps
-from itg_torch.kernels import word_pairs
-from itg_torch.kernels.runtime import ordered_map
+from itg_torch.jit.decorators import ordered_map
+from itg_torch.models import word_pairs
 from itg_torch.models.directional import Hmm, Model1
-from itg_torch.models.general import General
 from itg_torch.models.lexicalised import Blitg, Litg
 from itg_torch.models.lexicon import Lexicon, collect
-from itg_torch.models.ranks import add_to
+from itg_torch.models.nonterminals import General
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shard, Shards
 from itg_torch.models.sitg import Sitg
 from itg_torch.models.stage import Counts, Run, Stage
+from itg_torch.runtime.checkpoints import Steps
+from itg_torch.runtime.ranks import add_to
 
 Result = TypeVar("Result")
 

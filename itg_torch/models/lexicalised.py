@@ -11,12 +11,12 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.chart.derivations import Labelled
-from itg_torch.kernels.agenda import ABSENT
-from itg_torch.kernels.derivations import Derivations
-from itg_torch.kernels.heads import Heads, Rules
+from itg_torch.chart.labelled.derivations import Derivations
+from itg_torch.chart.labelled.heads import Heads, Rules
+from itg_torch.chart.labelled.parsing import Labelled
+from itg_torch.jit.hash_table import ABSENT
+from itg_torch.models.labelled import Entries, Pair, Rich
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.rich import Entries, Pair, Rich
 from itg_torch.models.settings import Settings
 
 _STOP = 4

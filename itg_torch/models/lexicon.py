@@ -19,8 +19,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch.formats.archive import expect
-from itg_torch.kernels import word_pairs
-from itg_torch.kernels.runtime import ordered_map
+from itg_torch.jit.decorators import ordered_map
+from itg_torch.models import word_pairs
 from itg_torch.models.settings import LexiconSettings
 from itg_torch.models.shards import Shard
 from itg_torch.models.vocabulary import Vocabulary
@@ -93,7 +93,7 @@ class Lexicon:
 
     @cached_property
     def _by_unit(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each side, the rarity and the share of `kernels.word_pairs.Levels`."""
+        """For each side, the rarity and the share of `models.word_pairs.Levels`."""
         tables = []
         for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
             frequency = np.maximum(vocabulary.by_unit(vocabulary.frequency), 1)

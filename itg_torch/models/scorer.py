@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, dropout, silu
 
-from itg_torch.chart.guided import parse_guided
-from itg_torch.kernels.guided import IN_TREE, Search
+from itg_torch.chart.pruned.guided import parse_guided
+from itg_torch.chart.pruned.guided_kernel import IN_TREE, Search
 from itg_torch.models.settings import Settings
 
 CELL_FEATURES, WORD_FEATURES, ENDINGS = 10, 8, 256

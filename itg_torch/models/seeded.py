@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from itg_torch.chart import derivations
-from itg_torch.chart.derivations import mark_leaves
-from itg_torch.chart.guided import parse_guided
-from itg_torch.kernels import attachment
-from itg_torch.kernels.nonterminals import Rules
+from itg_torch.chart.labelled import parsing
+from itg_torch.chart.labelled.nonterminals import Rules
+from itg_torch.chart.labelled.parsing import mark_leaves
+from itg_torch.chart.pruned.guided import parse_guided
+from itg_torch.models import attachment
 from itg_torch.models.directional import Hmm, Posteriors
 from itg_torch.models.shards import Batch
 from itg_torch.models.stage import Decoded
@@ -46,12 +46,12 @@ class SeededItg(Hmm):
         ):
             first, n, m = shape
             odds = np.exp(score[first : first + n * m], dtype=np.float64).reshape(n, m)
-            forest = derivations.forest_of(*limits, odds, grammar.beam, grammar.aligning_length)
+            forest = parsing.forest_of(*limits, odds, grammar.beam, grammar.aligning_length)
             if forest is not None:
                 leaf = np.pad(
                     odds, (0, 1), constant_values=1 / binary.max()
                 )  # a null's node is free
-                problem = derivations.Labelled(forest, Rules(leaf[..., None], binary, np.ones(1)))
-                trees[number] = derivations.best_tree(problem)
+                problem = parsing.Labelled(forest, Rules(leaf[..., None], binary, np.ones(1)))
+                trees[number] = parsing.best_tree(problem)
                 mark_leaves(trees[number], shape, marks)
         return trees

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.guided import MAX_WORDS, locate
+from itg_torch.chart.pruned.guided import MAX_WORDS, locate
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
-from itg_torch.kernels import word_pairs
-from itg_torch.kernels.runtime import later, ordered_map
+from itg_torch.jit.decorators import later, ordered_map
+from itg_torch.models import word_pairs
 from itg_torch.models.vocabulary import Words
 
 SHARD_CELLS = 1 << 25
@@ -110,7 +110,7 @@ class Batch(NamedTuple):
 
 
 class Shard:
-    """Pairs with their distinct word pairs numbered, as `kernels.word_pairs` describes."""
+    """Pairs with their distinct word pairs numbered, as `models.word_pairs` describes."""
 
     def __init__(self, sides: Sides, threads: int = 1) -> None:
         source, target = self.sides = sides

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.chart.guided import parse_guided
-from itg_torch.kernels import guided
+from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned.guided import parse_guided
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
@@ -81,13 +81,13 @@ class Sitg(Stage):
         source, target = source + straight, target + straight
         return RuleScores(link - source[i] - target[j], (source, target), straight, inverted)
 
-    def _search(self, scores: RuleScores) -> guided.Search:
+    def _search(self, scores: RuleScores) -> guided_kernel.Search:
         rules = {"straight": scores.straight, "inverted": scores.inverted}
         return self.settings.itg.search()._replace(floor=self.settings.sitg.floor, **rules)  # type: ignore[arg-type]
 
     def parse_plainly(
         self, batch: Batch, pairs: np.ndarray, whole: tuple[str | None, bool] | None = None
-    ) -> tuple[guided.Parses, np.ndarray]:
+    ) -> tuple[guided_kernel.Parses, np.ndarray]:
         """Parse some pairs on the guided chart, and score them.
 
         With `whole`, a device and whether trees are wanted, the others get the whole chart.
@@ -96,7 +96,7 @@ class Sitg(Stage):
         guess = _matching_posterior(batch, scores.odds + scores.straight)
         parses = parse_guided(shapes, guess, scores.odds, self._search(scores), pairs)
         if whole and len(pairs) < batch.size:
-            from itg_torch.chart.beam import parse_whole
+            from itg_torch.chart.pruned.tic_tac_toe_chart import parse_whole
 
             others, rules = (
                 np.delete(np.arange(batch.size), pairs),
@@ -108,7 +108,7 @@ class Sitg(Stage):
 
     def _parse(
         self, batch: Batch, device: str | None, best: bool
-    ) -> tuple[guided.Parses, np.ndarray]:
+    ) -> tuple[guided_kernel.Parses, np.ndarray]:
         long = np.flatnonzero(batch.shapes[:, 1:].max(1) > self.settings.sitg.exact_length)
         return self.parse_plainly(batch, long, (device, best))
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from itg_torch.chart.pruned import guided_kernel
 from itg_torch.formats.archive import expect, from_parts
-from itg_torch.kernels import guided
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.ranks import ALONE, Ranks
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
+from itg_torch.runtime.ranks import ALONE, Ranks
 from itg_torch.search.astar import ExactSearch
 
 Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
@@ -40,7 +40,7 @@ class Expectation(NamedTuple):
 class Decoded(NamedTuple):
     """A batch's alignments."""
 
-    marks: np.ndarray  # by cell: 0, or a mark of `kernels.guided`
+    marks: np.ndarray  # by cell: 0, or a mark of `chart.pruned.guided_kernel`
     probabilities: np.ndarray  # by cell
     scores: np.ndarray  # by pair
     exact: np.ndarray | None = None  # by pair, if A* was used
@@ -57,8 +57,10 @@ class Decoded(NamedTuple):
         merit: np.ndarray | None = None,
     ) -> "Decoded":
         """Links that may not form a tree. It is built greedily, by merit or else by probability."""
-        marks = chosen.astype(np.uint8) * np.uint8(guided.CHOSEN)
-        guided.mark_guides(shapes, chosen * (probabilities if merit is None else merit), marks)
+        marks = chosen.astype(np.uint8) * np.uint8(guided_kernel.CHOSEN)
+        guided_kernel.mark_guides(
+            shapes, chosen * (probabilities if merit is None else merit), marks
+        )
         return cls(marks, np.minimum(probabilities, 1), scores)
 
 

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from itg_torch.formats.links import Links
-from itg_torch.kernels.word_pairs import MAX_LETTERS
 from itg_torch.models.directional import Hmm, Posteriors
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.scorer import ENDINGS, Features, Scorer, link_loss
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards, Side
 from itg_torch.models.stage import WEIGHT, Decoded, Run
+from itg_torch.models.word_pairs import MAX_LETTERS
 
 _THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
 _CHECK_EVERY = 250  # steps

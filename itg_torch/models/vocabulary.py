@@ -12,8 +12,8 @@ from anyascii import anyascii
 
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.corpus import Text, offsets_of
-from itg_torch.kernels.word_pairs import MAX_LETTERS
-from itg_torch.models.ranks import ALONE, Ranks
+from itg_torch.models.word_pairs import MAX_LETTERS
+from itg_torch.runtime.ranks import ALONE, Ranks
 
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -84,7 +84,7 @@ class Words(NamedTuple):
     index: np.ndarray  # type: ignore[assignment]  # the vocabulary's size if unknown
     units: np.ndarray  # (words, levels); the number of units if unknown
     spellings: np.ndarray  # (words, MAX_LETTERS + 1)
-    traits: np.ndarray  # (words, 5), by the columns of `kernels.attachment`
+    traits: np.ndarray  # (words, 5), by the columns of `models.attachment`
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from itg_torch.chart.reference import Log, Max
-from itg_torch.kernels.trees import ANY, INVERTED, STRAIGHT
+from itg_torch.chart.dense.reference import Log, Max
+from itg_torch.chart.shift_reduce import ANY, INVERTED, STRAIGHT
 
 Mode = Literal["expected", "sample", "best"]
 

@@ -11,7 +11,7 @@ from itg_torch.chart.tree import Tree
 from itg_torch.formats.corpus import TextBuilder, offsets_of
 from itg_torch.formats.links import Link
 from itg_torch.formats.moses import BARS, escape
-from itg_torch.kernels.phrase_pairs import Linked
+from itg_torch.phrases.phrase_pairs import Linked
 
 
 class LinkedText(NamedTuple):

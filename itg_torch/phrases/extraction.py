@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from itg_torch.formats.errors import InputError
 from itg_torch.formats.moses import MAX_PHRASE, Entries, as_keys
-from itg_torch.kernels import phrase_pairs
+from itg_torch.phrases import phrase_pairs
 from itg_torch.phrases.corpus import LinkedText, word_counts
+from itg_torch.runtime.errors import InputError
 
 PART_ROWS = 2_000_000  # occurrences in memory at once, at about 500 bytes each
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from itg_torch.formats.archive import expect, expect_words
-from itg_torch.formats.errors import InputError
 from itg_torch.formats.lattices import Lattice
 from itg_torch.formats.moses import BARS, MAX_READ, Entries, as_keys, escape
-from itg_torch.kernels import lattices
-from itg_torch.kernels.agenda import FULL
+from itg_torch.jit.hash_table import FULL
+from itg_torch.runtime.errors import InputError
+from itg_torch.search import lattices
 
 _FLOOR = -100.0  # of a log-probability, as in Moses
 _MAX_MATCHES = 1 << 20

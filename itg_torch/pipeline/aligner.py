@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from itg_torch.formats.files import PathLike
 from itg_torch.formats.grammars import read_rules
 from itg_torch.formats.lexicons import Entry, read_translations
+from itg_torch.formats.text import PathLike
 from itg_torch.models.stage import Progress, Stage
+from itg_torch.pipeline import aligning, inputs, storage
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline import decoding, inputs, storage
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.bracketing import Brackets, Given
 from itg_torch.pipeline.inputs import Pair
@@ -109,7 +109,7 @@ class Aligner:
         device: Any = "cpu",
     ) -> Iterator[Alignment]:
         """As `align`, but lazily and in constant memory."""
-        return decoding.stream(
+        return aligning.stream(
             self._model,
             pairs,
             False,

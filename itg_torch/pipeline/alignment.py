@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from itg_torch.chart.dependencies import dependencies
-from itg_torch.chart.guided import locate
+from itg_torch.chart.pruned.guided import locate
+from itg_torch.chart.pruned.guided_kernel import IN_TREE
 from itg_torch.chart.tree import Tree
-from itg_torch.formats.errors import InputError
-from itg_torch.formats.files import PathLike
 from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
-from itg_torch.kernels.guided import IN_TREE
+from itg_torch.formats.text import PathLike
 from itg_torch.models.stage import Decoded
+from itg_torch.runtime.errors import InputError
 
 _FAINT = 0.01  # posteriors below this are not kept
 Fields = tuple[Any, ...]

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from itg_torch.formats.brackets import Bracketed
-from itg_torch.formats.errors import InputError, at_line, counted, name_of
-from itg_torch.formats.files import PathLike
+from itg_torch.formats.text import PathLike
 from itg_torch.formats.treebanks import read_trees, spans_over
 from itg_torch.models.settings import Settings
+from itg_torch.runtime.errors import InputError, at_line, counted, name_of
 
 Given = PathLike | Iterable[Iterable[tuple[int, int]]] | None
 Tokens = tuple[Sequence[str], Sequence[str]]

@@ -4,22 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from itg_torch.decode import risk, tuning
-from itg_torch.decode.phrase_model import PhraseModel
-from itg_torch.decode.phrase_system import PhraseSystem
+from itg_torch.decode.phrase import risk
+from itg_torch.decode.phrase.model import PhraseModel
+from itg_torch.decode.phrase.system import PhraseSystem
 from itg_torch.decode.settings import PhraseModelSettings, PhraseSystemSettings, WordSystemSettings
-from itg_torch.decode.word_system import WordSystem
-from itg_torch.decode.word_table import WordTable
+from itg_torch.decode.word import tuning
+from itg_torch.decode.word.system import WordSystem
+from itg_torch.decode.word.table import WordTable
 from itg_torch.formats import archive
 from itg_torch.formats.corpus import Text, number_sentences
-from itg_torch.formats.steps import Contents, Steps
-from itg_torch.kernels.phrase_pairs import Linked
 from itg_torch.lm import kneser_ney
 from itg_torch.lm.classes import induce
 from itg_torch.lm.model import LanguageModel
 from itg_torch.models.stage import Run
 from itg_torch.phrases.corpus import LinkedText, concatenated, with_links
 from itg_torch.phrases.extraction import extract
+from itg_torch.phrases.phrase_pairs import Linked
 from itg_torch.phrases.table import PhraseTable
 from itg_torch.phrases.templates import Templates
 from itg_torch.pipeline import reordering
@@ -29,6 +29,7 @@ from itg_torch.pipeline.training import Training
 from itg_torch.reorder.chunker import Chunker
 from itg_torch.reorder.reorderer import Reorderer, lattices_of
 from itg_torch.reorder.rules import reordered
+from itg_torch.runtime.checkpoints import Contents, Steps
 
 
 def align(pairs: Sequence[Tokens], run: Run) -> Iterator[Alignment]:

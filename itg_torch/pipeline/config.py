@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from itg_torch.formats.errors import InputError, quote
-from itg_torch.formats.files import PathLike, read_lines
+from itg_torch.formats.text import PathLike, read_lines
 from itg_torch.models.settings import Section
+from itg_torch.runtime.errors import InputError, quote
 
 Config = PathLike | Mapping[str, Any] | None
 Shape = TypeVar("Shape", bound=Section)

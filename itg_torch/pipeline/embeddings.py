@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from itg_torch.chart.guided import MAX_WORDS, parse_guided
-from itg_torch.formats.errors import InputError
+from itg_torch.chart.pruned.guided import MAX_WORDS, parse_guided
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Decoded
 from itg_torch.pipeline import config
 from itg_torch.pipeline.alignment import Alignment, fields_by_pair
+from itg_torch.runtime.errors import InputError
 
 WordIds = Sequence[Sequence[int | None]] | Any
 

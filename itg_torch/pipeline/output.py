@@ -10,9 +10,9 @@ from itg_torch.formats.lattices import Lattice, format_plf
 from itg_torch.formats.links import format_pharaoh
 from itg_torch.formats.moses import nbest_line
 from itg_torch.formats.treebanks import conllu_block
-from itg_torch.kernels.lattices import best_path
-from itg_torch.models.ranks import Ranks
 from itg_torch.pipeline.alignment import Alignment
+from itg_torch.runtime.ranks import Ranks
+from itg_torch.search.lattices import best_path
 
 # JSON allows these raw, but some readers end a line at them.
 _LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}

@@ -7,17 +7,17 @@ import numpy as np
 from itg_torch.decode.settings import LatticeSettings
 from itg_torch.formats import arpa
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.errors import InputError
-from itg_torch.formats.files import PathLike
 from itg_torch.formats.reorderings import read_reorderings
-from itg_torch.kernels.phrase_pairs import Linked
+from itg_torch.formats.text import PathLike
 from itg_torch.lm import kneser_ney
 from itg_torch.lm.model import LanguageModel
 from itg_torch.phrases.corpus import LinkedText, link_text
+from itg_torch.phrases.phrase_pairs import Linked
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.reorder import rules
 from itg_torch.reorder.chunker import Chunker, chunked
 from itg_torch.reorder.reorderer import Reorderer
+from itg_torch.runtime.errors import InputError
 
 
 def linked(alignments: Iterable[Alignment]) -> tuple[LinkedText, np.ndarray]:

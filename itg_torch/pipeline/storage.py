@@ -1,7 +1,7 @@
 """An alignment model as a file."""
 
 from itg_torch.formats import archive
-from itg_torch.formats.files import PathLike
+from itg_torch.formats.text import PathLike
 from itg_torch.models import em
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings

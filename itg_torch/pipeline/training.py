@@ -8,28 +8,28 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch import __version__
-from itg_torch.chart.guided import MAX_WORDS
+from itg_torch.chart.pruned.guided import MAX_WORDS
 from itg_torch.formats.corpus import Text, number_pairs
-from itg_torch.formats.errors import InputError, quote
-from itg_torch.formats.files import PathLike
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
-from itg_torch.formats.steps import Steps
+from itg_torch.formats.text import PathLike
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
-from itg_torch.models.general import names_in
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.ranks import ALONE
+from itg_torch.models.nonterminals import names_in
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Shards, usable
 from itg_torch.models.stage import Run, Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
+from itg_torch.pipeline import aligning, inputs
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline import decoding, inputs
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.bracketing import Brackets, Tokens
 from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.runtime.checkpoints import Steps
+from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.ranks import ALONE
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
@@ -71,20 +71,20 @@ class Training:
         )
         if not settings.tokenize:
             inputs.warn_if_untokenized(self.texts)
-        folded, given = _with_translations(decoding.folded(self.texts, run.ranks), translations)
+        folded, given = _with_translations(aligning.folded(self.texts, run.ranks), translations)
         stems = sorted(set(settings.lexicon.stems))
         vocabularies = (
             Vocabulary.of(folded[0], stems, run.ranks),
             Vocabulary.of(folded[1], stems, run.ranks),
         )
         lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
-        self.shards = decoding.shards_of(folded, lexicon, _KEPT_SHARD_BYTES, run.threads)
+        self.shards = aligning.shards_of(folded, lexicon, _KEPT_SHARD_BYTES, run.threads)
         if given is not None:
             lexicon = lexicon.reestimated(_at_corpus_scale(given, vocabularies[0].frequency))
             given = given * np.float32(settings.lexicon.given)
 
         def error(model: Stage) -> float:
-            results = decoding.stream(
+            results = aligning.stream(
                 model, (pair for pair, _ in dev), False, Run(run.threads, run.device)
             )
             return score_links((result.links for result in results), (own for _, own in dev)).aer
@@ -97,7 +97,7 @@ class Training:
             if not run.ranks.total(chosen.sum()):
                 return None
             some = folded[0].where(chosen), folded[1].where(chosen)
-            return decoding.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
+            return aligning.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
 
         guidance = em.Guidance(given, hints.rules, error if dev else None, sample)
         hinted = translations, str(hints.rules), [sorted(map(sorted, own)) for _, own in dev]
@@ -112,8 +112,8 @@ class Training:
             raise InputError("no pair has words on both sides, so there is nothing to learn from.")
 
     def alignments(self, exact: ExactSearch | None = None) -> Iterator[Alignment]:
-        return decoding.align(
-            decoding.searching(self.model, exact), self.texts, self.shards, self._run
+        return aligning.align(
+            aligning.searching(self.model, exact), self.texts, self.shards, self._run
         )
 
 
@@ -122,8 +122,8 @@ def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:
     from itg_torch.models.supervised import Supervised
 
     assert isinstance(model, Supervised)
-    shards = decoding.shards_of(
-        decoding.folded(number_pairs(pair for pair, _ in gold)), model.lexicon
+    shards = aligning.shards_of(
+        aligning.folded(number_pairs(pair for pair, _ in gold)), model.lexicon
     )
     return model.fitted(shards, [links for _, links in gold], run)
 

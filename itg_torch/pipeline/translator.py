@@ -6,17 +6,15 @@ from itertools import chain
 from typing import Any
 
 from itg_torch import __version__
-from itg_torch.decode.phrase_model import FEATURES, PhraseModel
-from itg_torch.decode.phrase_system import PhraseSystem
+from itg_torch.decode.phrase.model import FEATURES, PhraseModel
+from itg_torch.decode.phrase.system import PhraseSystem
 from itg_torch.decode.settings import PhraseSystemSettings, WordSystemSettings
 from itg_torch.decode.translation import Translation
-from itg_torch.decode.word_system import WordSystem
-from itg_torch.decode.word_table import WordTable
+from itg_torch.decode.word.system import WordSystem
+from itg_torch.decode.word.table import WordTable
 from itg_torch.formats import archive, arpa, moses
-from itg_torch.formats.errors import InputError
-from itg_torch.formats.files import PathLike
 from itg_torch.formats.lattices import as_lattices
-from itg_torch.formats.steps import Steps
+from itg_torch.formats.text import PathLike
 from itg_torch.lm.model import LanguageModel
 from itg_torch.models.stage import Progress
 from itg_torch.phrases.table import PhraseTable
@@ -25,6 +23,8 @@ from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.inputs import Pair, Sentence
 from itg_torch.reorder.chunker import load_for
 from itg_torch.reorder.reorderer import Reorderer, lattices_of
+from itg_torch.runtime.checkpoints import Steps
+from itg_torch.runtime.errors import InputError
 
 _KIND = "translator"
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itg_torch.chart.tree import Tree
-from itg_torch.formats.errors import InputError
 from itg_torch.formats.links import Link, Links
 from itg_torch.plot.canvas import Figure, inches, label, text_style
+from itg_torch.runtime.errors import InputError
 
 MAX_WORDS = 200  # a side
 _CELL, _LEVEL, _GAP = 0.24, 0.17, 0.14  # inches

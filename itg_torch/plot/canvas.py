@@ -12,8 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from itg_torch.formats.errors import InputError, quote
-from itg_torch.formats.files import PathLike, write_atomically
+from itg_torch.formats.text import PathLike, write_atomically
+from itg_torch.runtime.errors import InputError, quote
 
 try:
     import matplotlib

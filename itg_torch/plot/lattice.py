@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from itg_torch.formats.errors import InputError
 from itg_torch.formats.lattices import Lattice
-from itg_torch.kernels.lattices import best_path
 from itg_torch.plot.canvas import Figure, inches, label, text_style
+from itg_torch.runtime.errors import InputError
+from itg_torch.search.lattices import best_path
 
 MAX_ARCS = 600
 _ROW, _LINE = 0.5, 0.125  # inches

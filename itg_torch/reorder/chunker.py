@@ -12,11 +12,11 @@ import numpy as np
 from itg_torch.formats import archive
 from itg_torch.formats.chunks import LABEL, Chunked, chunks_of
 from itg_torch.formats.corpus import Text, number_sentences
-from itg_torch.formats.errors import InputError
-from itg_torch.formats.files import PathLike
+from itg_torch.formats.text import PathLike
 from itg_torch.models.stage import Progress
 from itg_torch.models.vocabulary import normalise
 from itg_torch.reorder.tagger import Tagger, Template, features
+from itg_torch.runtime.errors import InputError
 
 _KIND = "chunker"
 _STREAMED_SENTENCES = 1000

@@ -1,6 +1,6 @@
 """From a sentence to the lattice of its orders.
 
-A matching rule puts each of its blocks (see `kernels.orders`) in the lattice. A block's probability
+A matching rule puts each of its blocks (see `reorder.orders`) in the lattice. A block's probability
 is its mean over the matching tag sequences around it, with more weight on longer and commoner ones.
 """
 
@@ -19,12 +19,12 @@ from itg_torch.formats.corpus import runs
 from itg_torch.formats.lattices import MAX_NODES, Lattice
 from itg_torch.formats.moses import as_keys, escape
 from itg_torch.formats.reorderings import MAX_TAGS, Reorderings
-from itg_torch.kernels import orders
-from itg_torch.kernels.agenda import FULL
-from itg_torch.kernels.ngrams import Language
-from itg_torch.kernels.orders import Blocks
+from itg_torch.jit.hash_table import FULL
+from itg_torch.lm.automaton import Language
 from itg_torch.lm.model import LanguageModel
+from itg_torch.reorder import orders
 from itg_torch.reorder.chunker import Chunker, chunked
+from itg_torch.reorder.orders import Blocks
 
 MAX_WORDS = 1000
 _CODE_BITS = 4 * MAX_TAGS

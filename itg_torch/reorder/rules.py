@@ -10,8 +10,8 @@ from itg_torch.formats.chunks import Chunked
 from itg_torch.formats.corpus import Text, number_sentences, offsets_of, runs
 from itg_torch.formats.moses import BARS, as_keys, escape
 from itg_torch.formats.reorderings import Reorderings
-from itg_torch.kernels.orders import rule_lengths
-from itg_torch.kernels.phrase_pairs import Linked
+from itg_torch.phrases.phrase_pairs import Linked
+from itg_torch.reorder.orders import rule_lengths
 
 
 class Units(NamedTuple):

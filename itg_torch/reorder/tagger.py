@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.corpus import Text, offsets_of
-from itg_torch.formats.errors import InputError
-from itg_torch.kernels.labels import viterbi
 from itg_torch.models.stage import Progress
+from itg_torch.reorder.viterbi import viterbi
+from itg_torch.runtime.errors import InputError
 
 Template = Sequence[tuple[str, int]]  # properties, each of the token so far from this one
 MAX_LABELS = 500

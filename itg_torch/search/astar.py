@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.shift_reduce import UNALIGNED
 from itg_torch.chart.tree import Tree
-from itg_torch.formats.errors import InputError, SearchBudgetError
-from itg_torch.kernels import astar as kernel
-from itg_torch.kernels import guided
-from itg_torch.kernels.agenda import FULL
-from itg_torch.kernels.astar import Reduced
-from itg_torch.kernels.chains import Chains, new_chains
-from itg_torch.kernels.rings import Tropical
-from itg_torch.kernels.trees import UNALIGNED
-from itg_torch.search.prices import WITH_DUALS, directions, prices
+from itg_torch.chart.vector_semirings import Tropical
+from itg_torch.jit.hash_table import FULL
+from itg_torch.runtime.errors import InputError, SearchBudgetError
+from itg_torch.search import astar_kernel as kernel
+from itg_torch.search.astar_kernel import Reduced
+from itg_torch.search.chains import Chains, new_chains
+from itg_torch.search.duals import WITH_DUALS, directions, prices
 
 MAX_WORDS = 400  # a side: the estimates can take 8 n m (n + m) bytes
 MAX_ITEMS = 2_000_000
@@ -57,7 +57,7 @@ def _greedy(reduced: Reduced) -> np.ndarray:
     shapes, marks = np.array([[0, *reduced.link.shape]]), np.zeros(reduced.link.shape, np.uint8)
     worth = reduced.link > reduced.source_null[:, None] + reduced.target_null
     merit = np.exp(np.maximum(reduced.link, -80)) * worth
-    guided.mark_guides(shapes, merit.astype(np.float32).ravel(), marks.ravel())
+    guided_kernel.mark_guides(shapes, merit.astype(np.float32).ravel(), marks.ravel())
     return np.where(marks.any(1), marks.argmax(1), UNALIGNED)
 
 
@@ -140,7 +140,7 @@ class ExactSearch(NamedTuple):
     allow_inexact: bool
 
     def remark(
-        self, shapes: np.ndarray, score: np.ndarray, search: guided.Search, marks: np.ndarray
+        self, shapes: np.ndarray, score: np.ndarray, search: guided_kernel.Search, marks: np.ndarray
     ) -> np.ndarray:
         """Mark each pair's exact tree, where it is found in the budget. Returns where it was."""
         exact = np.zeros(len(shapes), bool)
@@ -153,5 +153,5 @@ class ExactSearch(NamedTuple):
                 exact[pair] = best.exact
             if exact[pair]:
                 marks[first : first + n * m] = 0
-                marks[[first + i * m + j for i, j in best.links]] = guided.IN_TREE
+                marks[[first + i * m + j for i, j in best.links]] = guided_kernel.IN_TREE
         return exact

@@ -7,8 +7,8 @@ from torch.nn.functional import pad
 from itg_torch.chart import arguments, memory
 from itg_torch.chart.arguments import Lengths, Score
 from itg_torch.chart.scores import NEVER
-from itg_torch.kernels.astar import Reduced
-from itg_torch.search.prices import WITH_DUALS, directions, prices
+from itg_torch.search.astar_kernel import Reduced
+from itg_torch.search.duals import WITH_DUALS, directions, prices
 
 
 def _outside(values: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ def _model1(link: Tensor, null: Tensor) -> Tensor:
 
 
 def _arrivals(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
-    """(batch, s, u, v): the best chain of the source words before s, as in `kernels.chains`."""
+    """(batch, s, u, v): the best chain of the source words before s, as in `search.chains`."""
     batch, n, m = link.shape
     places = torch.arange(m + 1, device=link.device)
     inside = (places[:, None, None] <= places[:-1]) & (places[:-1] < places[:, None])  # u, v, j

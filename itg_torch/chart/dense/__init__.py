@@ -1,0 +1,1 @@
+"""The whole chart: a cell for every source span and target span."""

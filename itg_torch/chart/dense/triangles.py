@@ -1,0 +1,251 @@
+"""Products of triangular matrices, in tiles of 8 x 8 that stay in registers.
+
+A matrix holds one source span's cells: entry [u, l] is the target span with first word u and last
+word l >= u. Words are numbered from `pad`, so that the last one ends a block of eight and the
+ragged block lies in the triangle's tip. Each block of columns is a *strip* of rows, from `pad`
+down to the diagonal, and the strips follow each other in memory.
+
+A product also takes `soon`, a matrix that it fetches into the cache as it goes.
+
+The *flipped* form of Q holds Q[w + 1, l] at [l, w], with strips from the diagonal downwards.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from itg_torch.chart.vector_semirings import LANES, Arithmetic, Number, row_bytes
+from itg_torch.jit.decorators import helper, inline
+from itg_torch.jit.simd import I64, VECTOR_BYTES, Value
+
+
+class Triangle(NamedTuple):
+    """The layout of the matrices for a target sentence."""
+
+    strips: int
+    pad: int
+
+
+@inline
+def triangle(words: int) -> Triangle:
+    return Triangle((words + 7) // 8, -words % 8)
+
+
+@inline
+def row_index(shape: Triangle, strip: int, u: int) -> int:
+    return (4 * strip - shape.pad) * (strip + 1) + u
+
+
+@inline
+def row_count(shape: Triangle) -> int:
+    return row_index(shape, shape.strips, shape.pad)
+
+
+@inline
+def flipped_index(shape: Triangle, strip: int, last: int) -> int:
+    return 4 * strip * (2 * shape.strips - strip - 1) + last
+
+
+@inline
+def flipped_count(shape: Triangle) -> int:
+    return 4 * shape.strips * (shape.strips + 1)
+
+
+class _Tile:
+    """Emits the accumulators for rows `first` to 7 of a tile."""
+
+    def __init__(self, ops: Arithmetic, out: Value, first: int) -> None:
+        self.ops, self.builder, self.out, self.first = ops, ops.builder, out, first
+        self.rows = range(first, LANES)
+        self.slots = {
+            r: [cgutils.alloca_once_value(ops.builder, plane) for plane in ops.load_row(out, r)]
+            for r in self.rows
+        }
+
+    def _read(self, row: int) -> Number:
+        return [self.builder.load(slot) for slot in self.slots[row]]
+
+    def step(self, rows: Iterable[int], scalar: Callable[[int], Number], vector: Number) -> None:
+        for r in rows:
+            total = self.ops.add_product(self._read(r), scalar(r), vector)
+            for plane, slot in zip(total, self.slots[r], strict=True):
+                self.builder.store(plane, slot)
+
+    def column(self, p: Value, lane: int, vector: Number, below: int = LANES) -> None:
+        """Add a column of a block of P, times a vector."""
+        self.step(range(self.first, below), lambda r: self.ops.splat_lane(p, r, lane), vector)
+
+    def columns(self, p: Value, q: Value, start: int, stop: int) -> None:
+        """Add columns `start` to `stop` of a block of P, times the same rows of Q."""
+        with cgutils.for_range(self.builder, I64(stop), start=I64(start)) as loop:
+            lane = self.builder.add(p, self.builder.mul(loop.index, I64(8)))
+            row = self.builder.add(q, self.builder.mul(loop.index, I64(self.ops.row_bytes)))
+            self.column(lane, 0, self.ops.load_row(row))
+
+    def down(self, address: Value, rows: Value) -> Value:
+        offset = self.builder.mul(rows, I64(self.ops.row_bytes))
+        return self.ops.pin(self.builder.add(address, offset))
+
+    def next_strip(self, p: Value, strip_rows: Value, hops: Value) -> Value:
+        """The same row, `hops` strips on. Each strip is eight rows longer than the one before."""
+        growth = self.builder.mul(self.builder.sub(hops, I64(1)), I64(4))
+        return self.down(p, self.builder.mul(hops, self.builder.add(strip_rows, growth)))
+
+    def write(self, rows: Iterable[int]) -> None:
+        for r in rows:
+            self.ops.store_row(self._read(r), self.out, r)
+
+
+def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
+    """Emit `body` once for each first row that a ragged tile can have."""
+
+    def emit(ops: Arithmetic, first: Value, soon: Value, out: Value, *arguments: Value) -> None:
+        builder = ops.builder
+        done = builder.append_basic_block()
+        switch = builder.switch(first, done)
+        for row in range(LANES):
+            block = builder.append_basic_block()
+            switch.add_case(I64(row), block)
+            builder.position_at_end(block)
+            for line in range(row * ops.planes, LANES * ops.planes):
+                ops.prefetch(soon, line * VECTOR_BYTES)
+            body(_Tile(ops, out, row), *map(ops.pin, arguments))
+            builder.branch(done)
+        builder.position_at_end(done)
+
+    return emit
+
+
+@_for_each_height
+def _emit_product(tile: _Tile, p: Value, q: Value, strip_rows: Value, blocks: Value) -> None:
+    ops, builder = tile.ops, tile.builder
+    for w in range(tile.first, LANES - 1):
+        tile.column(p, w, ops.load_row(q, w + 1), below=w + 1)
+    with cgutils.for_range(builder, blocks) as loop:
+        q_block = tile.down(q, builder.mul(builder.add(loop.index, I64(1)), I64(LANES)))
+        tile.column(tile.next_strip(p, strip_rows, loop.index), LANES - 1, ops.load_row(q_block))
+        p_block = tile.next_strip(p, strip_rows, builder.add(loop.index, I64(1)))
+        tile.columns(p_block, tile.down(q_block, I64(1)), 0, LANES - 1)
+    tile.write(tile.rows)
+
+
+@_for_each_height
+def _emit_right(tile: _Tile, p: Value, g: Value, above: Value, has_last_row: Value) -> None:
+    ops, builder = tile.ops, tile.builder
+
+    def step(u: Value, rows: range) -> None:
+        p_row = tile.down(p, u)
+        tile.step(rows, lambda w: ops.splat_lane(p_row, 0, w), ops.load_row(tile.down(g, u)))
+
+    if tile.first == 0:
+        with cgutils.for_range(builder, I64(0), start=builder.neg(above)) as loop:
+            step(loop.index, tile.rows)
+    for u in tile.rows:
+        step(I64(u), range(u, LANES))
+    tile.write(tile.rows[:-1])
+    with builder.if_then(builder.icmp_signed("!=", has_last_row, I64(0))):
+        tile.write(tile.rows[-1:])
+
+
+@_for_each_height
+def _emit_left(
+    tile: _Tile, g: Value, q: Value, strip_rows: Value, blocks: Value, on_diagonal: Value
+) -> None:
+    ops, builder = tile.ops, tile.builder
+    with builder.if_else(builder.icmp_signed("!=", on_diagonal, I64(0))) as (diagonal, above):
+        with diagonal:
+            for last in range(tile.first + 1, LANES):
+                tile.column(g, last, ops.load_row(q, last), below=last)
+        with above:
+            tile.columns(g, q, 1, LANES)
+    with cgutils.for_range(builder, blocks, start=I64(1)) as loop:
+        q_block = tile.down(q, builder.mul(loop.index, I64(LANES)))
+        tile.columns(tile.next_strip(g, strip_rows, loop.index), q_block, 0, LANES)
+    tile.write(tile.rows)
+
+
+def _emit_flip(ops: Arithmetic, out: Value, block: Value, start: Value, stop: Value) -> None:
+    builder, rows = ops.builder, []
+    for r in range(LANES):
+        exists = builder.and_(
+            builder.icmp_signed("<=", start, I64(r)), builder.icmp_signed(">", stop, I64(r))
+        )
+        planes = zip(ops.load_row(block, r), ops.zero(), strict=True)
+        rows.append([builder.select(exists, plane, zero) for plane, zero in planes])
+    flipped = [ops.transpose(plane) for plane in zip(*rows, strict=True)]
+    for r, number in enumerate(zip(*flipped, strict=True)):
+        ops.store_row(list(number), out, r)
+
+
+def _procedure(body: Callable[..., None]) -> Any:
+    """An intrinsic that takes a ring and a tuple of integers."""
+
+    def typer(typing: Any, ring: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            body(Arithmetic(builder, ring), *cgutils.unpack_tuple(builder, values[1]))
+
+        return types.void(ring, types.UniTuple(types.intp, len(arguments))), emit
+
+    return intrinsic(typer)
+
+
+_product_tile = _procedure(_emit_product)
+_right_tile = _procedure(_emit_right)
+_left_tile = _procedure(_emit_left)
+_flip_tile = _procedure(_emit_flip)
+
+
+@helper
+def add_product(ring: Any, shape: Triangle, out: int, p: int, q: int, soon: int) -> None:
+    """out[u, l] += sum over w of P[u, w] Q[w + 1, l]."""
+    row = row_bytes(ring)
+    for j in range(shape.strips):
+        for i in range(j + 1):
+            tile, diagonal = row * row_index(shape, j, 8 * i), row * row_index(shape, i, 8 * i)
+            first, strip_rows = 0 if i else shape.pad, 8 * i + 8 - shape.pad
+            _product_tile(
+                ring, (first, soon + tile, out + tile, p + diagonal, q + tile, strip_rows, j - i)
+            )
+
+
+@helper
+def add_right_gradient(ring: Any, shape: Triangle, out: int, p: int, g: int, soon: int) -> None:
+    """out[w + 1, l] += sum over u of P[u, w] G[u, l]. Entries below the diagonal get rubbish."""
+    row = row_bytes(ring)
+    for j in range(shape.strips):
+        for k in range(j + 1):
+            tile, diagonal = row * row_index(shape, j, 8 * k), row * row_index(shape, k, 8 * k)
+            first, above = 0 if k else shape.pad, 8 * k - shape.pad
+            _right_tile(
+                ring, (first, soon + tile, out + tile + row, p + diagonal, g + tile, above, j - k)
+            )
+
+
+@helper
+def add_left_gradient(
+    ring: Any, shape: Triangle, out: int, g: int, flipped_q: int, soon: int
+) -> None:
+    """out[u, w] += sum over l of G[u, l] Q[w + 1, l]. Entries below the diagonal get rubbish."""
+    row = row_bytes(ring)
+    for k in range(shape.strips):
+        q = flipped_q + row * flipped_index(shape, k, 8 * k)
+        strip_rows, blocks = 8 * k + 8 - shape.pad, shape.strips - k
+        for i in range(k + 1):
+            tile, first = row * row_index(shape, k, 8 * i), 0 if i else shape.pad
+            _left_tile(
+                ring, (first, soon + tile, out + tile, g + tile, q, strip_rows, blocks, int(i == k))
+            )
+
+
+@helper
+def flip(ring: Any, shape: Triangle, out: int, q: int) -> None:
+    """Write the flipped form of Q. Reads, and ignores, up to eight rows on either side of Q."""
+    row = row_bytes(ring)
+    for j in range(shape.strips):
+        for k in range(j + 1):
+            block = q + row * row_index(shape, j, 8 * k + 1)
+            place = out + row * flipped_index(shape, k, 8 * j)
+            _flip_tile(ring, (place, block, 0 if k else shape.pad, 8 if k < j else 7))

@@ -1,0 +1,80 @@
+"""Batched matrix products in the tropical and wide rings, on a GPU, with no intermediate.
+
+The twin is `product` in `chart.semirings`. Operands are (planes, batch, rows, columns) float64 with
+any strides.
+"""
+
+import contextlib
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+TILE, DEPTH = 16, 8
+
+
+@triton.jit
+def product_kernel(  # type: ignore[no-untyped-def]
+    a, b, out, rows, inner, columns,
+    a_plane, a_batch, a_row, a_column,
+    b_plane, b_batch, b_row, b_column,
+    out_plane,
+    mantissas: tl.constexpr, tile: tl.constexpr, depth: tl.constexpr,
+):  # fmt: skip
+    """One tile of one product. The plane after the mantissas is the score or the exponent."""
+    batch = tl.program_id(0).to(tl.int64)
+    i = (tl.program_id(1) * tile + tl.arange(0, tile)).to(tl.int64)[:, None]
+    j = (tl.program_id(2) * tile + tl.arange(0, tile)).to(tl.int64)[None, :]
+    top = tl.full((tile, tile), float("-inf"), tl.float64)
+    value = tl.zeros((tile, tile), tl.float64)
+    slope = tl.zeros((tile, tile), tl.float64)
+    start = 0
+    while start < inner:
+        k = (start + tl.arange(0, depth)).to(tl.int64)
+        left = a + batch * a_batch + i * a_row + k[None, :] * a_column
+        right = b + batch * b_batch + k[:, None] * b_row + j * b_column
+        in_left = (i < rows) & (k[None, :] < inner)
+        in_right = (k[:, None] < inner) & (j < columns)
+        a_last, b_last = left, right
+        for _ in tl.static_range(mantissas):  # by steps, as a multiple of a stride may overflow
+            a_last, b_last = a_last + a_plane, b_last + b_plane
+        terms = (
+            tl.load(a_last, in_left, float("-inf"))[:, :, None]
+            + tl.load(b_last, in_right, float("-inf"))[None, :, :]
+        )
+        higher = tl.maximum(top, tl.max(terms, 1))
+        if mantissas > 0:
+            base = tl.where(higher == float("-inf"), 0.0, higher)
+            rescale, scale = tl.exp2(top - base), tl.exp2(terms - base[:, None, :])
+            a_value = tl.load(left, in_left, 0.0)[:, :, None]
+            b_value = tl.load(right, in_right, 0.0)[None, :, :]
+            value = value * rescale + tl.sum(a_value * b_value * scale, 1)
+            if mantissas > 1:
+                a_slope = tl.load(left + a_plane, in_left, 0.0)[:, :, None]
+                b_slope = tl.load(right + b_plane, in_right, 0.0)[None, :, :]
+                slope = slope * rescale + tl.sum((a_slope * b_value + a_value * b_slope) * scale, 1)
+        top = higher
+        start += depth
+    place, inside = out + (batch * rows + i) * columns + j, (i < rows) & (j < columns)
+    if mantissas > 0:
+        tl.store(place, value, inside)
+        place += out_plane
+    if mantissas > 1:
+        tl.store(place, slope, inside)
+        place += out_plane
+    tl.store(place, top, inside)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """Multiply in the tropical ring if there is one plane, and else in the wide ring."""
+    planes, batch, rows, inner = a.shape
+    columns = b.shape[-1]
+    out = a.new_empty(planes, batch, rows, columns)
+    grid = (batch, triton.cdiv(rows, TILE), triton.cdiv(columns, TILE))
+    with torch.cuda.device(a.device) if a.is_cuda else contextlib.nullcontext():
+        product_kernel[grid](
+            a, b, out, rows, inner, columns, *a.stride(), *b.stride(), out.stride(0),
+            mantissas=planes - 1, tile=TILE, depth=DEPTH,
+        )  # fmt: skip
+    return out

@@ -1,0 +1,1 @@
+"""Charts in Wu's form, whose cells carry nonterminals or heads."""

@@ -1,0 +1,1 @@
+"""Charts that keep only some of the cells."""

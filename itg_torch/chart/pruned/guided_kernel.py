@@ -1,0 +1,182 @@
+"""The ITG over one pair, pruned by another model's link posteriors.
+
+Links with a posterior above a floor are candidates, and words without one drop out. A *guide* is
+chosen among them: likely links that an ITG can produce. Cells that cut through much of the guide
+are pruned. The guide's own tree cuts nothing, so there is always a parse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.chart.pruned import forest
+from itg_torch.chart.pruned.forest import NEVER, TOO_LARGE, Forest, Grammar, Strips
+from itg_torch.chart.shift_reduce import NO_TREE, UNALIGNED, parse
+from itg_torch.jit.decorators import helper, kernel
+
+CHOSEN, IN_TREE = 1, 2  # marks on a cell of the link matrix: a link, and one that is a leaf
+
+
+class Parses(NamedTuple):
+    """Results for a batch, which start at zero. Cells are flat, as in `directional`."""
+
+    marginals: np.ndarray  # by cell
+    marks: np.ndarray  # by cell
+    log_totals: np.ndarray  # by pair
+    rules: np.ndarray  # (2,) expected straight and inverted nodes
+
+
+class Search(NamedTuple):
+    """How to prune, and the rules' scores."""
+
+    floor: float  # the least posterior of a candidate link
+    strips: float  # the most guide mass that a cell may cut
+    cells_per_word: int  # beyond this budget, and the n m cells that the guide may need, prune more
+    straight: float
+    inverted: float
+
+
+@helper
+def choose_guide(posterior: np.ndarray, floor: float) -> np.ndarray:
+    """Partners, taken greedily. A link with likely neighbours goes before a stray one."""
+    n, m = posterior.shape
+    places, merits = np.empty(n * m, np.int64), np.empty(n * m)
+    count = 0
+    for i in range(n):
+        for j in range(m):
+            if posterior[i, j] > floor:
+                around = 0.0
+                for k in range(max(i - 2, 0), min(i + 3, n)):
+                    for w in range(max(j - 2, 0), min(j + 3, m)):
+                        around += posterior[k, w] if k != i and w != j else 0.0
+                places[count], merits[count] = i * m + j, -posterior[i, j] * (2 + min(around, 2))
+                count += 1
+    order = np.argsort(merits[:count], kind="mergesort")
+    partner, taken = np.empty(n, np.int64), np.empty(m, np.bool_)
+    nodes = np.empty((2 * n, 5), np.int64)
+    for careful in range(2):  # most pairs need no check link by link
+        partner[:], taken[:] = UNALIGNED, False
+        for index in order:
+            i, j = divmod(places[index], m)
+            if partner[i] == UNALIGNED and not taken[j]:
+                partner[i], taken[j] = j, True
+                if careful and parse(partner, m, nodes) == NO_TREE:
+                    partner[i], taken[j] = UNALIGNED, False
+        if parse(partner, m, nodes) != NO_TREE:
+            break
+    return partner
+
+
+@helper
+def _candidates(
+    posterior: np.ndarray, score: np.ndarray, guide: np.ndarray, floor: float, weight: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The words that have a candidate, and among those the link scores and the guide's mass."""
+    n, m = posterior.shape
+    in_source, in_target = np.zeros(n, np.bool_), np.zeros(m, np.bool_)
+    for i in range(n):
+        for j in range(m):
+            if posterior[i, j] > floor or guide[i] == j:
+                in_source[i] = in_target[j] = True
+    rows, columns = np.flatnonzero(in_source), np.flatnonzero(in_target)
+    link, mass = np.empty((len(rows), len(columns))), np.zeros((len(rows) + 1, len(columns) + 1))
+    for s, row in enumerate(rows):
+        in_row = 0.0
+        for u, column in enumerate(columns):
+            guiding = guide[row] == column
+            link[s, u] = score[row, column] if posterior[row, column] > floor or guiding else NEVER
+            if guiding:
+                in_row = max(np.float64(posterior[row, column]), weight)
+            mass[s + 1, u + 1] = mass[s, u + 1] + in_row
+    return rows, columns, link, mass
+
+
+@helper
+def _align_pair(
+    work: Forest,
+    posterior: np.ndarray,
+    score: np.ndarray,
+    search: Search,
+    marginals: np.ndarray,
+    partner: np.ndarray,
+    rules: np.ndarray,
+) -> float:
+    """Parse one pair, pruning harder until its forest fits the work space.
+
+    Args:
+        work: must hold n (n + 1) / 2 cells and as many edges, which the guide alone can need.
+        posterior: (n, m) the other model's.
+        score: (n, m) finite log-odds of each link against leaving both words unaligned.
+        search: the settings.
+        marginals: (n, m) zeros, which get the ITG's posteriors.
+        partner: (n,) UNALIGNED, which gets the best tree's links.
+        rules: (2,) gets the expected straight and inverted nodes added.
+
+    Returns:
+        The log of the total weight.
+    """
+    guide = choose_guide(posterior, search.floor)
+    budget = min(len(work.cell), posterior.size + search.cells_per_word * sum(posterior.shape))
+    work = Forest(
+        work.cell[:budget], work.order, work.edges_end, work.edge[: 8 * budget], *work[4:]
+    )
+    floor, limit, weight, no_cells = search.floor, search.strips, 0.0, np.empty((0, 0, 0, 0))
+    while True:
+        rows, columns, link, mass = _candidates(posterior, score, guide, floor, weight)
+        runs = np.zeros((max(link.shape) + 1, max(link.shape) + 1))
+        grammar = Grammar(link, runs, runs, search.straight, search.inverted, no_cells)
+        size = forest.grow(work, grammar, Strips(mass, limit))
+        if size != TOO_LARGE:
+            break
+        floor, limit, weight = max(4 * floor, 0.1), max(limit / 2, 0.1), 2 * weight + 0.1
+    found, chosen = np.zeros(link.shape), np.full(len(rows), UNALIGNED)
+    total = forest.marginals(work, size, grammar, found, rules, no_cells)
+    forest.best_alignment(work, size, grammar, chosen)
+    for s, i in enumerate(rows):
+        for u, j in enumerate(columns):
+            marginals[i, j] = min(found[s, u], 1.0)
+        if chosen[s] != UNALIGNED:
+            partner[i] = columns[chosen[s]]
+    return total
+
+
+@kernel
+def parse_pairs(
+    work: Forest,
+    pairs: np.ndarray,
+    shapes: np.ndarray,
+    posterior: np.ndarray,
+    score: np.ndarray,
+    search: Search,
+    out: Parses,
+) -> None:
+    """Parse some pairs of a batch. `shapes` has each pair's first cell, n and m."""
+    for pair in pairs:
+        first, n, m = shapes[pair, 0], shapes[pair, 1], shapes[pair, 2]
+        cells, partner = slice(first, first + n * m), np.full(n, UNALIGNED)
+        out.log_totals[pair] = _align_pair(
+            work,
+            posterior[cells].reshape(n, m),
+            score[cells].reshape(n, m),
+            search,
+            out.marginals[cells].reshape(n, m),
+            partner,
+            out.rules,
+        )
+        _mark_tree(partner, m, out.marks[cells])
+
+
+@helper
+def _mark_tree(partner: np.ndarray, m: int, marks: np.ndarray) -> None:
+    for i in range(len(partner)):
+        if partner[i] != UNALIGNED:
+            marks[i * m + partner[i]] = IN_TREE
+
+
+@kernel
+def mark_guides(shapes: np.ndarray, posterior: np.ndarray, marks: np.ndarray) -> None:
+    """Mark as a tree the guide of each pair, among the links with a posterior above 0."""
+    for pair in range(len(shapes)):
+        first, n, m = shapes[pair, 0], shapes[pair, 1], shapes[pair, 2]
+        cells = slice(first, first + n * m)
+        _mark_tree(choose_guide(posterior[cells].reshape(n, m), 0.0), m, marks[cells])

@@ -1,0 +1,87 @@
+"""The whole chart under tic-tac-toe pruning, for the short pairs of a flat batch."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from itg_torch.chart.dense import cpu
+from itg_torch.chart.distribution import ITG
+from itg_torch.chart.pruned.guided import buckets
+from itg_torch.chart.pruned.guided_kernel import IN_TREE, Parses
+from itg_torch.chart.pruned.tic_tac_toe import write_mask
+from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
+from itg_torch.chart.scores import balance
+from itg_torch.chart.semirings import Real, weigh
+
+_BUCKET_CELLS = 1 << 12  # of link matrices, whose charts are far larger
+Results = tuple[Tensor, Tensor, Tensor, Tensor | None]  # marginals, log Z, rule counts, best links
+
+
+def _compiled(dist: ITG, beam: float, best: bool) -> Results | None:
+    """A mask of 0 and 1 is already in the kernel's ring, so it need not pass through the scores.
+
+    None if the total comes near the end of float64's range.
+    """
+    problem, ring = dist._problem, Real()
+    scores, (n, m) = problem.split(dist._flat), dist.event_shape
+    mask = np.zeros((len(scores.link), n + 1, n + 1, m + 1, m + 1))
+    for own, odds, (rows, columns) in zip(
+        mask, scores.link.exp().numpy(), problem.lengths.tolist(), strict=True
+    ):
+        write_mask(odds[:rows, :columns].copy(), beam, own)
+    balanced, shift = balance(scores)
+    weights = weigh(ring, balanced)._replace(cells=torch.from_numpy(mask)[None])
+    total, link, rules, _, _ = cpu.sums(ring, weights, problem, True, False, cell_flow=False)
+    if link is None or rules is None or total.min() < 1e-200:
+        return None
+    links = None
+    if best:
+        cells = torch.from_numpy(np.where(mask, 0.0, -np.inf))
+        links = cpu.best(scores._replace(cells=cells), problem)[..., None] == torch.arange(m)
+    marginals = ring.ratio(link, total[..., None, None]).clamp(max=1)
+    return marginals, ring.log(total) + shift, ring.ratio(rules, total[..., None]), links
+
+
+def parse_whole(
+    shapes: np.ndarray,
+    pairs: np.ndarray,
+    odds: np.ndarray,
+    rules: tuple[float, float],
+    beam: float,
+    device: str | None,
+    best: bool,
+    out: Parses,
+) -> None:
+    """Fill in some pairs' results, with their best trees if `best`. Link log-odds are by cell."""
+    first, n, m = shapes[pairs].T[..., None, None]
+    for some in buckets(n.ravel(), m.ravel(), _BUCKET_CELLS):
+        i, j = np.ogrid[: n[some].max(), : m[some].max()]
+        real = (i < n[some]) & (j < m[some])
+        cells = (first[some] + i * m[some] + j)[real]
+        padded = np.full(real.shape, -np.inf)
+        padded[real] = odds[cells]
+        link, rows, columns = (
+            torch.tensor(x, device=device or "cpu") for x in (padded, n[some, 0, 0], m[some, 0, 0])
+        )
+        make = partial(
+            ITG, link, straight=rules[0], inverted=rules[1], source_lengths=rows,
+            target_lengths=columns, backend="tensor" if device == "cpu" else "auto",
+            validate_args=False,
+        )  # fmt: skip
+        results = _compiled(make(), beam, best) if device is None and beam else None
+        if results is None:
+            dist = make(cells=tic_tac_toe(link.exp(), columns, beam) if beam else None)
+            results = (
+                dist.marginals,
+                dist.log_partition,
+                dist.rule_marginals,
+                dist.argmax if best else None,
+            )
+        marginals, log_z, counts, links = results
+        out.marginals[cells] = marginals.cpu().numpy()[real]
+        out.log_totals[pairs[some]] = log_z.cpu().numpy()
+        out.rules[:] += counts.sum(0).cpu().numpy()
+        if links is not None:
+            out.marks[cells] = IN_TREE * links.cpu().numpy()[real]

@@ -1,0 +1,64 @@
+"""From links to their one tree, by shift-reduce parsing. Tests hold it to enumeration."""
+
+import numpy as np
+
+from itg_torch.jit.decorators import helper, kernel
+
+LEAF, STRAIGHT, INVERTED = 0, 1, 2
+# The kinds of item: X, B + C and A + C. A rule's right child has the kind with the rule's number.
+ANY, NOT_STRAIGHT, NOT_INVERTED = 0, 1, 2
+UNALIGNED = -1
+NO_TREE = -1
+
+
+@helper
+def parse(partner: np.ndarray, m: int, nodes: np.ndarray) -> int:
+    """Write the tree's nodes as (rule, s, t, u, v), children first.
+
+    Args:
+        partner: (n,) distinct target positions below m, or UNALIGNED.
+        m: the target length.
+        nodes: room for twice as many nodes as there are links.
+
+    Returns:
+        The number of nodes, or NO_TREE if no ITG can produce the order.
+    """
+    n = len(partner)
+    end = np.zeros(m, np.int64)  # a linked word owns the unaligned words after it
+    for i in range(n):
+        if partner[i] >= 0:
+            end[partner[i]] = 1
+    following = m
+    for j in range(m - 1, -1, -1):
+        if end[j]:
+            end[j], following = following, j
+    stack = np.empty((n, 3), np.int64)
+    count = depth = 0
+    for i in range(n):
+        if partner[i] < 0:
+            continue
+        t = i + 1
+        while t < n and partner[t] < 0:
+            t += 1
+        rule, s, u, v = LEAF, i, np.int64(partner[i]), end[partner[i]]
+        while True:
+            for column, value in enumerate((rule, s, t, u, v)):
+                nodes[count, column] = value
+            count += 1
+            if depth == 0 or (stack[depth - 1, 2] != u and stack[depth - 1, 1] != v):
+                break
+            depth -= 1
+            rule = STRAIGHT if stack[depth, 2] == u else INVERTED
+            s, u, v = stack[depth, 0], min(u, stack[depth, 1]), max(v, stack[depth, 2])
+        stack[depth, 0], stack[depth, 1], stack[depth, 2] = s, u, v
+        depth += 1
+    return count if depth <= 1 else NO_TREE
+
+
+@kernel
+def parse_all(
+    partners: np.ndarray, lengths: np.ndarray, nodes: np.ndarray, counts: np.ndarray
+) -> None:
+    """`parse` each row of padded partners, given (rows, 2) sentence lengths."""
+    for row in range(len(partners)):
+        counts[row] = parse(partners[row, : lengths[row, 0]], lengths[row, 1], nodes[row])

@@ -1,0 +1,1 @@
+"""The phrase-based decoder: beam search, reordering constraints and tuning."""

@@ -1,0 +1,77 @@
+"""The exact dynamic programs for phrases under the IBM and the ITG constraints."""
+
+import numpy as np
+
+from itg_torch.decode.phrase import skipping
+from itg_torch.decode.phrase.constraints import IBM, ITG, LIMIT
+from itg_torch.decode.phrase.model import Choices
+from itg_torch.decode.phrase.options import Options
+from itg_torch.decode.word import agenda_kernel
+from itg_torch.decode.word.agenda_kernel import NONE
+from itg_torch.formats.corpus import offsets_of, runs
+from itg_torch.jit.hash_table import ABSENT, FULL
+from itg_torch.lm import automaton
+from itg_torch.lm.automaton import Language
+from itg_torch.lm.model import LanguageModel
+from itg_torch.runtime.errors import InputError, SearchBudgetError
+
+_FIRST_ROOM = 1 << 14
+
+
+def _itg_problem(
+    places: np.ndarray, options: Options, model: LanguageModel, weight: float, rules: list[float]
+) -> tuple[agenda_kernel.Options, agenda_kernel.Language, agenda_kernel.Estimate]:
+    """The word decoder's CYK with hooks is this program, with phrases for leaves."""
+    vocabulary, words = np.unique(options.words[0], return_inverse=True)
+    if model.order > 3 or len(vocabulary) + 2 >= NONE:
+        raise InputError(
+            "the exact ITG program takes up to a trigram model and 1,020 target words a sentence."
+            " Use the beam."
+        )
+    words = np.where(np.arange(words.shape[1]) < options.length[:, None], words + 2, NONE)
+    row, table = automaton.tabulate(
+        model.automaton, np.append([model.start, model.end], vocabulary), model.order > 2
+    )
+    n, nothing, (start, stop) = int(places.max()), np.zeros(len(vocabulary) + 2), places.T.copy()
+    return (
+        agenda_kernel.Options(start, stop, words, options.score, n, rules[0], rules[1]),
+        agenda_kernel.Language(row, table * weight, model.order > 2),
+        agenda_kernel.Estimate(
+            nothing, np.zeros((len(nothing),) * 2), nothing, nothing, np.zeros((n + 1, n + 1))
+        ),
+    )
+
+
+def search(
+    choices: Choices,
+    model: LanguageModel,
+    language: Language,
+    rules: list[float],
+    constraint: tuple[int, int],
+    max_items: int,
+) -> tuple[np.ndarray, int]:
+    """(1, steps) the best path as the beam search gives it, and the work that it took."""
+    spans, (kind, skips) = choices.spans, constraint
+    if kind not in (IBM, ITG) and constraint != (LIMIT, 0):
+        raise InputError("an exact program exists for monotone, ibm:K and itg. Use the beam.")
+    if len(spans.level) > len(spans.range) or np.diff(spans.range).max() > 1:
+        raise InputError("the exact programs take sentences, not lattices. Use the beam.")
+    option, span = runs(*spans.options.T)
+    words, *others = choices.options
+    options = Options(words.take(option, 1), *(part[option] for part in others))
+    ranges = offsets_of(np.diff(spans.options)[:, 0])[spans.range]
+    path, room = np.full(len(ranges) - 1, ABSENT), 0
+    if kind == ITG:
+        problem = _itg_problem(spans.nodes[span], options, model, language.weight, rules)
+    while room < max_items:
+        room = min(max(8 * room, _FIRST_ROOM), max_items)
+        if kind == ITG:
+            strategy = agenda_kernel.Strategy(True, True, np.inf, room)
+            count, _, work = agenda_kernel.search(*problem, strategy, path)
+        else:
+            count, work = skipping.search(options, ranges, language, skips, room, path)
+        if count != FULL:
+            return (span << 32 | option)[None, path[:count][:: 1 if kind == ITG else -1]], work
+    raise SearchBudgetError(
+        f"the exact program needs more than {max_items:,} items. Raise --max-items, or use a beam."
+    )

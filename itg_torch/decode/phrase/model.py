@@ -1,0 +1,217 @@
+"""The log-linear phrase model: an input's options, and the features of paths through them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.decode.phrase import options
+from itg_torch.decode.phrase.beam_search import Spans
+from itg_torch.decode.phrase.options import Options
+from itg_torch.formats.corpus import offsets_of
+from itg_torch.formats.lattices import Lattice
+from itg_torch.formats.moses import as_keys, unescape
+from itg_torch.lm import automaton
+from itg_torch.lm.automaton import Language
+from itg_torch.lm.model import LanguageModel
+from itg_torch.phrases.table import PhraseTable
+from itg_torch.phrases.templates import Templates
+
+# Names and signs are Moses's, where it has the feature. Those up to LM0 belong to a phrase alone.
+FEATURES = {
+    "TranslationModel0": 4, "Rarity0": 1, "WordPenalty0": 1, "PhrasePenalty0": 1, "Template0": 1,
+    "UnknownWordPenalty0": 1, "LM0": 1, "LM1": 1, "Distortion0": 1, "Inversion0": 1,
+    "Orientation0": 8, "InputFeature0": 1, "Rules0": 1,
+}  # fmt: skip
+_ENDS = np.cumsum(list(FEATURES.values())).tolist()
+PLACE = {
+    name: slice(end - size, end) for (name, size), end in zip(FEATURES.items(), _ENDS, strict=True)
+}
+_OWN = PLACE["LM0"].start
+_ARCS = slice(PLACE["InputFeature0"].start, PLACE["Rules0"].stop)
+_RANGE = np.arange(2)
+_COPYING = -100.0
+
+
+def as_vector(weights: Mapping[str, Sequence[float]]) -> np.ndarray:
+    """A feature that is not named has weight 0."""
+    return np.concatenate(
+        [weights.get(name, [0.0] * size) for name, size in FEATURES.items()], dtype=float
+    )
+
+
+class Phrases(NamedTuple):
+    """Options, for the distinct source phrases of an input."""
+
+    source: np.ndarray  # which of them
+    target: np.ndarray  # in the numbers of `PhraseTable.numbers`
+    masks: np.ndarray
+    features: np.ndarray
+    turns: np.ndarray
+
+
+class Choices(NamedTuple):
+    """All that a search can choose from."""
+
+    phrases: Phrases
+    options: Options
+    spans: Spans
+    arcs: np.ndarray  # (spans, longest) in the lattice, padded with -1
+    features: np.ndarray  # (spans, 2) of those arcs
+
+
+class Weighted(NamedTuple):
+    weights: np.ndarray
+    limit: int  # of options for each source phrase
+    languages: tuple[Language, Language]
+    table: options.Table
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    _, first, which = np.unique(as_keys(rows), return_index=True, return_inverse=True)
+    return rows[first], which
+
+
+@dataclass(frozen=True)
+class PhraseModel:
+    table: PhraseTable
+    words: LanguageModel
+    classes: LanguageModel | None = None
+    word_classes: np.ndarray | None = None  # of each word of the table
+    templates: Templates | None = None
+
+    @cached_property
+    def spellings(self) -> list[str]:
+        return list(map(unescape, self.table.words))
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        """(2, words) in each language model."""
+        words = self.words.numbers(self.spellings)
+        if self.classes is None or self.word_classes is None:
+            return np.stack([words, words])
+        names = self.classes.numbers(map(str, range(self.word_classes.max() + 1)))
+        return np.stack([words, names[self.word_classes]])
+
+    def weighted(self, weights: np.ndarray, limit: int) -> Weighted:
+        words, classes = (
+            Language(
+                own.automaton, float(weights[PLACE[name]][0]) * math.log(10), own.start, own.end
+            )
+            for own, name in ((self.words, "LM0"), (self.classes or self.words, "LM1"))
+        )
+        own, memory = self.table, np.zeros(len(self.table.target))
+        used = weights[: PLACE["WordPenalty0"].stop]
+        table = options.Table(own.target, own.pad, own.features, used, self._numbers, memory)
+        classes = classes if self.classes else classes._replace(weight=0.0)
+        return Weighted(weights, limit, (words, classes), table)
+
+    def rule_scores(self) -> np.ndarray:
+        return np.log([self.table.straight[0], 1 - self.table.straight[0]])
+
+    def _candidates(self, sources: np.ndarray, weighted: Weighted) -> Phrases:
+        """For padded rows of numbers. A word with no entry of its own can be copied."""
+        table, pad = self.table, self.table.pad
+        entry, row = options.best_entries(
+            weighted.table, weighted.languages, table.look_up(sources), weighted.limit
+        )
+        alone = (sources[:, 1:] == pad).all(1)
+        alone[row] = False
+        copied, words = np.flatnonzero(alone), sources[alone]
+        flat = np.zeros((len(copied), 5)), np.full((len(copied), 8), -math.log(4))
+        listed = (part[entry] for part in (table.target, table.masks, table.features, table.turns))
+        groups = [(row, *listed), (copied, words, 1 * (words != pad), *flat)]
+        if self.templates is not None:
+            own = self.templates.table
+            entry, row, target, lexical = self.templates.fill(sources, pad)
+            features = own.features[entry]
+            features[:, [1, 3]] = lexical
+            groups.append((row, target, own.masks[entry], features, own.turns[entry]))
+        group = np.repeat(np.arange(len(groups)), [len(own[0]) for own in groups])
+        phrases = Phrases(*map(np.concatenate, zip(*groups, strict=True)))
+        sizes = (phrases.target != pad).sum(1)
+        more = [-sizes, np.ones(len(sizes)), group == 2, _COPYING * (group == 1)]
+        return phrases._replace(features=np.column_stack([phrases.features, *more]))
+
+    def _options(
+        self, phrases: Phrases, spellings: Sequence[str], weighted: Weighted
+    ) -> tuple[Phrases, Options]:
+        """The most promising translations of each source phrase."""
+        size, target, (weights, limit, languages, _) = (
+            len(self.table.words),
+            phrases.target,
+            weighted,
+        )
+        words = self._numbers.take(target, 1, mode="clip")
+        if (new := target >= size).any():
+            words[0, new] = self.words.numbers(spellings)[target[new] - size]
+            words[1, new] = (self.classes or self.words).unknown
+        length, score = (
+            (target != self.table.pad).sum(1),
+            (phrases.features * weights[:_OWN]).sum(1),
+        )
+        promise = score + options.score_alone(languages, words, length)
+        order = np.lexsort((-promise, phrases.source))
+        source = phrases.source[order]
+        order = order[np.arange(len(order)) - np.searchsorted(source, source) < limit]
+        phrases, words = Phrases._make(part[order] for part in phrases), words.take(order, 1)
+        turns = phrases.turns * weights[PLACE["Orientation0"]]
+        return phrases, Options(words, length[order], score[order], promise[order], turns)
+
+    def choices(self, lattice: Lattice, weighted: Weighted) -> Choices:
+        table, labels = self.table, lattice.labels
+        numbers = table.numbers(labels)
+        single = np.full((len(lattice.word), table.source.shape[1]), -1)
+        single[:, 0] = np.arange(len(single))
+        paths = [single, table.matches(lattice, numbers)]
+        if self.templates is not None:
+            paths.append(self.templates.table.matches(lattice, self.templates.classes_of(numbers)))
+        arcs = _distinct(np.concatenate(paths))[0]
+        sources, source = _distinct(np.append(numbers, table.pad)[arcs])
+        phrases, options = self._options(self._candidates(sources, weighted), labels, weighted)
+        bounds = np.searchsorted(phrases.source, source[:, None] + _RANGE)
+        nodes = np.column_stack([lattice.start[arcs[:, 0]], lattice.stop[arcs.max(1)]])
+        size = lattice.level[-1] + 1
+        place = lattice.level[nodes] @ [size, 1]
+        order = np.argsort(place, kind="stable")
+        order = order[bounds[order, 0] < bounds[order, 1]]
+        ranges = np.searchsorted(place[order], np.arange(size**2).reshape(size, size, 1) + _RANGE)
+        arcs = arcs[order]
+        features = np.append(lattice.scores, [[0, 0]], 0)[arcs].sum(1)
+        score = (features * weighted.weights[_ARCS]).sum(1)
+        widest = int(np.diff(lattice.level[nodes]).max())
+        spans = Spans(ranges, nodes[order], bounds[order], score, lattice.level, widest)
+        return Choices(phrases, options, spans, arcs, features)
+
+    def features(self, choices: Choices, span: np.ndarray, option: np.ndarray) -> np.ndarray:
+        """(paths, features), for (paths, steps) spans and options in output order; -1 pads."""
+        phrases, options, spans, *_ = choices
+        used, n = span >= 0, spans.level[-1]
+        out = np.zeros((len(span), _ENDS[-1]))
+        out[:, :_OWN] = (phrases.features[option] * used[..., None]).sum(1)
+        out[:, _ARCS] = (choices.features[span] * used[..., None]).sum(1)
+        real = np.arange(options.words.shape[2]) < (options.length[option] * used)[..., None]
+        for which, (name, own) in enumerate((("LM0", self.words), ("LM1", self.classes))):
+            if own is not None:
+                tokens, offsets = options.words[which, option][real], offsets_of(real.sum((1, 2)))
+                scores = automaton.score_sentences(
+                    own.automaton, tokens, offsets, own.start, own.end
+                )
+                out[:, PLACE[name].start] = scores * math.log(10)
+        # With a phrase before the sentence and one after it, each step has a predecessor.
+        levels = np.tile([n, n + 1], (len(span), span.shape[1] + 2, 1))
+        levels[:, 0], levels[:, 1:-1][used] = (-1, 0), spans.level[spans.nodes[span[used]]]
+        start, stop = levels[..., 0], levels[..., 1]
+        jump = start[:, 1:] - stop[:, :-1]
+        turn = np.where(jump >= 0, 1 * (jump > 0), 2 + (stop[:, 1:] != start[:, :-1]))
+        out[:, PLACE["Distortion0"].start] = -(abs(jump[:, :-1]) * used).sum(1)
+        rules = self.rule_scores()[turn[:, 1:-1] // 2]
+        out[:, PLACE["Inversion0"].start] = (rules * used[:, 1:]).sum(1)
+        taken = np.concatenate(
+            [own[..., None] == np.arange(4) for own in (turn[:, :-1], turn[:, 1:])], 2
+        )
+        out[:, PLACE["Orientation0"]] = (phrases.turns[option] * (taken & used[..., None])).sum(1)
+        return out

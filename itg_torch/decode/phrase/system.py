@@ -1,0 +1,165 @@
+"""A phrase-based system for sentences and lattices (Zens, Ney, Watanabe and Sumita 2004)."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.decode.phrase import beam_search, constraints, exact
+from itg_torch.decode.phrase.beam_search import Search
+from itg_torch.decode.phrase.model import PLACE, Choices, PhraseModel, Weighted, as_vector
+from itg_torch.decode.settings import PhraseSystemSettings
+from itg_torch.decode.translation import Translation, joined, pieces
+from itg_torch.formats.lattices import Lattice
+from itg_torch.jit.decorators import ordered_map
+from itg_torch.jit.hash_table import ABSENT, FULL
+from itg_torch.models.stage import Run
+from itg_torch.runtime.errors import SearchBudgetError
+from itg_torch.search.lattices import best_path
+
+_CONSTRAINTS = {
+    "monotone": (constraints.LIMIT, 0),
+    "limit": (constraints.LIMIT, 0),
+    "free": (constraints.LIMIT, constraints.MAX_WORDS),
+    "ibm": (constraints.IBM, 0),
+    "itg": (constraints.ITG, 0),
+    "itg-coverage": (constraints.ITG_COVERAGE, 0),
+}
+_PATHS_PER_TRANSLATION = 20  # many paths spell the same words
+_FIRST_OFFERS, _MAX_OFFERS = 1 << 13, 1 << 23
+
+
+class Paths(NamedTuple):
+    """A search's results, best first."""
+
+    choices: Choices
+    span: np.ndarray  # (paths, steps) in output order, padded with -1
+    option: np.ndarray
+    features: np.ndarray
+    combinations: int
+
+
+def _parts(lattice: Lattice, longest: int) -> Iterator[Lattice]:
+    """Pieces of at most so many levels, cut at nodes of the best path."""
+    if 0 < lattice.level[-1] <= longest:
+        yield lattice
+    elif lattice.level[-1]:
+        path = best_path(lattice)
+        if len(path) == 1:
+            only = {name: getattr(lattice, name)[path] for name in Lattice._fields[1:5]}
+            yield lattice._replace(**only).between(0, len(lattice.level) - 1)
+            return
+        for arcs in pieces(path, min(longest, len(path) - 1)):
+            yield from _parts(
+                lattice.between(lattice.start[arcs[0]], lattice.stop[arcs[-1]]), longest
+            )
+
+
+@dataclass(frozen=True)
+class PhraseSystem:
+    settings: PhraseSystemSettings
+    model: PhraseModel
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The exact programs know only some of the features."""
+        weights = as_vector(self.settings.weights)
+        if self.settings.search.method == "dp":
+            weights[PLACE["Inversion0"]] *= self._constraint[0] == constraints.ITG
+            for name in ("LM1", "Distortion0", "Orientation0"):
+                weights[PLACE[name]] = 0
+        return weights
+
+    @cached_property
+    def _weighted(self) -> Weighted:
+        return self.model.weighted(self.weights, self.settings.search.table_limit)
+
+    @cached_property
+    def _constraint(self) -> tuple[int, int]:
+        name, _, size = self.settings.search.reordering.partition(":")
+        return _CONSTRAINTS[name][0], int(size or _CONSTRAINTS[name][1])
+
+    def _beam(self, choices: Choices, rules: list[float], count: int) -> tuple[np.ndarray, int]:
+        search, steps = self.settings.search, np.full((count, choices.spans.level[-1]), ABSENT)
+        scores = -float(self.weights[PLACE["Distortion0"].start]), rules[0], rules[1]
+        oriented = bool(self.weights[PLACE["Orientation0"]].any())
+        room = max(search.pops, _FIRST_OFFERS)
+        settings = Search(*self._constraint, *scores, oriented, search.pops, search.stack, room)
+        languages = self._weighted.languages
+        while settings.capacity <= _MAX_OFFERS:
+            found, work = beam_search.search(*choices[1:3], *languages, settings, steps)
+            if found > 0:
+                return steps[:found], work
+            if found == FULL:
+                settings = settings._replace(capacity=4 * settings.capacity)
+            else:  # every kept hypothesis ran into a dead end; monotone search has none
+                assert (settings.constraint, settings.size) != _CONSTRAINTS["monotone"]
+                settings = settings._replace(constraint=constraints.LIMIT, size=0)
+        raise SearchBudgetError(f"a stack has over {_MAX_OFFERS:,} offers. Lower --stack.")
+
+    def search(self, lattice: Lattice, count: int) -> Paths:
+        """The best paths, for 1 to MAX_WORDS levels."""
+        model, search = self.model, self.settings.search
+        choices = model.choices(lattice, self._weighted)
+        rules = (self.weights[PLACE["Inversion0"]] * model.rule_scores()).tolist()
+        if search.method == "dp":
+            language = self._weighted.languages[0]
+            steps, work = exact.search(
+                choices, model.words, language, rules, self._constraint, search.max_items
+            )
+        else:
+            steps, work = self._beam(choices, rules, count)
+        span, option = steps >> 32, np.where(steps < 0, ABSENT, steps & 0xFFFFFFFF)
+        return Paths(choices, span, option, model.features(choices, span, option), work)
+
+    def spell(self, lattice: Lattice, paths: Paths) -> Iterator[list[str]]:
+        """Each path's output."""
+        known, pad, used = self.model.spellings, self.model.table.pad, np.unique(paths.option)
+        targets, labels = paths.choices.phrases.target[used].tolist(), lattice.labels
+        spelt: dict[int, list[str]] = {
+            option: [
+                known[w] if w < len(known) else labels[w - len(known)] for w in own if w != pad
+            ]
+            for option, own in zip(used.tolist(), targets, strict=True)
+        } | {ABSENT: []}
+        return ([word for option in row for word in spelt[option]] for row in paths.option.tolist())
+
+    def _describe(self, lattice: Lattice, paths: Paths, row: int, target: list[str]) -> Translation:
+        phrases, used = paths.choices.phrases, paths.span[row] >= 0
+        arcs, option = paths.choices.arcs[paths.span[row, used]], paths.option[row, used]
+        step, place = np.nonzero(phrases.target[option] != self.model.table.pad)
+        linked = phrases.masks[option][step, place, None] >> np.arange(arcs.shape[1]) & 1
+        j, within = np.nonzero(linked & (arcs[step] >= 0))
+        if lattice.reorders:
+            source, i = lattice.words, lattice.word[arcs[step[j], within]]
+        else:
+            path = np.sort(arcs[arcs >= 0])
+            source = [lattice.words[word] for word in lattice.word[path]]
+            i = np.searchsorted(path, arcs[step[j], within])
+        features, links = paths.features[row], sorted(zip(i.tolist(), j.tolist(), strict=True))
+        named = {k: features[at].tolist() for k, at in PLACE.items() if self.weights[at].any()}
+        score, proven = float((features * self.weights).sum()), self.settings.search.method == "dp"
+        return Translation(source, target, links, score, paths.combinations, proven, named)
+
+    def _translate(self, lattice: Lattice, best: int) -> Translation:
+        paths = self.search(lattice, 1 if best == 1 else best * _PATHS_PER_TRANSLATION)
+        results: dict[tuple[str, ...], Translation] = {}
+        for row, target in enumerate(self.spell(lattice, paths)):
+            if tuple(target) not in results and len(results) < best:
+                results[tuple(target)] = self._describe(lattice, paths, row, target)
+        first, *others = results.values()
+        return replace(first, alternatives=others)
+
+    def stream(self, lattices: Iterable[Lattice], run: Run) -> Iterator[Translation]:
+        def whole(lattice: Lattice) -> Translation:
+            parts = list(_parts(lattice, self.settings.search.piece))
+            if len(parts) == 1:
+                return self._translate(parts[0], self.settings.search.best)
+            results = [self._translate(part, 1) for part in parts]
+            if not lattice.reorders:
+                return joined(results)
+            return replace(joined([replace(r, source=[]) for r in results]), source=lattice.words)
+
+        return ordered_map(whole, lattices, run.threads)

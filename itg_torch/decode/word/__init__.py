@@ -1,0 +1,1 @@
+"""The word-based ITG decoder: A*, CYK and hooks."""

@@ -1,0 +1,90 @@
+"""A word-based ITG translation system (Wu 1996; Zhang and Gildea 2006)."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
+from typing import Any
+
+from itg_torch.decode.settings import WordSystemSettings
+from itg_torch.decode.translation import Translation, joined, pieces
+from itg_torch.decode.word import agenda
+from itg_torch.decode.word.sentence import Found, Sentence, pose
+from itg_torch.decode.word.table import WordTable
+from itg_torch.jit.decorators import ordered_map
+from itg_torch.lm.model import LanguageModel
+from itg_torch.models.stage import Run
+from itg_torch.runtime.errors import InputError
+
+_NARROWER_BEAMS = (1e-3, 0.05, 0.5, 1.0)
+_STREAMED_SENTENCES = 500
+_TENSOR_BATCH = 16
+
+
+@dataclass(frozen=True)
+class WordSystem:
+    settings: WordSystemSettings
+    table: WordTable
+    language: LanguageModel
+
+    def changed(self, section: str, **values: Any) -> "WordSystem":
+        """The system with some settings replaced, unchecked."""
+        part = getattr(self.settings, section).model_copy(update=values)
+        return replace(self, settings=self.settings.model_copy(update={section: part}))
+
+    def _pose(self, words: Sequence[str]) -> Sentence:
+        choices = self.table.choices(words, self.settings.table, self.settings.weights)
+        return pose(choices, self.table.rule_scores(self.settings.weights), self.language)
+
+    def _search(self, words: Sequence[str]) -> tuple[Found, bool]:
+        """At the budget, the beam narrows, so that every sentence gets a translation."""
+        sentence, settings = self._pose(words), self.settings.search
+        for beam in (settings.beam, *(beam for beam in _NARROWER_BEAMS if beam > settings.beam)):
+            if found := agenda.search(sentence, settings.model_copy(update={"beam": beam})):
+                return found, not beam
+        raise InputError(f"max_items is {settings.max_items:,}, too few for any search. Raise it.")
+
+    def _search_as_tensors(self, parts: list[Sequence[str]], run: Run) -> list[tuple[Found, bool]]:
+        from itg_torch.decode.word import tensor
+
+        if self.language.order > 2 or self.settings.search.beam:
+            raise InputError(
+                "the tensor search is exact and needs a bigram model. Use astar or cyk."
+            )
+        found: dict[int, Found] = {}
+        by_length = sorted(range(len(parts)), key=lambda index: len(parts[index]))
+        for _, group in groupby(by_length, lambda index: len(parts[index])):
+            while batch := list(islice(group, _TENSOR_BATCH)):
+                results = tensor.search([self._pose(parts[i]) for i in batch], run.device or "cpu")
+                found.update(zip(batch, results, strict=True))
+        return [(found[index], True) for index in range(len(parts))]
+
+    def translate(self, sentences: Sequence[Sequence[str]], run: Run) -> list[Translation]:
+        cut = [pieces(words, self.settings.search.piece) for words in sentences]
+        flat = [part for parts in cut for part in parts]
+        if self.settings.search.method == "tensor":
+            results = iter(self._search_as_tensors(flat, run))
+        else:
+            results = ordered_map(self._search, flat, run.threads)
+        return [joined([_spelt(part, *next(results)) for part in parts]) for parts in cut]
+
+    def stream(self, sentences: Iterator[Sequence[str]], run: Run) -> Iterator[Translation]:
+        search, line = self.settings.search, 0
+        while some := list(islice(sentences, _STREAMED_SENTENCES)):
+            for result in self.translate(some, run):
+                line += 1
+                if not search.beam and not result.exact and len(result.source) <= search.piece:
+                    logging.getLogger(__name__).warning(
+                        f"line {line:,} outgrew max_items, so it was searched with a beam."
+                    )
+                yield result
+
+
+def _spelt(words: Sequence[str], found: Found, exact: bool) -> Translation:
+    target: list[str] = []
+    links = []
+    for choice in found.choices:
+        target += choice.words
+        if choice.words:
+            links.append((choice.position, len(target) - 1))
+    return Translation(list(words), target, sorted(links), found.score, found.combinations, exact)

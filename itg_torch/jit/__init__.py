@@ -1,0 +1,1 @@
+"""What every kernel uses: decorators and their cache, SIMD, and growing containers."""

@@ -1,0 +1,106 @@
+"""Vectors of sixteen float32 for kernels, read from and written to contiguous arrays."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from itg_torch.jit.simd import I32, I64, Emitter, Value
+
+LANES = 16
+
+
+class _VectorType(types.Type):
+    """Numba's name for sixteen float32 in a register."""
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), LANES))
+
+
+_VECTOR = _VectorType("float32x16")
+
+
+def _emit(body: Callable[..., Value]) -> Callable[..., Value]:
+    """Give `body` an emitter, and an address in place of each array and flat index."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        operands, rest = [], iter(zip(signature.args, values, strict=True))
+        for kind, value in rest:
+            if isinstance(kind, types.Array):
+                data = context.make_array(kind)(context, builder, value).data
+                value = builder.ptrtoint(builder.gep(data, [next(rest)[1]]), I64)
+            operands.append(value)
+        return body(Emitter(builder, 32), *operands)
+
+    return emit
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    return _VECTOR(array, types.intp), _emit(Emitter.load)
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    return types.void(array, types.intp, _VECTOR), _emit(lambda ops, at, x: ops.store(x, at))
+
+
+@intrinsic
+def spread(typing: Any, scalar: Any) -> Any:
+    return _VECTOR(types.float32), _emit(Emitter.spread)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emit(Emitter.fma)
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    def body(ops: Emitter, x: Value) -> Value:
+        for distance in (8, 4, 2, 1):
+            x = ops.builder.fadd(x, ops.swap(x, distance))
+        return ops.builder.extract_element(x, I32(0))
+
+    return types.float32(_VECTOR), _emit(body)
+
+
+@intrinsic
+def correlate(typing: Any, signal: Any, at: Any, taps: Any, first: Any) -> Any:
+    """Lane l gets the sum over d < 16 of signal[at + l + d] * taps[first + d]."""
+
+    def body(ops: Emitter, signal: Value, taps: Value) -> Value:
+        low, high = ops.load(signal), ops.load(signal, 4 * LANES)
+        sums = [ops.constant(0.0)] * 4
+        for d in range(LANES):
+            window = ops.shuffle(low, high, range(d, d + LANES))
+            sums[d % 4] = ops.fma(window, ops.splat(taps, 4 * d), sums[d % 4])
+        add = ops.builder.fadd
+        return add(add(sums[0], sums[1]), add(sums[2], sums[3]))
+
+    return _VECTOR(signal, types.intp, taps, types.intp), _emit(body)
+
+
+def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        emit = _emit(lambda ops, a, b: getattr(ops.builder, instruction)(a, b))
+        return _VECTOR(_VECTOR, _VECTOR), emit
+
+    @overload(symbol)
+    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (must match the lambda)
+        return (lambda a, b: apply(a, b)) if a == _VECTOR and b == _VECTOR else None
+
+
+for _symbol, _instruction in (
+    (operator.add, "fadd"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+):
+    _define_operator(_symbol, _instruction)

@@ -1,0 +1,94 @@
+"""One-to-many links: an unaligned word may join the leaf of a linked word next to it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.chart.pruned.guided_kernel import CHOSEN, IN_TREE, Parses
+from itg_torch.jit.decorators import kernel
+
+REACH = 3  # the furthest that a word may be from the one that it joins
+# The columns of a word's traits.
+COMMONNESS, PUNCTUATION, OPENS, CLOSES, FAMILIARITY = range(5)
+
+
+class Weights(NamedTuple):
+    """A logistic model of whether a word joins a leaf. `configs/default.toml` explains them."""
+
+    threshold: float
+    bias: float
+    posterior: float
+    elsewhere: float
+    distance: float
+    commonness: float
+    familiarity: float
+    punctuation: float
+    edge_between: float
+    edge_beyond: float
+    rival: float
+
+
+@kernel
+def attach(
+    shapes: np.ndarray,
+    backward: int,
+    posterior: np.ndarray,
+    given: np.ndarray,
+    generated: np.ndarray,
+    weights: Weights,
+    parses: Parses,
+) -> None:
+    """Give each unaligned generated word its likeliest leaf, if that is likely enough.
+
+    Args:
+        shapes: each pair's first cell, n and m.
+        backward: 1 if the source is generated.
+        posterior: by cell, in this direction.
+        given: (tokens, 5) the traits of the given side's tokens.
+        generated: likewise.
+        weights: the model.
+        parses: gets the new links' marks and probabilities.
+    """
+    marks, given_at, generated_at = parses.marks, 0, 0
+    for pair in range(len(shapes)):
+        first, n, m = shapes[pair, 0], shapes[pair, 1 + backward], shapes[pair, 2 - backward]
+        by_given, by_generated = (1, n) if backward else (m, 1)
+        partner, free, mass = np.full(m, -1), np.ones(n, np.bool_), np.zeros(m)
+        for i in range(n):
+            for j in range(m):
+                cell = first + i * by_given + j * by_generated
+                mass[j] += posterior[cell]
+                if marks[cell] == IN_TREE:
+                    partner[j], free[i] = i, False
+        for j in range(m):
+            if partner[j] >= 0:
+                continue
+            word, best, best_cell = generated_at + j, weights.threshold, -1
+            for step in (1, -1):
+                k = j + step
+                while 0 <= k < m and partner[k] < 0 and abs(k - j) < REACH:
+                    k += step
+                if not 0 <= k < m or partner[k] < 0:
+                    continue
+                i = partner[k]
+                cell, other = first + i * by_given + j * by_generated, given_at + i
+                score = (
+                    weights.bias
+                    + weights.posterior * posterior[cell]
+                    + weights.elsewhere * (mass[j] - posterior[cell])
+                    + weights.distance * (abs(k - j) - 1)
+                    + weights.commonness * given[other, COMMONNESS]
+                    + weights.familiarity * given[other, FAMILIARITY] * (1 - posterior[cell])
+                    + weights.punctuation
+                    * max(generated[word, PUNCTUATION], given[other, PUNCTUATION])
+                    + weights.edge_between * generated[word, CLOSES if step > 0 else OPENS]
+                    + weights.edge_beyond * generated[word, OPENS if step > 0 else CLOSES]
+                    + weights.rival * (0 <= i - step < n and free[i - step])
+                )
+                probability = 1 / (1 + math.exp(-score))
+                if probability > best:
+                    best, best_cell = probability, cell
+            if best_cell >= 0:
+                marks[best_cell], parses.marginals[best_cell] = CHOSEN, best
+        given_at, generated_at = given_at + n, generated_at + m

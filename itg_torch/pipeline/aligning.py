@@ -1,0 +1,132 @@
+"""Aligning text with a model."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+
+from itg_torch.models import em
+from itg_torch.models.labelled import Rich
+from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.shards import SHARD_CELLS, Shards, Side, usable
+from itg_torch.models.stage import Run, Stage
+from itg_torch.models.vocabulary import fold
+from itg_torch.pipeline import inputs
+from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair
+from itg_torch.pipeline.bracketing import Brackets, Tokens
+from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.runtime.errors import InputError, SearchBudgetError, counted
+from itg_torch.runtime.ranks import ALONE, Ranks
+from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
+from itg_torch.search.duals import directions
+
+_STREAMED_PAIRS = 20_000
+
+
+def folded(texts: Texts, ranks: Ranks = ALONE) -> Texts:
+    """The pairs that can be aligned, in normalised words."""
+    keep = usable(*texts)
+    return fold(texts[0].where(keep), ranks), fold(texts[1].where(keep), ranks)
+
+
+def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0, threads: int = 1) -> Shards:
+    """Folded texts as a model sees them."""
+    source, target = (
+        Side(vocabulary.look_up(text.words), text.tokens, text.offsets, text.limits)
+        for text, vocabulary in zip(texts, lexicon.vocabularies, strict=True)
+    )
+    return Shards((source, target), keep_bytes, threads)
+
+
+def exact_search(
+    search: str, heuristic: str, max_items: int | None, allow_inexact: bool
+) -> ExactSearch | None:
+    if search not in ("chart", "astar"):
+        raise InputError(f"search is {search!r}, but must be chart or astar.")
+    directions(heuristic)
+    return (
+        ExactSearch(heuristic, max_items or MAX_ITEMS, allow_inexact) if search == "astar" else None
+    )
+
+
+def searching(model: Stage, exact: ExactSearch | None) -> Stage:
+    """The model, set to find its trees by A* if that is wanted."""
+    if exact is None:
+        return model
+    if model.settings.model not in ("itg", "sitg"):
+        raise InputError(f"A* needs model itg or sitg, not {model.settings.model}. Drop --search.")
+    return replace(model, exact=exact)
+
+
+def _check_exact(result: Alignment, line: int, search: ExactSearch | None) -> Alignment:
+    if search is not None and result.exact is False:
+        cause = f"line {line:,}: A* needs more than {search.max_items:,} items or {MAX_WORDS} words"
+        if not search.allow_inexact:
+            raise SearchBudgetError(f"{cause}. Raise --max-items, or give --allow-inexact.")
+        logging.getLogger(__name__).warning(f"{cause}, so the links are the pruned chart's.")
+    return result
+
+
+def align(
+    model: Stage, texts: Texts, shards: Shards, run: Run, before: int = 0
+) -> Iterator[Alignment]:
+    """An alignment for every pair of the texts, given the shards of the usable ones.
+
+    This rank had `before` pairs before these.
+    """
+
+    def decode_all() -> Iterator[Fields]:
+        done = 0
+        for shard in shards:
+            for batch, decoded in em.over_batches(model.lexicon, shard, model.decode, run):
+                done += batch.size
+                run.progress("Aligning", done, shards.pairs)
+                yield from fields_by_pair(batch.shapes, decoded)
+
+    results, keep, too_long = decode_all(), usable(*texts), []
+    derives = isinstance(model, Rich) or any(text.limits is not None for text in texts)
+    if derives and model.exact:
+        raise InputError("A* does not follow brackets. Drop them, or drop --search.")
+    for first in range(0, len(keep), 1000):
+        sources, targets = (text.sentences(first, first + 1000) for text in texts)
+        for source, target, kept in zip(sources, targets, keep[first : first + 1000], strict=True):
+            line, before = run.ranks.line(before), before + 1
+            result = (
+                Alignment(source, target, *next(results)) if kept else Alignment(source, target)
+            )
+            if derives and kept and result._derivation is None:
+                too_long.append(line)
+            yield _check_exact(result, line, model.exact)
+    if too_long:
+        logging.getLogger(__name__).warning(
+            f"{counted(len(too_long), 'pair')}, first on line {too_long[0]:,}, had no parse within"
+            " grammar.aligning_length, and got the plain ITG's tree, without brackets or heads."
+        )
+
+
+def _some(pairs: Iterator[Tokens], ranks: int) -> Iterator[Tokens]:
+    """About a shard for each rank, and the same number of pairs for each."""
+    cells = 0
+    for count, pair in enumerate(islice(pairs, ranks * _STREAMED_PAIRS), 1):
+        yield pair
+        cells += len(pair[0]) * len(pair[1])
+        if cells > ranks * SHARD_CELLS and not count % ranks:
+            return
+
+
+def stream(
+    model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run, brackets: Brackets | None = None
+) -> Iterator[Alignment]:
+    """Align new text a part at a time."""
+    tokenize, done = tokenize or model.settings.tokenize, 0
+    tokens = iter((brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings))
+    while True:
+        some = _some(tokens, run.ranks.size)
+        texts = inputs.read_texts(some, run.ranks, done)
+        if not len(texts[0].lengths):
+            return
+        if not done and not tokenize:
+            inputs.warn_if_untokenized(texts)
+        shards = shards_of(folded(texts), model.lexicon, 0, run.threads)
+        yield from align(model, texts, shards, run, done)
+        done += len(texts[0].lengths)

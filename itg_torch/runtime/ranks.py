@@ -1,0 +1,136 @@
+"""The processes of a `torchrun` job, each with every so-manyth pair. One process needs no torch.
+
+Sums are taken in the order of the ranks, so every rank gets the same bits. Nothing is pickled.
+"""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from itertools import chain, islice, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from itg_torch.formats import archive
+from itg_torch.runtime.errors import RankError
+
+_KIND = "message"
+_LINES_A_ROUND = 5000
+_PATIENCE = timedelta(hours=2)  # for the slowest rank to reach the next exchange
+
+
+def add_to(totals: dict[str, Any], counts: Mapping[str, Any]) -> None:
+    for name, value in counts.items():
+        totals[name] = totals[name] + value if name in totals else value
+
+
+class Ranks(NamedTuple):
+    rank: int = 0
+    size: int = 1
+    device: str = "cpu"  # of the messages
+
+    def line(self, index: Any) -> Any:
+        """The lines of this rank's pairs, which are counted from 0."""
+        return index * self.size + self.rank + 1
+
+    def exchange(self, messages: Sequence[bytes]) -> list[bytes]:
+        """Send one message to each rank, and get one from each."""
+        import torch
+        from torch import distributed
+
+        sizes = torch.tensor(list(map(len, messages)), device=self.device)
+        sent = torch.from_numpy(np.frombuffer(bytearray().join(messages), np.uint8)).to(self.device)
+        try:
+            distributed.all_to_all_single(coming := torch.empty_like(sizes), sizes)
+            received = sent.new_empty(int(coming.sum()))
+            distributed.all_to_all_single(received, sent, coming.tolist(), sizes.tolist())
+        except RuntimeError as error:
+            raise RankError(self.rank) from error
+        return [part.numpy().tobytes() for part in received.cpu().split(coming.tolist())]
+
+    def gather(self, contents: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """Every rank's contents."""
+        if self.size == 1:
+            return [dict(contents)]
+        return self._swap([archive.pack(_KIND, contents)] * self.size)
+
+    def _swap(self, messages: Sequence[bytes]) -> list[dict[str, Any]]:
+        return [archive.unpack(message, _KIND) for message in self.exchange(messages)]
+
+    def total(self, values: Any) -> Any:
+        """The sum of an array or a number."""
+        return sum(part["values"] for part in self.gather({"values": np.asarray(values)}))
+
+    def totals(self, counts: Mapping[str, Any]) -> dict[str, Any]:
+        """The sums of arrays and sparse matrices, which a rank may lack.
+
+        Each rank sums a band of every matrix's rows and sends it round, so only the small
+        dense arrays, which go to every rank, cost more with more ranks.
+        """
+        if self.size == 1:
+            return dict(counts)
+        sparse = {name: own for name, own in counts.items() if isinstance(own, csr_array)}
+        dense = {name: own for name, own in counts.items() if name not in sparse}
+        bands = (
+            {name: own[rank :: self.size] for name, own in sparse.items()} | dense
+            for rank in range(self.size)
+        )
+        sums: dict[str, Any] = {}
+        for part in self._swap([archive.pack(_KIND, band) for band in bands]):
+            add_to(sums, part)
+        parts = self.gather({k: own for k, own in sums.items() if isinstance(own, csr_array)})
+        for name in list(parts[0]):
+            stacked = vstack([part.pop(name) for part in parts], "csr")
+            dealt = np.argsort(np.arange(stacked.shape[0]) % self.size, kind="stable")
+            sums[name] = stacked[np.argsort(dealt)]
+        return sums
+
+    def in_order(self, lines: Iterable[str]) -> Iterator[str]:
+        """For rank 0, every rank's lines in the order of the input. The others get none."""
+        lines, stop = iter(lines), self.size == 1
+        yield from lines if stop else ()
+        while not stop:
+            some = list(islice(lines, _LINES_A_ROUND))
+            ended = b"1" if len(some) < _LINES_A_ROUND else b"0"
+            messages = self.exchange(
+                [ended + json.dumps(some).encode()] + [ended] * (self.size - 1)
+            )
+            stop = all(message[:1] == b"1" for message in messages)
+            if not self.rank:
+                rows = zip_longest(*(json.loads(message[1:]) for message in messages))
+                yield from (line for line in chain.from_iterable(rows) if line is not None)
+
+
+ALONE = Ranks()
+
+
+def launched() -> bool:
+    """Whether torchrun started this process as one of several."""
+    return "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
+
+
+@contextmanager
+def joined(device: str | None) -> Iterator[Ranks]:
+    """Through NCCL if the work is on a GPU, and else through gloo."""
+    if not launched():
+        yield ALONE
+        return
+    import torch
+    from torch import distributed
+
+    on_gpu = (device or "").startswith("cuda")
+    ranks = Ranks(
+        int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), str(device) if on_gpu else "cpu"
+    )
+    try:
+        if on_gpu:
+            torch.cuda.set_device(ranks.device)
+        distributed.init_process_group("nccl" if on_gpu else "gloo", timeout=_PATIENCE)
+    except RuntimeError as error:
+        raise RankError(ranks.rank) from error
+    yield ranks
+    ranks.gather({})  # no rank reports success unless all do
+    distributed.destroy_process_group()

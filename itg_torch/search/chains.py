@@ -1,0 +1,101 @@
+"""An outside estimate that knows about order. `search.estimates` has the twin.
+
+Between two neighbouring links of a tree stands one rule, which is straight if the second link goes
+further right. So the words outside a cell are a chain. Each takes null or any partner outside the
+cell, even one that is taken, and pays for the rule between it and the last link.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.chart.vector_semirings import LANES, Tropical, add, load, mul, splat, store, zero
+from itg_torch.jit.decorators import borrowing, helper, inline, int64, kernel
+from itg_torch.runtime.signals import heed_signals
+
+_ROW = 8 * LANES  # bytes: one number for each of the spans that are worked on side by side
+_LAST, _OPEN, _RIGHT, _ARRIVING = range(4)  # the rows of each partner in the work space
+
+
+class Chains(NamedTuple):
+    """One direction's estimate, for each span of the other side."""
+
+    before: np.ndarray  # [s, span] the words before s, up to the rule that leads into the cell
+    after: np.ndarray  # [n - t, span] likewise the words from t on
+
+
+@inline
+def _span_number(u: int, v: int) -> int:
+    return v * (v - 1) // 2 + u
+
+
+@borrowing
+def _run(
+    ring: Tropical, scores: np.ndarray, starts: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """For LANES spans. A row of `scores` is a word's links, null, two rules, and earlier nulls."""
+    m, base = len(work), int64(work.ctypes.data)
+    for i in range(len(scores)):
+        own = int64(scores.ctypes.data) + 8 * i * (m + 4)
+        null, straight = splat(ring, own + 8 * m, 8), splat(ring, own + 8 * (m + 1), 8)
+        inverted, left = splat(ring, own + 8 * (m + 2), 8), splat(ring, own + 8 * (m + 3), 8)
+        right = zero(ring)
+        for at in range(base + 4 * _ROW * (m - 1), base - 1, -4 * _ROW):
+            store(ring, right, at + _RIGHT * _ROW)
+            right = add(ring, right, mul(ring, load(ring, at), inverted))
+        for j in range(m):
+            at = base + 4 * _ROW * j
+            last, arriving = load(ring, at), add(ring, left, load(ring, at + _RIGHT * _ROW))
+            link = mul(ring, splat(ring, own + 8 * j, 8), load(ring, at + _OPEN * _ROW))
+            store(ring, add(ring, mul(ring, last, null), mul(ring, arriving, link)), at)
+            store(ring, arriving, at + _ARRIVING * _ROW)
+            left = add(ring, left, mul(ring, last, straight))
+        for k in range(LANES):
+            out[i, k] = work[starts[k], _ARRIVING, k]
+
+
+@helper
+def _arrivals(
+    ring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float], mirror: bool
+) -> np.ndarray:
+    n, m = link.shape
+    spans = np.zeros((2, -(-_span_number(int64(0), m + 1) // LANES) * LANES), np.int64)
+    for v in range(1, m + 1):
+        for u in range(v):
+            at = _span_number(u, v)
+            spans[0, at], spans[1, at] = (m - v, m - u) if mirror else (u, v)
+    scores = np.zeros((n + 1, m + 4))
+    for i in range(n + 1):
+        row = max(n - 1 - i, 0) if mirror else min(i, n - 1)
+        for j in range(m):
+            scores[i, j] = link[row, m - 1 - j if mirror else j]
+        scores[i, m], scores[i, m + 1], scores[i, m + 2] = null[row], rules[0], rules[1]
+        scores[i, m + 3] = scores[i - 1, m + 3] + scores[i - 1, m] if i else 0.0
+    out, room = np.empty((n + 1, spans.shape[1])), np.empty((4 * m + 1) * LANES)
+    skipped = -int64(room.ctypes.data) % _ROW // 8  # so that no row straddles two cache lines
+    work = room[skipped : skipped + 4 * m * LANES].reshape(m, 4, LANES)
+    for first in range(0, spans.shape[1], LANES):
+        heed_signals(first // LANES, 512)
+        for j in range(m):
+            for k in range(LANES):
+                inside = spans[0, first + k] <= j < spans[1, first + k]
+                work[j, _LAST, k], work[j, _OPEN, k] = -np.inf, -np.inf if inside else 0.0
+        _run(ring, scores, spans[0, first:], work, out[:, first:])
+    return out
+
+
+@kernel
+def new_chains(
+    ring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float]
+) -> Chains:
+    """In O(n m^3) time and O(n m^2) memory."""
+    mirror = len(link) > 0  # True, but no literal that would compile the helper twice
+    return Chains(
+        _arrivals(ring, link, null, rules, not mirror), _arrivals(ring, link, null, rules, mirror)
+    )
+
+
+@inline
+def estimate(chains: Chains, s: int, t: int, u: int, v: int) -> float:
+    span = _span_number(u, v)
+    return chains.before[s, span] + chains.after[len(chains.after) - 1 - t, span]
