@@ -16,11 +16,13 @@ WORDS, WIDTH = 10, 32  # words in each class: other, adjective, noun
 
 
 def batch(size: int, length: int) -> tuple[Tensor, Tensor]:
-    kinds, order = torch.zeros(size, length, dtype=torch.long), torch.arange(length).repeat(size, 1)
+    kinds = torch.zeros(size, length, dtype=torch.long)
+    order = torch.arange(length).repeat(size, 1)
     for i in range(length - 1):
         starts = (kinds[:, i] == 0) & (torch.rand(size) < 0.4)
         kinds[starts, i], kinds[starts, i + 1] = 1, 2
-        order[starts, i], order[starts, i + 1] = i + 1, i
+        order[starts, i] = i + 1
+        order[starts, i + 1] = i
     source = kinds * WORDS + torch.randint(WORDS, kinds.shape)
     return source, source.gather(1, order)
 
@@ -29,7 +31,8 @@ class Model(nn.Module):
     def __init__(self, attention: nn.Module) -> None:
         super().__init__()
         self.words, self.kinds = nn.Embedding(3 * WORDS, WIDTH), nn.Embedding(3, WIDTH)
-        self.attention, self.output = attention, nn.Linear(WIDTH, 3 * WORDS)
+        self.attention = attention
+        self.output = nn.Linear(WIDTH, 3 * WORDS)
 
     def forward(self, source: Tensor, kinds: Tensor) -> Tensor:
         angles = torch.arange(source.shape[1])[:, None] / 100 ** torch.linspace(0, 1, WIDTH // 2)

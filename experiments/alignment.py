@@ -33,14 +33,16 @@ def measure(system: str, text: tuple[Path, Path], gold: list[Links]) -> tuple[fl
         if system == "one-to-one":
             system = str(text[0].with_name("config.toml"))
             Path(system).write_text("[attachment]\nthreshold = 1\n")
-        cost, outputs = peers.itg(text, forward, "--config", system), [head(forward, len(gold))]
+        cost = peers.itg(text, forward, "--config", system)
+        outputs = [head(forward, len(gold))]
     return 100 * min(score_links(links, gold).aer for links in outputs), cost
 
 
 def main() -> None:
     parser = arguments(__doc__, SETS)
     parser.add_argument("--systems", nargs="+", default=SYSTEMS)
-    options, table = parser.parse_args(), []
+    options = parser.parse_args()
+    table = []
     print_header("AER (CPU s, MB)", *options.systems)
     for name in options.sets:
         with tempfile.TemporaryDirectory() as folder:

@@ -13,9 +13,9 @@ from common import arguments, print_header, print_row, read_set
 from matplotlib.figure import Figure
 
 from itg_torch import ITG, astar
-from itg_torch.models.stage import Run
 from itg_torch.pipeline import aligning, inputs, storage
 from itg_torch.pipeline.training import Training
+from itg_torch.runtime.run import Run
 
 
 def problems(data: Path, saved: str | None, count: int, longest: int) -> list[tuple]:
@@ -24,7 +24,8 @@ def problems(data: Path, saved: str | None, count: int, longest: int) -> list[tu
     long = [
         pair for pair in inputs.token_pairs(pairs, False) if 20 <= max(map(len, pair)) <= longest
     ]
-    texts, found = inputs.read_texts(long[:: len(long) // count][:count]), []
+    texts = inputs.read_texts(long[:: len(long) // count][:count])
+    found = []
     for shard in aligning.shards_of(aligning.folded(texts), model.lexicon):
         for batch in shard.batches(model.lexicon.ratios(shard)):
             odds, nulls, *rules = model.rule_scores(batch)
@@ -52,7 +53,8 @@ def main() -> None:
     astar(torch.zeros(2, 2), heuristic="order")
     ITG(torch.zeros(2, 2)).max.item()
     for pair in scores:
-        start, (n, m) = time.perf_counter(), pair[0].shape
+        start = time.perf_counter()
+        (n, m) = pair[0].shape
         best = ITG(*pair[:3], straight=pair[3], inverted=pair[4]).max.item()
         rows["full"].append((time.perf_counter() - start, n * (n + 1) * m * (m + 1) // 4))
         for name in options.heuristics:
@@ -60,7 +62,7 @@ def main() -> None:
             found = astar(*pair, heuristic=name, max_items=20_000_000)
             rows[name].append((time.perf_counter() - start, found.popped))
             assert abs(found.score - best) < 1e-6
-    totals = {name: np.sum(own, 0) for name, own in rows.items()}
+    totals = {name: np.sum(runs, 0) for name, runs in rows.items()}
     print_header("method", "seconds", "speed-up", "items popped, mean", "median")
     for name, (seconds, popped) in totals.items():
         typical = (f"{x:,.0f}" for x in (popped / len(scores), np.median(rows[name], 0)[1]))
@@ -69,8 +71,8 @@ def main() -> None:
         figure = Figure(figsize=(9, 3.4), layout="constrained")
         lengths = [max(pair[0].shape) for pair in scores]
         for column, axis in enumerate(figure.subplots(1, 2)):
-            for name, own in rows.items():
-                axis.semilogy(lengths, np.array(own)[:, column], ".", label=name)
+            for name, runs in rows.items():
+                axis.semilogy(lengths, np.array(runs)[:, column], ".", label=name)
             axis.set(xlabel="words in the longer sentence", ylabel=("seconds", "items")[column])
         figure.legend(*axis.get_legend_handles_labels(), loc="outside right center")
         figure.savefig(options.picture, dpi=100)

@@ -29,24 +29,27 @@ def chunking(data: Path, path: Path) -> None:
     folder = data / "syntax" / "conll2000"
     if not path.exists():
         Chunker.train(read_chunked(folder / "train.txt"), lambda *_: None).save(path)
-    gold, chunker = read_chunked(folder / "test.txt"), Chunker.load(path)
-    given, own = (
+    gold = read_chunked(folder / "test.txt")
+    chunker = Chunker.load(path)
+    given, predicted = (
         chunk_scores(chunker.chunk(gold, t), gold) for t in ([s.tags for s in gold], None)
     )
     print_header("tags", *given)
-    for name, row in (("gold", given), ("predicted", own)):
+    for name, row in (("gold", given), ("predicted", predicted)):
         print_row(name, *(f"{value:.2f}" for value in row.values()))
 
 
 def main() -> None:
-    options, scratch = system_arguments(__doc__).parse_args(), tempfile.TemporaryDirectory()
+    options = system_arguments(__doc__).parse_args()
+    scratch = tempfile.TemporaryDirectory()
     chunker = (options.systems or Path(scratch.name)) / "conll2000.chunker"
     chunking(options.data, chunker)
     corpus = read_corpus(options.data, "tanaka-enja")
-    systems, pairs = {"phrase": built(options, corpus, "phrase")}, getattr(corpus, options.part)
+    systems = {"phrase": built(options, corpus, "phrase")}
+    pairs = getattr(corpus, options.part)
     for level in ("chunk", "pos"):
-        own = dict(config.values_of("chunk-lattice")) | {"lattice": {"level": level}}
-        systems[level] = built(options, corpus, level, own, chunker=chunker)
+        settings = dict(config.values_of("chunk-lattice")) | {"lattice": {"level": level}}
+        systems[level] = built(options, corpus, level, settings, chunker=chunker)
     metric = bleu([[target for _, target in pairs]])
     outputs = decode_in_turn([(systems[name], {"reordering": way}) for name, way in ROWS], pairs)
     print_header("system", "search", "WER", "PER", "NIST", "BLEU", "p", "sentences a CPU second")
@@ -61,13 +64,15 @@ def main() -> None:
         )
     print_header("level", "arcs a word", "rules", "rules used")
     for level in ("chunk", "pos"):
-        reorderer, density = (
-            systems[level]._reorderer,
-            systems[level]._system.settings.search.density,
-        )
+        reorderer = systems[level]._reorderer
+        density = systems[level]._system.settings.search.density
         sentences = reorderer.chunker.chunk([source.split() for source, _ in pairs])
-        sizes = (len(reorderer.lattice(own, density).word) / len(own) for own in sentences)
-        matched = [reorderer.windows([u[2] for u in own.units(level)])[2] for own in sentences]
+        sizes = (
+            len(reorderer.lattice(sentence, density).word) / len(sentence) for sentence in sentences
+        )
+        matched = [
+            reorderer.windows([u[2] for u in sentence.units(level)])[2] for sentence in sentences
+        ]
         sizes_of = np.unique(as_keys(reorderer.rules.left), return_counts=True)[1]
         used = sizes_of[np.unique(np.concatenate(matched))].sum()
         print_row(level, mean(sizes), f"{len(reorderer.rules.left):,}", f"{used:,}")

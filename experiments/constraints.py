@@ -15,7 +15,8 @@ CONSTRAINTS = ["monotone", "ibm:1", "ibm:2", "limit:6", "free", "itg-coverage", 
 def main() -> None:
     options = system_arguments(__doc__).parse_args()
     corpus = read_corpus(options.data, "tanaka-jaen")
-    system, pairs = built(options, corpus, "phrase"), getattr(corpus, options.part)
+    system = built(options, corpus, "phrase")
+    pairs = getattr(corpus, options.part)
     rows = [(system, {"reordering": name}) for name in CONSTRAINTS]
     outputs = dict(zip(CONSTRAINTS, decode_in_turn(rows, pairs), strict=True))
     tested = [m for m in all_metrics([[t for _, t in pairs]]) if m.name in ("BLEU", "WER")]
@@ -25,8 +26,12 @@ def main() -> None:
     for name, (lines, rate) in outputs.items():
         by_length = []
         for short in (True, False):
-            own = [at for at, (source, _) in enumerate(pairs) if (source.count(" ") < 9) == short]
-            by_length += scores([lines[at] for at in own], [pairs[at] for at in own], "WER")
+            selected = [
+                at for at, (source, _) in enumerate(pairs) if (source.count(" ") < 9) == short
+            ]
+            by_length += scores(
+                [lines[at] for at in selected], [pairs[at] for at in selected], "WER"
+            )
         chances = (f"{paired_bootstrap(m, lines, outputs['itg'].lines):.3f}" for m in tested)
         overall = scores(lines, pairs, "WER", "PER", "BLEU", "NIST")
         print_row(name, *by_length, *overall, 1000 / rate, *chances)

@@ -21,14 +21,15 @@ def main() -> None:
         "% of test gold: ITG over words", "with phrases as leaves too",
     )  # fmt: skip
     for name in options.sets:
-        corpus, rng = read_set(options.data, name), np.random.default_rng(0)
+        corpus = read_set(options.data, name)
+        rng = np.random.default_rng(0)
         pairs = [pair for pair in dict.fromkeys(corpus.everything) if all(pair)]
         chosen = sorted(
             rng.permutation(len(pairs))[: len(pairs) // 5], key=lambda i: pairs[i][1].count(" ")
         )
         noisy = list(pairs)
-        for own, other in zip(chosen, np.roll(chosen, 1), strict=True):
-            noisy[own] = pairs[own][0], pairs[other][1]
+        for line, other in zip(chosen, np.roll(chosen, 1), strict=True):
+            noisy[line] = pairs[line][0], pairs[other][1]
         scores = np.array(
             [result.score for result in Aligner.train(noisy, threads=1).align(noisy, threads=1)]
         )

@@ -24,9 +24,10 @@ from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores
 from itg_torch.models import em
 from itg_torch.models.settings import Settings
-from itg_torch.models.stage import Run, Stage
+from itg_torch.models.stage import Stage
 from itg_torch.pipeline import aligning, config, inputs
 from itg_torch.pipeline.training import Training
+from itg_torch.runtime.run import Run
 
 LONGEST = 25
 
@@ -73,13 +74,14 @@ def hooks(model: Stage, test: list, picture: Path | None) -> None:
     for axis, beam, lengths in zip(
         figure.subplots(1, 2), (0, 1e-5), ((5, 10, 15, 20), (5, 10, 15, 20, 25)), strict=True
     ):
-        own, rows = changed(model, grammar={"beam": beam}), []
+        pruned = changed(model, grammar={"beam": beam})
+        rows = []
         for length in lengths:
             pairs = [
                 pair for pair in test if len(pair[0]) == length and abs(len(pair[1]) - length) <= 1
             ][:2]
             problems = [
-                item[2] for batch in batches(own, pairs) for item in own._problems(batch, 60)
+                item[2] for batch in batches(pruned, pairs) for item in pruned._problems(batch, 60)
             ]
             rows.append([
                 1000 * np.mean([best_time(partial(expect, p, use), 0.1, 1) for p in problems])
@@ -126,7 +128,8 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--picture", type=Path)
     options = parser.parse_args()
-    corpus, run = read_set(options.data, "hansards-enfr-10k"), Run(options.threads)
+    corpus = read_set(options.data, "hansards-enfr-10k")
+    run = Run(options.threads)
     test, others = (
         list(inputs.token_pairs(p, False))
         for p in (corpus.text["test"], corpus.text["dev"] + corpus.text["train"])
@@ -141,12 +144,13 @@ def main() -> None:
         if max(len(tree.words) for tree in pair) <= LONGEST
     ]
     pud = [(english.words, french.words) for english, french in trees]
-    text, models = test + pud + [pair for pair in others if max(map(len, pair)) <= LONGEST], {}
+    text = test + pud + [pair for pair in others if max(map(len, pair)) <= LONGEST]
+    models = {}
 
     def attachment(predicted: list) -> list[str]:
         scores = (
             attachment_scores(
-                (own[side] for own in predicted), (pair[side].heads for pair in trees)
+                (both_heads[side] for both_heads in predicted), (pair[side].heads for pair in trees)
             )
             for side in range(2)
         )

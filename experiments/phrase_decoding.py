@@ -32,7 +32,8 @@ def main() -> None:
     rows = []
     for name in options.sets:
         corpus = read_corpus(options.data, name)
-        system, start = built(options, corpus, "phrase"), time.perf_counter()
+        system = built(options, corpus, "phrase")
+        start = time.perf_counter()
         if options.systems:
             Translator.load(options.systems / f"{name}.phrase").translate(["."])
             print(f"{name}: loaded in {time.perf_counter() - start:.2f} s")

@@ -8,12 +8,12 @@ from alignment import head, measure
 from common import arguments, best_time, print_header, print_row, read_set
 
 from itg_torch import Aligner
-from itg_torch.formats import archive
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
-from itg_torch.models.stage import Run
 from itg_torch.pipeline import aligning, inputs
+from itg_torch.runtime import packing
 from itg_torch.runtime.ranks import Ranks
+from itg_torch.runtime.run import Run
 
 
 def row(name: str, aer: float | str, cost: peers.Cost) -> None:
@@ -23,11 +23,12 @@ def row(name: str, aer: float | str, cost: peers.Cost) -> None:
 
 def message_size(model: Path, pairs: list) -> float:
     """The megabytes of one more iteration's counts, as a rank would send them."""
-    sizes, loaded = [], Aligner.load(model)._model
+    sizes = []
+    loaded = Aligner.load(model)._model
 
     class Weighing(Ranks):
         def totals(self, counts: dict) -> dict:
-            sizes.append(len(archive.pack("", counts)) / 1e6)
+            sizes.append(len(packing.pack("", counts)) / 1e6)
             return counts
 
     texts = aligning.folded(inputs.read_texts(inputs.token_pairs(pairs, False)))
@@ -38,11 +39,14 @@ def message_size(model: Path, pairs: list) -> float:
 def main() -> None:
     parser = arguments(__doc__, ["hansards-enfr-100k", "hansards-enfr-1m"])
     parser.add_argument("--more", nargs="*", default=["eflomal", "threads", "saved", "counts"])
-    options, notes = parser.parse_args(), []
+    options = parser.parse_args()
+    notes = []
     print_header("run", "AER", "CPU s", "wall s", "MB")
     for name in options.sets:
         with tempfile.TemporaryDirectory() as folder:
-            links, model, small = Path(folder, "links"), Path(folder, "model"), "100k" in name
+            links = Path(folder, "links")
+            model = Path(folder, "model")
+            small = "100k" in name
             text, gold = peers.prepare(options.data, name, Path(folder))
             cost = peers.itg(text, links, "--save", model)
             row(name, 100 * score_links(head(links, len(gold)), gold).aer, cost)
@@ -66,7 +70,8 @@ def main() -> None:
 
 
 def in_python(data: Path, name: str, model: Path, counts: bool) -> str:
-    aligner, test = Aligner.load(model), read_set(data, "hansards-enfr-10k").text["test"]
+    aligner = Aligner.load(model)
+    test = read_set(data, "hansards-enfr-10k").text["test"]
     seconds = best_time(lambda: [aligner.align([pair]) for pair in test]) / len(test)
     note = f"{name}: a loaded Aligner takes {1000 * seconds:.2f} ms for one test pair"
     if counts:

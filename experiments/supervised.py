@@ -14,9 +14,9 @@ from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
-from itg_torch.models.stage import Run
 from itg_torch.pipeline import config
 from itg_torch.pipeline.training import Training, fit
+from itg_torch.runtime.run import Run
 
 SETS = ["xlwa-enes", "xlwa-enit", "xlwa-enhu", "xlwa-enru", "kftt-jaen"]
 
@@ -54,7 +54,7 @@ def main() -> None:
         links = [
             [result.links for result in Aligner(model).align(text, threads=1)] for model in models
         ]
-        rates = [100 * score_links(own, gold).aer for own in links]
+        rates = [100 * score_links(predicted, gold).aer for predicted in links]
         print_row(name, *(f"{aer:.1f} ({s:.0f})" for aer, s in zip(rates, seconds, strict=True)))
 
 

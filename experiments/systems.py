@@ -65,13 +65,16 @@ def decode_in_turn(rows: Sequence[tuple[Translator, dict]], pairs: Pairs) -> lis
     for system, search in rows:
         system.translate(sources[:1], search)
     streams = [system.stream(sources, search, threads=1) for system, search in rows]
-    lines, seconds = [[] for _ in rows], [0.0] * len(rows)
+    lines = [[] for _ in rows]
+    seconds = [0.0] * len(rows)
     for _ in range(0, len(sources), 10):
         for row, stream in enumerate(streams):
             start = time.process_time()
             lines[row] += map(str, islice(stream, 10))
             seconds[row] += time.process_time() - start
-    return [Output(own, len(own) / spent) for own, spent in zip(lines, seconds, strict=True)]
+    return [
+        Output(output, len(output) / spent) for output, spent in zip(lines, seconds, strict=True)
+    ]
 
 
 def decode(system: Translator, pairs: Pairs, **search: Any) -> Output:
@@ -79,5 +82,5 @@ def decode(system: Translator, pairs: Pairs, **search: Any) -> Output:
 
 
 def scores(lines: Sequence[str], pairs: Pairs, *names: str) -> list[str]:
-    metrics = {own.name: own for own in all_metrics([[target for _, target in pairs]])}
+    metrics = {metric.name: metric for metric in all_metrics([[target for _, target in pairs]])}
     return [f"{metrics[name].score(lines):.{2 if name == 'NIST' else 1}f}" for name in names]

@@ -54,14 +54,16 @@ def parse(sentences: list[str]) -> list[list[tuple[int, int]]]:
 def main() -> None:
     options = system_arguments(__doc__).parse_args()
     corpus = read_corpus(options.data, "eutrans-esen")
-    train, test, threads = corpus.train, getattr(corpus, options.part), options.threads
+    train = corpus.train
+    test = getattr(corpus, options.part)
+    threads = options.threads
     brackets = parse([target for _, target in train])
     language = LanguageModel(estimate(number_sentences(t.split() for _, t in train), 3))
     aligned = Aligner.train(train, threads=threads).align(train, threads=threads)
     precise = translations_in(train, (Links(*[frozenset(a.tree.links)] * 2) for a in aligned))
 
     def cell(results: list) -> str:
-        text = link_text((own.source, own.target, own.links, own.tree) for own in results)
+        text = link_text((x.source, x.target, x.links, x.tree) for x in results)
         table = PhraseTable.of(extract(text))
         system = Translator(PhraseSystem(settings_of(PLAIN), PhraseModel(table, language)))
         wer, bleu = scores(decode(system, test).lines, test, "WER", "BLEU")
@@ -71,9 +73,9 @@ def main() -> None:
     for lexicon, sizes in ((None, (1, 5, 10)), (precise, (1, 5))):
         for size in sizes:
             grammar = {"names": list("SABCDEFGHI"[:size]), "iterations": 0}
-            own = dict(config.values_of("sitg-5")) | {"grammar": grammar}
-            own |= {"ibm1": {"iterations": 0}} if lexicon else {}
-            model = Aligner.train(train, own, lexicon=lexicon, threads=threads)
+            settings = dict(config.values_of("sitg-5")) | {"grammar": grammar}
+            settings |= {"ibm1": {"iterations": 0}} if lexicon else {}
+            model = Aligner.train(train, settings, lexicon=lexicon, threads=threads)
             free, bound = (
                 model.align(train, target_brackets=b, threads=threads) for b in (None, brackets)
             )

@@ -11,8 +11,8 @@ from common import SETS, arguments, mean, print_row, read_set
 
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, cell_offsets
-from itg_torch.models.stage import Run
 from itg_torch.pipeline.training import Training
+from itg_torch.runtime.run import Run
 
 STEPS = {
     "itg": {"centre": 0.05, "agreement": 1, "straight": 0.5, "inverted": 0.5},
@@ -29,10 +29,12 @@ class Dev:
     """A trained model, its HMMs' posteriors on the dev pairs, and the gold by cell."""
 
     def __init__(self, training: Training, gold: list) -> None:
-        self.model, shard = training.model, next(iter(training.shards))
+        self.model = training.model
+        shard = next(iter(training.shards))
         sides = (shard.sides[0].cut(0, len(gold)), shard.sides[1].cut(0, len(gold)))
-        cells, ratios = cell_offsets(sides), self.model.lexicon.ratios(shard)
-        self.batch = Batch(sides, cells, shard.slots[: cells[-1]], ratios, shard.likeness)
+        cells = cell_offsets(sides)
+        ratios = self.model.lexicon.ratios(shard)
+        self.batch = Batch(sides, cells, shard.slots[: cells[-1]], ratios, shard.similarity)
         self.posteriors = self.model.posteriors(self.batch, None)
         self.gold = np.zeros((2, cells[-1]), bool)
         for (first, _, m), pair in zip(self.batch.shapes, gold, strict=True):
@@ -47,14 +49,17 @@ class Dev:
 def main() -> None:
     parser = arguments(__doc__, [*SETS, "hansards-enfr-100k"])
     parser.add_argument("--config")
-    options, devs = parser.parse_args(), []
+    options = parser.parse_args()
+    devs = []
     for name in options.sets:
         text, gold = read_set(options.data, name)
         training = Training(
             text["dev"] + text["test"] + text["train"], options.config, False, Run()
         )
         devs.append(Dev(training, gold["dev"]))
-    best, least, improved = devs[0].model.settings, math.inf, True
+    best = devs[0].model.settings
+    least = math.inf
+    improved = True
     while improved:
         improved = False
         for section, key, step in ((s, k, v) for s in STEPS for k, v in STEPS[s].items()):
@@ -64,7 +69,9 @@ def main() -> None:
                 settings = Settings.model_validate(values)
                 rates = [dev.aer(settings) for dev in devs]
                 if mean(map(math.log, rates)) < least - LEAST_GAIN:
-                    best, least, improved = settings, mean(map(math.log, rates)), True
+                    best = settings
+                    least = mean(map(math.log, rates))
+                    improved = True
                     print_row(f"{section}.{key} = {values[section][key]}", *rates)
     print(best.itg, best.attachment, sep="\n")
 

@@ -19,7 +19,7 @@ from itg_torch.formats.corpus import number_sentences
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
 from itg_torch.metrics.translation import bleu
-from itg_torch.models.stage import Run
+from itg_torch.runtime.run import Run
 
 # The language model's order, then method, heuristic, hooks and beam.
 SEARCHES = [
@@ -44,13 +44,15 @@ def run_set(data: Path, name: str, count: int, axes: list) -> None:
     _, train, dev, test = read_corpus(data, name)
     test = [(source.split(), target) for source, target in test if len(source.split()) <= 20]
     test = test[:count]
-    sources, metric = [source for source, _ in test], bleu([[target for _, target in test]])
+    sources = [source for source, _ in test]
+    metric = bleu([[target for _, target in test]])
     systems: dict[int, WordSystem] = {
         2: Translator.build(train, dev, "word-itg", threads=1)._system
     }
     trigram = LanguageModel(estimate(number_sentences(target.split() for _, target in train), 3))
     systems[3] = replace(systems[2].changed("table", order=3, candidates=5), language=trigram)
-    lengths, curves = np.array(list(map(len, sources))), {}
+    lengths = np.array(list(map(len, sources)))
+    curves = {}
     print_header(name, "method", "heuristic", "hooks", "beam", "combinations", "ms", "BLEU")
     for order, method, heuristic, hooks, beam in SEARCHES:
         changes = {"method": method, "heuristic": heuristic, "hooks": hooks, "beam": beam}
@@ -58,10 +60,8 @@ def run_set(data: Path, name: str, count: int, axes: list) -> None:
         results = systems[order].changed("search", **changes).translate(sources, Run())
         milliseconds = 1000 * (time.perf_counter() - start) / len(sources)
         assert beam or all(result.exact for result in results)
-        work, quality = (
-            np.array([r.combinations for r in results]),
-            metric.score(list(map(str, results))),
-        )
+        work = np.array([r.combinations for r in results])
+        quality = metric.score(list(map(str, results)))
         print_row(
             f"{order}-gram",
             method,

@@ -60,7 +60,8 @@ class ITGStruct(_Struct):
             x.detach().requires_grad_() if force_grad and not x.requires_grad else x for x in given
         ]
         dist = _distribution(links[0].detach(), lengths, self.options | {"backend": "reference"})
-        problem, adapter = dist._problem, _Adapter(self.semiring, len(links))
+        problem = dist._problem
+        adapter = _Adapter(self.semiring, len(links))
         size = reference.pair_bytes(problem.n, problem.m, links[0].requires_grad) * len(links[0])
         memory.require(size * self.semiring.size(), problem.n, problem.m, problem)
         source, target = problem.words()
@@ -83,7 +84,8 @@ class ITGCRF(StructDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, log_potentials: Tensor, lengths: Any = None, **options: Any) -> None:
-        self._itg, self._options = _distribution(log_potentials, lengths, options), options
+        self._itg = _distribution(log_potentials, lengths, options)
+        self._options = options
         super().__init__(log_potentials, lengths)
 
     def _struct(self, sr: Any = None) -> ITGStruct:

@@ -10,11 +10,11 @@ import torch
 from corpora import PAIRS, cipher
 
 from itg_torch import Aligner, InputError
-from itg_torch.formats import archive
 from itg_torch.formats.links import read_links
 from itg_torch.formats.parallel import read_two_files
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import shards
+from itg_torch.runtime import packing
 
 CONFIGS = ["default", "ibm1", "hmm", "sitg"]
 
@@ -130,8 +130,8 @@ def test_damaged_models_are_refused(aligner, tmp_path):
 )
 def test_nothing_unchecked_reaches_a_kernel(aligner, tmp_path, name, spoil):
     aligner.save(tmp_path / "model")
-    with archive.reading(tmp_path / "model", "aligner") as contents:
-        archive.save(tmp_path / "model", "aligner", contents | {name: spoil(contents[name])})
+    with packing.reading(tmp_path / "model", "aligner") as contents:
+        packing.save(tmp_path / "model", "aligner", contents | {name: spoil(contents[name])})
     with pytest.raises(InputError, match="damaged"):
         Aligner.load(tmp_path / "model")
 

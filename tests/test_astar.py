@@ -38,8 +38,8 @@ def test_finds_the_charts_best_score(heuristic, scores):
     assert best.exact
     assert best.score == pytest.approx(dist.max.item(), abs=1e-7)
     if best.score > NEVER:
-        own = dist.log_prob(matrix(best.links, *dist.event_shape)) + dist.log_partition
-        assert own.item() == pytest.approx(best.score, abs=1e-7)
+        score = dist.log_prob(matrix(best.links, *dist.event_shape)) + dist.log_partition
+        assert score.item() == pytest.approx(best.score, abs=1e-7)
 
 
 def viterbi_inside(scores):
@@ -69,11 +69,11 @@ def test_estimates_are_admissible_and_consistent(heuristic, scores):
         ITG(**scores | {"link": scores["link"].expand(len(cells), n, m)}, cells=bonus).max - 1e6
     )
     for (s, t, u, v), best in zip(cells, through.tolist(), strict=True):
-        own = h[s, t, u, v] + slack
-        assert best < -5e5 or own + inside[s, t, u, v] >= best
-        assert (t, v) != (n, m) or own >= source[:s].sum() + target[:u].sum()
-        assert t == n or own >= source[t] + h[s, t + 1, u, v]
-        assert v == m or own >= target[v] + h[s, t, u, v + 1]
+        estimate = h[s, t, u, v] + slack
+        assert best < -5e5 or estimate + inside[s, t, u, v] >= best
+        assert (t, v) != (n, m) or estimate >= source[:s].sum() + target[:u].sum()
+        assert t == n or estimate >= source[t] + h[s, t + 1, u, v]
+        assert v == m or estimate >= target[v] + h[s, t, u, v + 1]
         for k, w in itertools.product(range(s + 1, t), range(u + 1, v)):
             for rule, one, other in (
                 (straight, (s, k, u, w), (k, t, w, v)),
@@ -87,8 +87,10 @@ def test_estimates_are_admissible_and_consistent(heuristic, scores):
 def test_pops_the_cells_that_the_tensor_estimate_admits(heuristic):
     scores = {name: value - 4 for name, value in random_scores(7, 8, 2).items()}
     best = astar(**scores, heuristic=heuristic)
-    merit = outside_estimates(**scores, heuristic=heuristic) + viterbi_inside(scores)
-    assert (merit > best.score + 1e-8).sum() <= best.popped <= (merit > best.score - 1e-8).sum()
+    priority = outside_estimates(**scores, heuristic=heuristic) + viterbi_inside(scores)
+    assert (
+        (priority > best.score + 1e-8).sum() <= best.popped <= (priority > best.score - 1e-8).sum()
+    )
 
 
 @pytest.mark.parametrize("heuristic", ["dual", "order"])

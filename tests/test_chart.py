@@ -7,7 +7,7 @@ from enumeration import NEVER, random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG, Tree
-from itg_torch.chart.dense import cpu
+from itg_torch.chart.pruned import masked
 
 LENGTHS = [(4, 5), (0, 0), (0, 3), (2, 0), (1, 1), (1, 5), (4, 1), (3, 4), (4, 4), (4, 5), (4, 3)]
 
@@ -31,8 +31,8 @@ def check_against_enumeration(dist, scores):
         "cells": dist.cell_marginals,
     }
     for pair, (n, m) in enumerate(LENGTHS):
-        own = truth.crop(scores, pair, n, m)
-        every = truth.scores_of(**own)
+        pair_scores = truth.crop(scores, pair, n, m)
+        every = truth.scores_of(**pair_scores)
         close(dist.log_partition[pair], every.logsumexp(0))
         close(dist.max[pair], every.max())
         best = truth.alignments(n, m)[every.argmax()]
@@ -40,7 +40,7 @@ def check_against_enumeration(dist, scores):
         nodes = [(rule, *source, *target) for rule, source, target in dist.trees[pair].nodes]
         assert nodes == truth.nodes(best, n, m)
         for name, marginals in truth.crop(outputs, pair, n, m).items():
-            close(marginals, truth.expected(name, **own))
+            close(marginals, truth.expected(name, **pair_scores))
             close(outputs[name][pair].sum(), marginals.sum())  # nothing lies in the padding
 
 
@@ -55,7 +55,7 @@ def test_agrees_with_enumeration(backend, deviation, forbidden, cells):
 @pytest.mark.parametrize("sparse", [0.7, 1.1])
 @pytest.mark.parametrize("deviation", [1, 3000])
 def test_pruned_kernel_agrees_with_enumeration(monkeypatch, deviation, sparse):
-    monkeypatch.setattr(cpu, "_SPARSE", sparse)  # some of the pairs, or all
+    monkeypatch.setattr(masked, "_SPARSE", sparse)  # some of the pairs, or all
     scores = random_scores(4, 5, deviation, 0.3, cells=True, batch=(len(LENGTHS),))
     check_against_enumeration(padded(scores, LENGTHS, backend="cpu"), scores)
 
@@ -72,10 +72,10 @@ def test_kernel_tiles_match_tensor_products_at_every_width(m, deviation):
     scores = random_scores(5, m, deviation, forbidden=0.05, cells=m % 3 == 0)
     direction = torch.randn(5, m, dtype=torch.float64)
     link = scores["link"].requires_grad_()
-    fast, twin = (ITG(**scores, backend=name) for name in ("cpu", "tensor"))
+    fast, reference = (ITG(**scores, backend=name) for name in ("cpu", "tensor"))
     for name in ("log_partition", "marginals", "rule_marginals", "argmax", "max"):
-        close(getattr(fast, name), getattr(twin, name))
-    close(*(torch.autograd.grad(d.marginals, link, direction)[0] for d in (fast, twin)))
+        close(getattr(fast, name), getattr(reference, name))
+    close(*(torch.autograd.grad(d.marginals, link, direction)[0] for d in (fast, reference)))
 
 
 def test_a_band_of_cells_goes_to_the_pruned_kernel_and_matches_the_dense_chart():
@@ -83,7 +83,7 @@ def test_a_band_of_cells_goes_to_the_pruned_kernel_and_matches_the_dense_chart()
     near = (fence[:, None] - fence).abs() <= 1 - (fence[:, None] % 3 == 0).int()
     mask = near[:, None, :, None] & near[None, :, None, :]
     pruned, dense = (ITG(**scores, cells=mask, backend=name) for name in ("cpu", "tensor"))
-    assert cpu.is_sparse(pruned._problem.split(pruned._flat), pruned._problem).all()
+    assert masked.is_sparse(pruned._problem.split(pruned._flat), pruned._problem).all()
     for name in ("log_partition", "marginals", "cell_marginals", "argmax"):
         close(getattr(pruned, name), getattr(dense, name))
 

@@ -34,7 +34,7 @@ class Calls(TorchDispatchMode):
         return result
 
 
-def run_chart(ring, n, dual=False, device="meta"):
+def run_chart(semiring, n, dual=False, device="meta"):
     """Meta tensors hold no values, so any wait for the device would raise."""
     link, cells = (
         torch.zeros(2, n, 6, device=device),
@@ -44,17 +44,19 @@ def run_chart(ring, n, dual=False, device="meta"):
     problem = dist._problem
     with Calls() as calls:
         scores = balance(problem.split(dist._flat))[0]
-        weights = weigh(ring, scores, scores if dual else None)
-        chart = tensor.sums(ring, weights, problem.lengths, True, True).chart[0]
+        weights = weigh(semiring, scores, scores if dual else None)
+        chart = tensor.sums(semiring, weights, problem.lengths, True, True).chart[0]
         noise = chart.new_zeros(3, 2, traceback.decisions(n, 6))
         traceback.sample(chart, scores, problem.lengths, noise)
         traceback.k_best(chart, scores, problem.lengths, 2)
     return calls
 
 
-@pytest.mark.parametrize(("ring", "dual"), [(Real(), False), (Wide(), True), (Tropical(), False)])
-def test_no_waits_and_no_tensors_on_the_host(ring, dual):
-    assert run_chart(ring, 3, dual).devices == {"meta"}
+@pytest.mark.parametrize(
+    ("semiring", "dual"), [(Real(), False), (Wide(), True), (Tropical(), False)]
+)
+def test_no_waits_and_no_tensors_on_the_host(semiring, dual):
+    assert run_chart(semiring, 3, dual).devices == {"meta"}
 
 
 def test_calls_grow_linearly_with_length():
@@ -87,17 +89,17 @@ def test_layers_stay_on_their_device():
 
 
 @needs_triton
-@pytest.mark.parametrize(("ring", "dual"), [(Tropical, False), (Wide, False), (Wide, True)])
-def test_triton_products_match_their_twins(ring, dual):
+@pytest.mark.parametrize(("semiring", "dual"), [(Tropical, False), (Wide, False), (Wide, True)])
+def test_triton_products_match_the_tensor_products(semiring, dual):
     from itg_torch.chart.dense.triton_products import product
 
     def operand(*shape):
         score = 500 * torch.randn(shape, dtype=torch.float64, device=DEVICE)
         score[:, 0] = score[:, :, 1] = NEVER
-        return ring().encode(score, torch.randn_like(score) if dual else None)
+        return semiring().encode(score, torch.randn_like(score) if dual else None)
 
     a, b = operand(2, 19, 18).mT, operand(2, 19, 5)
-    assert_close(product(a, b), ring().product(a, b))
+    assert_close(product(a, b), semiring().product(a, b))
 
 
 @pytest.mark.parametrize("name", ["tensor", pytest.param("triton", marks=needs_triton)])
@@ -108,8 +110,10 @@ def test_device_back_ends_match_the_reference(name):
     for backend, device in ((name, DEVICE), ("reference", "cpu")):
         moved = {key: value.to(device).requires_grad_() for key, value in scores.items()}
         dist = ITG(**moved, target_lengths=[4, 3], backend=backend)
-        slope = torch.autograd.grad(dist.marginals[:, 0, 0].sum(), moved["link"])[0]
-        results.append([x.cpu() for x in (dist.log_partition, dist.marginals, dist.argmax, slope)])
+        gradient = torch.autograd.grad(dist.marginals[:, 0, 0].sum(), moved["link"])[0]
+        results.append(
+            [x.cpu() for x in (dist.log_partition, dist.marginals, dist.argmax, gradient)]
+        )
     assert_close(*results, atol=1e-8, rtol=1e-12)
 
 

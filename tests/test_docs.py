@@ -82,13 +82,13 @@ def test_the_api_page_has_every_name_with_its_arguments():
     calls = re.findall(r"`([\w.]+)\(([\w*, ]*)\)`", page)
     assert len(calls) > 20
     for name, listed in calls:
-        own = inspect.signature(operator.attrgetter(name)(itg_torch)).parameters.values()
-        words = [p.name for p in own if p.kind != p.KEYWORD_ONLY and p.name != "self"]
-        keywords = [p.name for p in own if p.kind == p.KEYWORD_ONLY]
+        parameters = inspect.signature(operator.attrgetter(name)(itg_torch)).parameters.values()
+        words = [p.name for p in parameters if p.kind != p.KEYWORD_ONLY and p.name != "self"]
+        keywords = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
         assert listed == ", ".join(words + ["*"] * bool(keywords) + keywords), name
 
 
 def test_the_architecture_page_names_real_files():
     paths = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
     places = (ROOT, ROOT / "itg_torch", ROOT / "experiments")
-    assert [path for path in paths if not any((own / path).exists() for own in places)] == []
+    assert [path for path in paths if not any((place / path).exists() for place in places)] == []

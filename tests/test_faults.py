@@ -192,8 +192,8 @@ class TestTwoRanks:
         for name in [*configs, "one"]:
             alone, both = (Aligner.load(f"{n}.{name}")._model.state() for n in ("alone", "both"))
             for key, value in alone.items():
-                own, other = (x.toarray() if issparse(x) else x for x in (both[key], value))
-                assert_allclose(own, other, rtol=2e-3, atol=2e-3, err_msg=f"{name} {key}")
+                found, other = (x.toarray() if issparse(x) else x for x in (both[key], value))
+                assert_allclose(found, other, rtol=2e-3, atol=2e-3, err_msg=f"{name} {key}")
 
     def test_run_as_a_module(self, itg):
         done = two_ranks("-m", "itg_torch", "align", "-i", SAMPLE)

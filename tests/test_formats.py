@@ -10,8 +10,9 @@ from itg_torch import InputError
 from itg_torch.formats import tokens
 from itg_torch.formats.links import Links, read_links
 from itg_torch.formats.parallel import read_joint, read_two_files, sentence_numbers
-from itg_torch.formats.text import read_lines, write_atomically
+from itg_torch.formats.text import read_lines
 from itg_torch.metrics.alignment import score_links
+from itg_torch.runtime.files import write_atomically
 
 LINES = ["café a\xa0b", "", "x\u2028y \u3000 z\x0c\x85"]
 TEXT = "\n".join(LINES) + "\n"

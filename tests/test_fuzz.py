@@ -14,7 +14,7 @@ from conftest import ROOT
 from corpora import PAIRS
 from scipy.sparse import issparse
 
-from itg_torch.formats import archive
+from itg_torch.runtime import packing
 
 ROUNDS = int(os.environ.get("ITG_FUZZ", "25"))
 STORED = ROOT / "tests" / "stored" / "1"
@@ -78,8 +78,8 @@ def damaged_text(text, rng):
 )
 def test_damaged_text_files(itg, tmp_path, monkeypatch, name, command):
     monkeypatch.chdir(tmp_path)
-    for own, text in FILES.items():
-        (tmp_path / own).write_text(text)
+    for file, text in FILES.items():
+        (tmp_path / file).write_text(text)
     assert itg(command).status == 0
     statuses = set()
     for seed in range(ROUNDS):
@@ -124,13 +124,13 @@ def test_damaged_models_with_a_right_checksum(itg, tmp_path, path):
         "chunker": ("chunker tag --chunker", PAIRS[0][0]),
     }[kind]
     statuses = set()
-    with archive.reading(path, kind) as contents:
+    with packing.reading(path, kind) as contents:
         pass
     for seed in range(ROUNDS):
         rng = random.Random(seed)
         key = rng.choice(["settings", *sorted(contents)])
         change = {key: damaged(contents.get(key), rng)} if seed else {}
-        archive.save(tmp_path / "model", kind, contents | change)
+        packing.save(tmp_path / "model", kind, contents | change)
         statuses.add(status := itg(f"{command} {tmp_path}/model", text).status)
         assert status in (0, 2), seed
     assert statuses == {0, 2}

@@ -19,8 +19,8 @@ from itg_torch.formats.brackets import limits
 from itg_torch.formats.grammars import read_rules
 from itg_torch.formats.treebanks import read_trees
 from itg_torch.models import em
-from itg_torch.models.stage import Run
 from itg_torch.pipeline.training import Training
+from itg_torch.runtime.run import Run
 
 KINDS = ["nonterminals", "pairs", "words"]
 CONFIGS = ["sitg-5", "litg", "blitg"]
@@ -117,8 +117,8 @@ def test_kernels_match_autograd_on_a_batch_of_larger_pairs(kind):
         for hooks in (True, False):
             ours = parsing.expect(problem, hooks)
             assert ours[0] == pytest.approx(log_z)
-            for table, twin in zip(ours[1], counts, strict=True):
-                assert_allclose(table, twin, atol=1e-9)
+            for table, reference in zip(ours[1], counts, strict=True):
+                assert_allclose(table, reference, atol=1e-9)
 
 
 def test_full_brackets_leave_a_forest_of_size_n_m_that_stays_in_range():
@@ -167,7 +167,7 @@ def test_trains_saves_and_aligns(config, tmp_path, caplog):
         b for shard in training.shards for b in shard.batches(training.model.lexicon.ratios(shard))
     )
     assert_allclose(
-        *(training.model.expect(batch, device).credit for device in (None, DEVICE)), atol=1e-6
+        *(training.model.expect(batch, device).link_counts for device in (None, DEVICE)), atol=1e-6
     )
 
 

@@ -1,4 +1,4 @@
-"""Kernels against their twins, twins against enumeration, and the lexicon against its formula."""
+"""Kernels against their reference implementations, and those against enumeration."""
 
 import itertools
 import math
@@ -15,13 +15,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from itg_torch import ITG, Tree
-from itg_torch.chart.pruned import forest, guided_kernel
+from itg_torch.chart.pruned import guided_kernel
 from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
 from itg_torch.models import attachment, em, shards, word_pairs
 from itg_torch.models.directional_kernel import BACK, END, FAR, START
-from itg_torch.models.stage import Run
 from itg_torch.models.vocabulary import _spell, normalise, stem
 from itg_torch.pipeline.training import Training
+from itg_torch.runtime.run import Run
 
 
 def trained(pairs, config=None):
@@ -41,11 +41,11 @@ def matrices(batch, by_cell):
 def test_tensor_e_steps_match_the_kernels(config):
     uneven = [(a, b + b[:3]) for a, b in cipher(12, longest=40)[0]]
     training, batch = trained(PAIRS + uneven, config)
-    kernel, twin = (training.model.expect(batch, device) for device in (None, DEVICE))
-    assert_allclose(kernel.credit, twin.credit, atol=2e-5)
-    assert_allclose(kernel.scores, twin.scores, atol=1e-5)
+    kernel, reference = (training.model.expect(batch, device) for device in (None, DEVICE))
+    assert_allclose(kernel.link_counts, reference.link_counts, atol=2e-5)
+    assert_allclose(kernel.scores, reference.scores, atol=1e-5)
     for name, counts in kernel.counts.items():
-        assert_allclose(counts, twin.counts[name], atol=2e-3, rtol=1e-4)
+        assert_allclose(counts, reference.counts[name], atol=2e-3, rtol=1e-4)
 
 
 def test_hmm_matches_a_sum_over_paths():
@@ -116,7 +116,7 @@ def test_model1_matches_the_textbook():
     }
     training, batch = trained(pairs, config)
     for ours, wanted in zip(
-        matrices(batch, training.model.expect(batch, None).credit), posteriors, strict=True
+        matrices(batch, training.model.expect(batch, None).link_counts), posteriors, strict=True
     ):
         assert_allclose(ours, wanted[:-1], atol=1e-3)
 
@@ -141,12 +141,15 @@ def test_lexicon_follows_its_formula():
     counts, tokens = lexicon.counts.toarray(), batch.tokens_by_cell()
     words = [side.indices[token] for side, token in zip(batch.sides, tokens, strict=True)]
     for given_side in range(2):
-        own, other = lexicon.vocabularies[given_side], lexicon.vocabularies[1 - given_side]
-        ratio = 1 + settings.spelling * (batch.likeness[batch.slots] / 255)
-        for level in range(len(own.levels)):
-            e, f = own.units[words[given_side], level], other.units[words[1 - given_side], level]
-            total = own.by_unit(lexicon.linked[given_side])[e]
-            total *= 1 - settings.leave_out / own.by_unit(own.frequency)[e]
+        conditioning, other = lexicon.vocabularies[given_side], lexicon.vocabularies[1 - given_side]
+        ratio = 1 + settings.spelling * (batch.similarity[batch.slots] / 255)
+        for level in range(len(conditioning.levels)):
+            e, f = (
+                conditioning.units[words[given_side], level],
+                other.units[words[1 - given_side], level],
+            )
+            total = conditioning.by_unit(lexicon.linked[given_side])[e]
+            total *= 1 - settings.leave_out / conditioning.by_unit(conditioning.frequency)[e]
             count = counts[f, e] if given_side else counts[e, f]
             probability = other.by_unit(other.frequency)[f] / other.tokens
             ratio = (count / probability + settings.backoff * ratio) / (total + settings.backoff)
@@ -172,7 +175,7 @@ def test_cutting_into_shards_and_batches_changes_only_rounding(monkeypatch):
     assert_allclose(cut.toarray(), whole.toarray(), atol=1e-3)
 
 
-def likeness(a, b):
+def similarity(a, b):
     out = np.zeros(1, np.uint8)
     spellings = [np.frombuffer(bytearray(_spell(word)), np.uint8)[None] for word in (a, b)]
     word_pairs.compare_spellings(np.arange(2), np.zeros(1, np.int32), *spellings, out, (0, 1))
@@ -180,7 +183,7 @@ def likeness(a, b):
 
 
 @given(st.text("abc", min_size=1, max_size=31), st.text("abc", min_size=1, max_size=31))
-def test_likeness_comes_from_the_longest_common_subsequence(a, b):
+def test_similarity_comes_from_the_longest_common_subsequence(a, b):
     table = np.zeros((len(a) + 1, len(b) + 1), int)
     for i, j in np.ndindex(len(a), len(b)):
         table[i + 1, j + 1] = (
@@ -188,7 +191,7 @@ def test_likeness_comes_from_the_longest_common_subsequence(a, b):
         )
     rise = max(table[-1, -1] / max(len(a), len(b)) - 0.4, 0) / 0.6
     wanted = 255 if a == b else 255 * rise**3 * np.clip((table[-1, -1] - 2) / 3, 0, 1)
-    assert abs(likeness(a, b) - wanted) <= 0.501
+    assert abs(similarity(a, b) - wanted) <= 0.501
 
 
 def test_words_are_matched_across_case_forms_and_scripts():
@@ -196,7 +199,7 @@ def test_words_are_matched_across_case_forms_and_scripts():
     assert normalise("E\u0301te\u0301") == normalise("é\xadté") == "été"
     assert normalise("２０２４") == "2024"
     assert [stem("école", 3), stem("中华人民", 3), stem("中华人民", 5)] == ["eco", "中", "中华"]
-    assert likeness("pablo", "пабло") == 255
+    assert similarity("pablo", "пабло") == 255
 
 
 def test_tic_tac_toe_matches_its_definition():
@@ -221,9 +224,7 @@ def parse(posterior, score, search):
         np.zeros(size, np.float32), np.zeros(size, np.uint8), np.zeros(1), np.zeros(2)
     )
     flat = (x.astype(np.float32).ravel() for x in (posterior, score))
-    guided_kernel.parse_pairs(
-        forest.new_forest(20_000, 160_000), np.arange(1), shapes, *flat, search, out
-    )
+    guided_kernel.parse_pairs(np.arange(1), shapes, *flat, search, out)
     return out
 
 

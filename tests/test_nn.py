@@ -97,11 +97,11 @@ def test_reordering_matches_enumeration():
         assert_close(expected[pair, :n, :n], wanted)
         assert_close(best[pair, :n, :n], matrices[p.argmax()])
         for result in (expected, best):
-            slopes = (
+            gradients = (
                 torch.autograd.grad(x[0, 0], straight, retain_graph=True)
                 for x in (result[pair], wanted)
             )
-            assert_close(*slopes)
+            assert_close(*gradients)
     assert expected.sum((1, 2)).tolist() == pytest.approx(lengths)
     assert best.sum((1, 2)).tolist() == lengths
 

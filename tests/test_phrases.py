@@ -86,7 +86,7 @@ def test_each_constraint_admits_its_orders(from_text, reordering, counts):
         ["a b c d e", "a b c d e f"], UNPRUNED | {"reordering": reordering, "best": 1000}
     )
     found = [
-        [tuple("abcdef".index(w) for w in own.target) for own in (r, *r.alternatives)]
+        [tuple("abcdef".index(w) for w in result.target) for result in (r, *r.alternatives)]
         for r in results
     ]
     if reordering == "limit:2":
@@ -129,11 +129,16 @@ def test_the_search_ranks_paths_as_their_features_do():
     paths = system.search(Lattice.of_sentence(words), 50)
     assert paths.choices.phrases.features[:, 7].any()  # some options are templates
     spans = paths.choices.spans
-    steps = [(span, o) for span, own in enumerate(spans.options) for o in range(*own)]
+    steps = [(span, o) for span, options in enumerate(spans.options) for o in range(*options)]
 
     def sequences(left):
         fitting = [(step, set(range(*spans.nodes[step[0]]))) for step in steps]
-        found = [[s, *rest] for s, own in fitting if own <= left for rest in sequences(left - own)]
+        found = [
+            [s, *rest]
+            for s, covered in fitting
+            if covered <= left
+            for rest in sequences(left - covered)
+        ]
         return found if left else [[]]
 
     every = np.array([row + [(-1, -1)] * (4 - len(row)) for row in sequences(set(range(4)))])
@@ -226,8 +231,8 @@ def test_bad_moses_files_are_named(from_text, table, weights, message):
 def test_the_table_equals_moses(itg, data):
     kit = data / "moses" / "extract"
     ours = itg(f"extract {kit}/train.ja {kit}/train.en --links {kit}/train.align").out.splitlines()
-    for own, theirs in zip(ours, read_lines(kit / "phrase-table.gz"), strict=True):
-        (a, b) = own.split(" ||| "), theirs.strip().split(" ||| ")
+    for line, theirs in zip(ours, read_lines(kit / "phrase-table.gz"), strict=True):
+        (a, b) = line.split(" ||| "), theirs.strip().split(" ||| ")
         assert a[:2] + a[3:] == b[:2] + b[3:]
         assert all(
             math.isclose(float(x), float(y), rel_tol=2e-5)

@@ -76,10 +76,13 @@ def test_rules_match_their_definition(level, tmp_path):
     for source, _, links, _ in rows:
         units = source.units(level)
         sets = [[j for i, j in links if start <= i < stop] for start, stop, _ in units]
-        keys = [next((np.mean(own) for own in sets[k:] if own), 99) for k in range(len(sets))]
+        keys = [
+            next((np.mean(partners) for partners in sets[k:] if partners), 99)
+            for k in range(len(sets))
+        ]
         for s, t in itertools.combinations(range(len(units) + 1), 2):
-            inside = sorted((min(own), max(own)) for own in sets[s:t] if own)
-            outside = [j for own in sets[:s] + sets[t:] for j in own]
+            inside = sorted((min(partners), max(partners)) for partners in sets[s:t] if partners)
+            outside = [j for partners in sets[:s] + sets[t:] for j in partners]
             if t - s > 4 or not inside or any(a[1] > b[0] for a, b in itertools.pairwise(inside)):
                 continue
             if not any(inside[0][0] < j < inside[-1][1] for j in outside):
@@ -108,14 +111,17 @@ def test_a_lattice_holds_every_coverage_once_with_its_weight(seed):
         (s, t, list(enumerate(random.Random(str(s)).sample(range(len(s)), len(s)))), None)
         for s, t, *_ in rows
     ]
-    own, model = (
+    learnt_rules, model = (
         learnt(rows, "chunk"),
         LanguageModel(estimate(number_sentences(r[0] for r in rows), 3)),
     )
-    fields = [line.split(" ||| ") for line in list(rule_lines(own))[2:]]
+    fields = [line.split(" ||| ") for line in list(rule_lines(learnt_rules))[2:]]
     table = [(row[0].split(), list(map(int, row[1].split()))) for row in fields]
     for sentence, *_ in random_corpus(seed + 9, 12):
-        units, lattice = sentence.units("chunk"), Reorderer(own, model, None).lattice(sentence, 999)
+        units, lattice = (
+            sentence.units("chunk"),
+            Reorderer(learnt_rules, model, None).lattice(sentence, 999),
+        )
         wanted = coverages(table, [unit[2] for unit in units])
         assert orders(lattice) == sorted(
             tuple(i for k in order for i in range(*units[k][:2])) for order in wanted
@@ -123,7 +129,7 @@ def test_a_lattice_holds_every_coverage_once_with_its_weight(seed):
         for path in paths(lattice) if sentence else ():
             (score,) = model.score(number_sentences([[lattice.labels[arc] for arc in path]]))
             assert lattice.scores[path, 0].sum() == pytest.approx(score * math.log(10), abs=1e-4)
-        small = Reorderer(own, model, None).lattice(sentence, 2)
+        small = Reorderer(learnt_rules, model, None).lattice(sentence, 2)
         assert len(small.word) <= 2 * len(sentence)
         assert tuple(range(len(sentence))) in orders(small)
 
@@ -221,14 +227,14 @@ def test_viterbi_matches_enumeration():
     rng = np.random.default_rng(0)
     scores, transitions = rng.normal(size=(9, 3)), rng.normal(size=(3, 3))
 
-    def best(own):
-        every = map(np.array, itertools.product(range(3), repeat=len(own)))
+    def best(sentence):
+        every = map(np.array, itertools.product(range(3), repeat=len(sentence)))
         return max(
-            every, key=lambda y: own[range(len(y)), y].sum() + transitions[y[:-1], y[1:]].sum()
+            every, key=lambda y: sentence[range(len(y)), y].sum() + transitions[y[:-1], y[1:]].sum()
         )
 
     found = viterbi(scores.copy(), transitions, np.array([0, 1, 1, 4, 9]))
-    assert found.tolist() == [y for own in np.split(scores, [1, 4]) for y in best(own)]
+    assert found.tolist() == [y for sentence in np.split(scores, [1, 4]) for y in best(sentence)]
 
 
 @pytest.mark.parametrize(
@@ -252,11 +258,11 @@ def test_every_format_gives_the_same_chunks(tmp_path, text):
 
 
 def test_chunks_are_scored_whole():
-    gold, own = (
+    gold, guess = (
         Chunked("abcd", "NNNN", chunks_of(labels.split()))
         for labels in ("B-X I-X B-Y O", "I-X I-X B-Y I-Y")
     )
-    assert list(chunk_scores([own], [gold]).values()) == [100, 75, 50, 50, 50]
+    assert list(chunk_scores([guess], [gold]).values()) == [100, 75, 50, 50, 50]
 
 
 def test_from_chunker_to_translation(itg, tmp_path, monkeypatch):

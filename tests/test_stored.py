@@ -8,7 +8,7 @@ import json
 import pytest
 from conftest import ROOT
 
-from itg_torch.formats import archive
+from itg_torch.runtime import packing
 
 STORED = ROOT / "tests" / "stored"
 CASES = [
@@ -25,4 +25,4 @@ def test_stored_files_give_their_results(itg, monkeypatch, folder, command, text
 
 
 def test_the_current_version_has_stored_files():
-    assert (STORED / str(archive.FORMAT_VERSION)).is_dir()
+    assert (STORED / str(packing.FORMAT_VERSION)).is_dir()

@@ -16,13 +16,13 @@ def with_particles(pairs):
     """A particle follows every third target word. The gold's convention links it too."""
     text, gold = [], []
     for (source, target), links in zip(*cipher(pairs, longest=6), strict=True):
-        words, own = [], []
+        words, gold_links = [], []
         for i, j in sorted(links, key=lambda link: link[1]):
             for word in [target[j], "wa"][: 1 + (len(words) % 3 == 0)]:
-                own.append((i, len(words)))
+                gold_links.append((i, len(words)))
                 words.append(word)
         text.append((source, words))
-        gold.append(sorted(own))
+        gold.append(sorted(gold_links))
     return text, gold
 
 

@@ -50,8 +50,8 @@ def scores_of(outputs, model):
     for output, language in zip(outputs, model.score(text), strict=True):
         order = [choice.position for choice in output if choice.words]
         rules = sum(RULES[b < a] for a, b in itertools.pairwise(order))
-        own = sum(choice.score for choice in output) + rules + language * math.log(10)
-        yield own if separable(order) else -math.inf
+        total = sum(choice.score for choice in output) + rules + language * math.log(10)
+        yield total if separable(order) else -math.inf
 
 
 @pytest.mark.parametrize("order", [2, 3])

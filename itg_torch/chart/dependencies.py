@@ -1,4 +1,4 @@
-"""Both languages' dependencies, from a tree and each node's head child."""
+"""Both languages' dependencies, from a tree's head children (Zhang and Gildea 2006b, section 4)."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,8 @@ def dependencies(tree: Tree, side: int, head_children: Sequence[int] | int) -> l
     A head child with no word on this side leaves the other child's word as the head. Unaligned
     words in a leaf depend on its linked word, and those outside the tree on the root.
     """
-    heads, stack = [0] * (tree.source_length, tree.target_length)[side], []
+    heads = [0] * (tree.source_length, tree.target_length)[side]
+    stack = []
     for index, node in enumerate(tree.nodes):
         if node.rule == "leaf":
             start, stop = (node.source, node.target)[side]

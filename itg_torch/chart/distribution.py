@@ -86,7 +86,8 @@ class ITG(Distribution):
         rows = torch.arange(self._flat.shape[0], device=self._flat.device)
         rows = rows.view(self.batch_shape).expand(tuple(batch_shape)).flatten()
         new = self._rescored(self._flat[rows])
-        new._problem, new._batch_shape = self._problem.rows(rows), torch.Size(batch_shape)
+        new._problem = self._problem.rows(rows)
+        new._batch_shape = torch.Size(batch_shape)
         return new
 
     @property
@@ -200,7 +201,8 @@ class ITG(Distribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """(*sample, *batch, n, m) exact samples."""
-        flat, problem = self._flat.detach(), self._problem
+        flat = self._flat.detach()
+        problem = self._problem
         shape = (math.prod(sample_shape), flat.shape[0], traceback.decisions(problem.n, problem.m))
         uniform = torch.rand(shape, dtype=flat.dtype, device=flat.device)
         links = self._links(operators.sample(flat, uniform, *problem))
@@ -226,7 +228,8 @@ class ITG(Distribution):
         if not temperature > 0:
             raise ValueError(f"temperature is {temperature}, but must be positive")
         if estimator == "straight-through":
-            hard, base = self.sample(sample_shape), self
+            hard = self.sample(sample_shape)
+            base = self
         elif estimator in ("relaxed", "perturb-and-map"):
             base = self.expand((*sample_shape, *self.batch_shape))._perturbed()
             if estimator == "relaxed":
@@ -250,7 +253,8 @@ class ITG(Distribution):
             links = links.expand(*self.batch_shape, n, m).reshape(flat.shape[0], n * m)
             return torch.nn.functional.pad(links, (0, flat.shape[1] - n * m))
 
-        bonus, within = spread(wanted), flat.masked_fill(spread(~allowed), NEVER)
+        bonus = spread(wanted)
+        within = flat.masked_fill(spread(~allowed), NEVER)
         counting = bonus.to(flat.dtype).masked_fill(within == NEVER, NEVER)
         most = self._rescored(counting)._score(operators.k_best(counting, 1, *problem))[0]
         # A wanted link gets so large a bonus that alignments with fewer have no weight left.
@@ -268,7 +272,8 @@ class ITG(Distribution):
 
     def _rescored(self, flat: Tensor) -> "ITG":
         new = copy.copy(self)
-        new._flat, new._cache = flat, {}
+        new._flat = flat
+        new._cache = {}
         return new
 
     def _has_cells(self) -> bool:
@@ -324,7 +329,8 @@ class ITG(Distribution):
     def _score(self, partners: Tensor) -> Tensor:
         """(paths, batch) for partners (paths, batch, n) that are one-to-one."""
         problem: Problem = self._problem
-        scores, linked = problem.split(self._flat), partners >= 0
+        scores = problem.split(self._flat)
+        linked = partners >= 0
         nodes, counts = operators.parse(partners, *problem)
         pair = torch.arange(partners.shape[1], device=partners.device)[:, None]
         words = torch.arange(problem.n, device=partners.device)

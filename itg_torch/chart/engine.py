@@ -1,4 +1,4 @@
-"""Runs a back end on flat float64 scores, without autograd: picks a ring and guards its range."""
+"""Runs a back end on flat float64 scores, without autograd, in a semiring of enough range."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from itg_torch.chart import memory
 from itg_torch.chart.dense import cpu, reference, tensor, traceback
+from itg_torch.chart.pruned import masked
 from itg_torch.chart.scores import NEVER, Problem, Scores, balance
 from itg_torch.chart.semirings import Real, Sums, Tropical, Wide, weigh
 
@@ -17,7 +18,7 @@ _NEGLIGIBLE = 50.0  # nats
 _SAMPLED_OPTIONS = 1 << 21  # options in memory at one step of sampling
 
 
-def _ring(kind: type[Real], problem: Problem) -> Real:
+def _semiring(kind: type[Real], problem: Problem) -> Real:
     if problem.backend != "triton" or kind is Real:
         return kind()
     from itg_torch.chart.dense import triton_products
@@ -26,17 +27,17 @@ def _ring(kind: type[Real], problem: Problem) -> Real:
 
 
 def _sums(
-    ring: Real,
+    semiring: Real,
     scores: Scores,
     direction: Scores | None,
     problem: Problem,
     outside: bool,
     chart: bool,
 ) -> Sums:
-    weights = weigh(ring, scores, direction)
+    weights = weigh(semiring, scores, direction)
     if problem.backend == "cpu":
-        return cpu.sums(ring, weights, problem, outside, chart)
-    return tensor.sums(ring, weights, problem.lengths, outside, chart)
+        return cpu.sums(semiring, weights, problem, outside, chart)
+    return tensor.sums(semiring, weights, problem.lengths, outside, chart)
 
 
 def _ceiling(scores: Scores, lengths: Tensor) -> Tensor:
@@ -59,16 +60,16 @@ def _in_any_range(
     outside: bool,
     cell_tables: int,
 ) -> list[Tensor]:
-    """Run on probabilities, and again in the wide ring for the pairs where those lost range.
+    """Run on probabilities, and again in the wide semiring for the pairs where those lost range.
 
-    `run` takes a ring and rows, and returns whether each is in range, then its results.
+    `run` takes a semiring and rows, and returns whether each is in range, then its results.
     """
     parts = [run(Real(), rows) for rows in memory.chunks(problem, 1 + dual, outside, cell_tables)]
     in_range, *results = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
     lost = (~in_range).nonzero()[:, 0]  # the one point at which the host waits for the device
     if len(lost):
         for some in memory.chunks(problem.rows(lost), 2 + dual, outside, cell_tables):
-            _, *redone = run(_ring(Wide, problem), lost[some])
+            _, *redone = run(_semiring(Wide, problem), lost[some])
             for result, rows in zip(results, redone, strict=True):
                 result[lost[some]] = rows
     return results
@@ -102,18 +103,20 @@ def _with_nulls(
 def _dense_moments(
     flat: Tensor, direction: Tensor | None, problem: Problem, outside: bool
 ) -> list[Tensor]:
-    def run(ring: Real, rows: Tensor | slice) -> tuple[Tensor, ...]:
+    def run(semiring: Real, rows: Tensor | slice) -> tuple[Tensor, ...]:
         part = problem.rows(rows)
         scores, shift = balance(part.split(flat[rows]))
-        slopes = None if direction is None else part.split(direction[rows])
-        total, link, rules, cells, _ = _sums(ring, scores, slopes, part, outside, False)
-        log_total, ceiling = ring.log(total), _ceiling(scores, part.lengths)
+        tangents = None if direction is None else part.split(direction[rows])
+        total, link, rules, cells, _ = _sums(semiring, scores, tangents, part, outside, False)
+        log_total = semiring.log(total)
+        ceiling = _ceiling(scores, part.lengths)
         results = (_is_in_range(log_total, ceiling), log_total + shift)
         if link is None or rules is None:
             return results
-        link, rules = ring.ratio(link, total[..., None, None]), ring.ratio(rules, total[..., None])
+        link = semiring.ratio(link, total[..., None, None])
+        rules = semiring.ratio(rules, total[..., None])
         if cells is not None:
-            cells = ring.ratio(cells.flatten(2), total[..., None])
+            cells = semiring.ratio(cells.flatten(2), total[..., None])
         whole = float(direction is None)
         return *results, _with_nulls((link, rules, cells), whole, scores, log_total - ceiling, part)
 
@@ -130,7 +133,7 @@ def _by_density(
     """Give the pairs with most cells masked to the pruned kernel, and the others to a dense one."""
     if problem.backend != "cpu" or flat.shape[1] == problem.cells_start:
         return dense(flat, problem)
-    sparse = cpu.is_sparse(problem.split(flat), problem)
+    sparse = masked.is_sparse(problem.split(flat), problem)
     if not sparse.any():
         return dense(flat, problem)
     if sparse.all():
@@ -143,7 +146,7 @@ def _by_density(
 
 def _pruned_moments(scores: Scores, problem: Problem) -> list[Tensor]:
     scores, shift = balance(scores)
-    log_total, link, rules, cells = cpu.pruned_marginals(scores, problem)
+    log_total, link, rules, cells = masked.marginals(scores, problem)
     share = log_total - _ceiling(scores, problem.lengths)
     return [log_total + shift, _with_nulls((link, rules, cells), 1.0, scores, share, problem)]
 
@@ -189,14 +192,15 @@ def k_best(flat: Tensor, k: int, problem: Problem) -> Tensor:
         return [torch.cat([cpu.best(problem.split(flat[r]), problem.rows(r)) for r in chunks])]
 
     if problem.backend == "cpu" and k == 1:
-        return _by_density(flat, problem, compiled, lambda *pair: [cpu.pruned_best(*pair)])[0][None]
+        return _by_density(flat, problem, compiled, lambda *pair: [masked.best(*pair)])[0][None]
     found = []
     for rows in memory.chunks(problem, 1, False, 4):
-        part, scores = problem.rows(rows), problem.split(flat[rows])
+        part = problem.rows(rows)
+        scores = problem.split(flat[rows])
         if problem.backend == "reference":
             chart = reference.inside(reference.Max(), scores, part.lengths)[1]
         else:
-            chart = _chart(_sums(_ring(Tropical, problem), scores, None, part, False, True))
+            chart = _chart(_sums(_semiring(Tropical, problem), scores, None, part, False, True))
         found.append(traceback.k_best(chart[0], scores, part.lengths, k))
     return torch.cat(found, 1)
 
@@ -209,7 +213,7 @@ def _chart(sums: Sums) -> Tensor:
 def sample(flat: Tensor, uniform: Tensor, problem: Problem) -> Tensor:
     """(samples, batch, n) partners, from (samples, batch, decisions) uniform noise."""
 
-    def run(ring: Real, rows: Tensor | slice) -> tuple[Tensor, ...]:
+    def run(semiring: Real, rows: Tensor | slice) -> tuple[Tensor, ...]:
         part = problem.rows(rows)
         scores, _ = balance(part.split(flat[rows]))
         if problem.backend == "reference":
@@ -217,8 +221,8 @@ def sample(flat: Tensor, uniform: Tensor, problem: Problem) -> Tensor:
                 x[0] for x in reference.inside(reference.Log(), scores, part.lengths)
             )
         else:
-            sums = _sums(ring, scores, None, part, False, True)
-            log_total, chart = ring.log(sums.total), ring.log(_chart(sums))
+            sums = _sums(semiring, scores, None, part, False, True)
+            log_total, chart = semiring.log(sums.total), semiring.log(_chart(sums))
         step = max(1, _SAMPLED_OPTIONS // max(2 * scores.link.numel(), 1))
         groups = uniform[:, rows].split(step)
         drawn = torch.cat([traceback.sample(chart, scores, part.lengths, u) for u in groups])

@@ -58,11 +58,13 @@ def chunks(problem: Problem, planes: int, outside: bool, cell_tables: int) -> li
 
     Args:
         problem: the batch.
-        planes: of the ring's numbers.
+        planes: of the semiring's numbers.
         outside: whether there is an outside pass.
         cell_tables: how many temporary tables have a number for every cell.
     """
-    n, m, batch = problem.n, problem.m, len(problem.lengths)
+    n = problem.n
+    m = problem.m
+    batch = len(problem.lengths)
     each = 8 * planes * (cell_tables * ((n + 1) * (m + 1)) ** 2 + 4 * (n + m + 2) ** 2)
     shared = 0
     if problem.backend == "cpu":

@@ -30,7 +30,8 @@ def _define(name: str, takes: str, gives: str, run: Callable[..., Any], fake: An
 def _parse(partners: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """(paths, batch, 2 n, 5) tree nodes, 0 past their number, and (paths, batch) that number."""
     paths, batch, n = partners.shape
-    nodes, counts = np.zeros((paths * batch, 2 * n, 5), np.int64), np.empty(paths * batch, np.int64)
+    nodes = np.zeros((paths * batch, 2 * n, 5), np.int64)
+    counts = np.empty(paths * batch, np.int64)
     rows = partners.flatten(0, 1).contiguous().cpu().numpy()
     shift_reduce.parse_all(rows, problem.lengths.repeat(paths, 1).cpu().numpy(), nodes, counts)
     return (
@@ -104,7 +105,8 @@ class _HessianProduct(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, other: Tensor) -> Any:
         flat, direction, lengths = ctx.saved_tensors
-        problem, deeper = Problem(lengths, *ctx.settings), torch.is_grad_enabled()
+        problem = Problem(lengths, *ctx.settings)
+        deeper = torch.is_grad_enabled()
         of_flat = of_direction = None
         if ctx.needs_input_grad[0]:
             with torch.enable_grad():

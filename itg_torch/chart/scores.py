@@ -66,7 +66,8 @@ class Problem(NamedTuple):
     def unpadded(self, flat: Tensor) -> Tensor:
         """A flat mask that is False at the nulls of padding, which are not features."""
         source, target = self.words()
-        before, after = self.n * self.m, flat.shape[1] - self.cells_start + 2
+        before = self.n * self.m
+        after = flat.shape[1] - self.cells_start + 2
         return torch.nn.functional.pad(torch.cat([source, target], 1), (before, after), value=True)
 
     def real_cells(self) -> Tensor:

@@ -2,7 +2,8 @@
 
 `Real` is plain probability: fast, but of limited range. `Wide` keeps the logarithm's whole part in
 a plane of its own, and has any range. Given a direction, either also carries each value's
-derivative, which makes one more inside-outside pass a Hessian-vector product. `Tropical` maximises.
+derivative, as in the expectation semiring (Eisner 2002; Li and Eisner 2009), which makes one more
+inside-outside pass a Hessian-vector product. `Tropical` maximises.
 """
 
 import math
@@ -67,7 +68,7 @@ class Real:
 
 
 class _Logarithmic(Real):
-    """A ring whose last plane is a logarithm, so that BLAS cannot multiply its matrices."""
+    """A semiring whose last plane is a logarithm, so that BLAS cannot multiply its matrices."""
 
     def zeros(self, like: Tensor, *shape: int) -> Tensor:
         out = super().zeros(like, *shape)
@@ -149,7 +150,7 @@ class Tropical(_Logarithmic):
 
 
 class Weights(NamedTuple):
-    """Scores as numbers of a ring."""
+    """Scores as numbers of a semiring."""
 
     link: Tensor  # (planes, batch, n, m)
     source_runs: Tensor  # (planes, batch, n + 1, n + 1)
@@ -159,23 +160,23 @@ class Weights(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What a back end returns. A flow is the weight of the alignments that use a feature."""
+    """What a back end returns. Marginals are not yet divided by the total."""
 
     total: Tensor  # (planes, batch)
-    link_flow: Tensor | None
-    rule_flow: Tensor | None
-    cell_flow: Tensor | None
+    link_marginals: Tensor | None
+    rule_marginals: Tensor | None
+    cell_marginals: Tensor | None
     # (planes, batch, n + 1, n + 1, m + 1, m + 1, 3): X, then B + C and A + C times their rule
     chart: Tensor | None
 
 
-def weigh(ring: Real, scores: Scores, direction: Scores | None = None) -> Weights:
+def weigh(semiring: Real, scores: Scores, direction: Scores | None = None) -> Weights:
     """Encode scores, with their derivatives along a direction if one is given."""
 
     def parts(of: Scores, backwards: float) -> list[Tensor | None]:
         source, target = runs(of.source_null, backwards), runs(of.target_null, backwards)
         return [of.link, source, target, of.rules, of.cells]
 
-    slopes = [None] * 5 if direction is None else parts(direction, 0.0)
-    pairs = zip(parts(scores, NEVER), slopes, strict=True)
-    return Weights._make(None if part is None else ring.encode(part, d) for part, d in pairs)
+    tangents = [None] * 5 if direction is None else parts(direction, 0.0)
+    pairs = zip(parts(scores, NEVER), tangents, strict=True)
+    return Weights._make(None if part is None else semiring.encode(part, d) for part, d in pairs)

@@ -1,4 +1,7 @@
-"""From links to their one tree, by shift-reduce parsing. Tests hold it to enumeration."""
+"""From links to their one tree, by shift-reduce parsing (Zhang, Huang, Gildea and Knight 2006).
+
+Tests hold it to enumeration.
+"""
 
 import numpy as np
 
@@ -7,6 +10,7 @@ from itg_torch.jit.decorators import helper, kernel
 LEAF, STRAIGHT, INVERTED = 0, 1, 2
 # The kinds of item: X, B + C and A + C. A rule's right child has the kind with the rule's number.
 ANY, NOT_STRAIGHT, NOT_INVERTED = 0, 1, 2
+RULE, S, T, U, V, LABEL = range(6)  # the columns of a node; only a labelled chart has the last
 UNALIGNED = -1
 NO_TREE = -1
 
@@ -24,7 +28,7 @@ def parse(partner: np.ndarray, m: int, nodes: np.ndarray) -> int:
         The number of nodes, or NO_TREE if no ITG can produce the order.
     """
     n = len(partner)
-    end = np.zeros(m, np.int64)  # a linked word owns the unaligned words after it
+    end = np.zeros(m, np.int64)  # a linked word holds the unaligned words after it
     for i in range(n):
         if partner[i] >= 0:
             end[partner[i]] = 1
@@ -32,7 +36,7 @@ def parse(partner: np.ndarray, m: int, nodes: np.ndarray) -> int:
     for j in range(m - 1, -1, -1):
         if end[j]:
             end[j], following = following, j
-    stack = np.empty((n, 3), np.int64)
+    stack = np.empty(n, np.int64)  # of nodes
     count = depth = 0
     for i in range(n):
         if partner[i] < 0:
@@ -40,17 +44,24 @@ def parse(partner: np.ndarray, m: int, nodes: np.ndarray) -> int:
         t = i + 1
         while t < n and partner[t] < 0:
             t += 1
-        rule, s, u, v = LEAF, i, np.int64(partner[i]), end[partner[i]]
+        rule = LEAF
+        s = i
+        u = np.int64(partner[i])
+        v = end[partner[i]]
         while True:
             for column, value in enumerate((rule, s, t, u, v)):
                 nodes[count, column] = value
             count += 1
-            if depth == 0 or (stack[depth - 1, 2] != u and stack[depth - 1, 1] != v):
+            if depth == 0:
+                break
+            left = stack[depth - 1]
+            if nodes[left, V] != u and nodes[left, U] != v:
                 break
             depth -= 1
-            rule = STRAIGHT if stack[depth, 2] == u else INVERTED
-            s, u, v = stack[depth, 0], min(u, stack[depth, 1]), max(v, stack[depth, 2])
-        stack[depth, 0], stack[depth, 1], stack[depth, 2] = s, u, v
+            rule = STRAIGHT if nodes[left, V] == u else INVERTED
+            s = nodes[left, S]
+            u, v = min(u, nodes[left, U]), max(v, nodes[left, V])
+        stack[depth] = count - 1
         depth += 1
     return count if depth <= 1 else NO_TREE
 
@@ -61,4 +72,5 @@ def parse_all(
 ) -> None:
     """`parse` each row of padded partners, given (rows, 2) sentence lengths."""
     for row in range(len(partners)):
-        counts[row] = parse(partners[row, : lengths[row, 0]], lengths[row, 1], nodes[row])
+        n, m = lengths[row]
+        counts[row] = parse(partners[row, :n], m, nodes[row])

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from itg_torch.chart import shift_reduce
+from itg_torch.chart.shift_reduce import T, V
 
 Rule = Literal["leaf", "straight", "inverted"]
 _RULES: tuple[Rule, ...] = ("leaf", "straight", "inverted")
@@ -43,7 +44,7 @@ class Tree:
     @classmethod
     def from_derivation(cls, nodes: np.ndarray) -> "Tree":
         """From rows that start (rule, s, t, u, v), in post-order."""
-        return cls(_nodes(nodes), int(nodes[-1, 2]), int(nodes[-1, 4]), derived=True)
+        return cls(_nodes(nodes), int(nodes[-1, T]), int(nodes[-1, V]), derived=True)
 
     @classmethod
     def from_links(

@@ -1,9 +1,9 @@
-"""The chart's arithmetic on vectors of eight numbers. `chart.semirings` is the twin that defines it.
+"""The arithmetic of `chart.semirings`, on vectors of eight numbers, for kernels.
 
 A number has one to three planes of float64. In a kernel's own memory, a *row* holds eight numbers,
 one vector for each plane. In arrays, the planes are the last axis.
 
-A kernel takes one of the tags below as its `ring`, and is compiled separately for each.
+A kernel takes one of the tags below as its `semiring`, and is compiled separately for each.
 """
 
 from collections.abc import Callable
@@ -40,13 +40,13 @@ class Tropical(NamedTuple):
 
 
 class Arithmetic(Emitter):
-    """Emits the operations of the ring with a given tag type."""
+    """Emits the operations of the semiring with a given tag type."""
 
-    def __init__(self, builder: ir.IRBuilder, ring: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, semiring: Any) -> None:
         super().__init__(builder)
-        self.tropical = ring.instance_class is Tropical
-        self.wide = ring.instance_class in (Wide, DualWide)
-        self.planes = _planes(ring)
+        self.tropical = semiring.instance_class is Tropical
+        self.wide = semiring.instance_class in (Wide, DualWide)
+        self.planes = _planes(semiring)
         self.linear = self.planes - self.wide
         self.row_bytes = self.planes * VECTOR_BYTES
 
@@ -102,8 +102,8 @@ class Arithmetic(Emitter):
         return [self.splat(address, start + p * VECTOR_BYTES) for p in range(self.planes)]
 
 
-def _planes(ring: Any) -> int:
-    return {Real: 1, Tropical: 1, DualReal: 2, Wide: 2, DualWide: 3}[ring.instance_class]
+def _planes(semiring: Any) -> int:
+    return {Real: 1, Tropical: 1, DualReal: 2, Wide: 2, DualWide: 3}[semiring.instance_class]
 
 
 class _VectorType(types.Type):
@@ -119,13 +119,15 @@ class _VectorModel(models.PrimitiveModel):
 _VECTOR = _VectorType("float64x8")
 
 
-def _operation(ring: Any, arguments: tuple[Any, ...], body: Callable[..., Any], gives: bool) -> Any:
-    """Type and emit an intrinsic whose arguments are a ring, then numbers or integers."""
-    number = types.UniTuple(_VECTOR, _planes(ring))
+def _operation(
+    semiring: Any, arguments: tuple[Any, ...], body: Callable[..., Any], gives: bool
+) -> Any:
+    """Type and emit an intrinsic whose arguments are a semiring, then numbers or integers."""
+    number = types.UniTuple(_VECTOR, _planes(semiring))
     kinds = [number if kind == number else types.intp for kind in arguments]
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Value:
-        arithmetic = Arithmetic(builder, ring)
+        arithmetic = Arithmetic(builder, semiring)
         planes = range(arithmetic.planes)
         operands = [
             [builder.extract_value(value, p) for p in planes] if kind == number else value
@@ -134,52 +136,52 @@ def _operation(ring: Any, arguments: tuple[Any, ...], body: Callable[..., Any], 
         result = body(arithmetic, *operands)
         return context.make_tuple(builder, number, result) if gives else context.get_dummy_value()
 
-    return (number if gives else types.void)(ring, *kinds), emit
+    return (number if gives else types.void)(semiring, *kinds), emit
 
 
 @intrinsic
-def row_bytes(typing: Any, ring: Any) -> Any:
-    return types.intp(ring), lambda *_: I64(_planes(ring) * VECTOR_BYTES)
+def row_bytes(typing: Any, semiring: Any) -> Any:
+    return types.intp(semiring), lambda *_: I64(_planes(semiring) * VECTOR_BYTES)
 
 
 @intrinsic
-def zero(typing: Any, ring: Any) -> Any:
-    return _operation(ring, (), Arithmetic.zero, gives=True)
+def zero(typing: Any, semiring: Any) -> Any:
+    return _operation(semiring, (), Arithmetic.zero, gives=True)
 
 
 @intrinsic
-def add(typing: Any, ring: Any, a: Any, b: Any) -> Any:
-    return _operation(ring, (a, b), Arithmetic.add, gives=True)
+def add(typing: Any, semiring: Any, a: Any, b: Any) -> Any:
+    return _operation(semiring, (a, b), Arithmetic.add, gives=True)
 
 
 @intrinsic
-def mul(typing: Any, ring: Any, a: Any, b: Any) -> Any:
-    return _operation(ring, (a, b), Arithmetic.mul, gives=True)
+def mul(typing: Any, semiring: Any, a: Any, b: Any) -> Any:
+    return _operation(semiring, (a, b), Arithmetic.mul, gives=True)
 
 
 @intrinsic
-def load(typing: Any, ring: Any, row: Any) -> Any:
-    return _operation(ring, (row,), Arithmetic.load_row, gives=True)
+def load(typing: Any, semiring: Any, row: Any) -> Any:
+    return _operation(semiring, (row,), Arithmetic.load_row, gives=True)
 
 
 @intrinsic
-def store(typing: Any, ring: Any, number: Any, row: Any) -> Any:
-    return _operation(ring, (number, row), Arithmetic.store_row, gives=False)
+def store(typing: Any, semiring: Any, number: Any, row: Any) -> Any:
+    return _operation(semiring, (number, row), Arithmetic.store_row, gives=False)
 
 
 @intrinsic
-def splat(typing: Any, ring: Any, address: Any, plane_stride: Any) -> Any:
+def splat(typing: Any, semiring: Any, address: Any, plane_stride: Any) -> Any:
     """One number from memory, in every lane."""
 
     def body(ops: Arithmetic, address: Value, stride: Value) -> Number:
         offsets = (ops.builder.mul(stride, I64(p)) for p in range(ops.planes))
         return [ops.splat(ops.builder.add(address, offset)) for offset in offsets]
 
-    return _operation(ring, (address, plane_stride), body, gives=True)
+    return _operation(semiring, (address, plane_stride), body, gives=True)
 
 
 @intrinsic
-def store_first(typing: Any, ring: Any, number: Any, address: Any, plane_stride: Any) -> Any:
+def store_first(typing: Any, semiring: Any, number: Any, address: Any, plane_stride: Any) -> Any:
     """Write the number in the first lane to memory."""
 
     def body(ops: Arithmetic, number: Number, address: Value, stride: Value) -> None:
@@ -187,11 +189,11 @@ def store_first(typing: Any, ring: Any, number: Any, address: Any, plane_stride:
             place = ops.builder.add(address, ops.builder.mul(stride, I64(p)))
             ops.store(ops.builder.extract_element(plane, I32(0)), place)
 
-    return _operation(ring, (number, address, plane_stride), body, gives=False)
+    return _operation(semiring, (number, address, plane_stride), body, gives=False)
 
 
 @intrinsic
-def add_lanes(typing: Any, ring: Any, number: Any) -> Any:
+def add_lanes(typing: Any, semiring: Any, number: Any) -> Any:
     """The sum of the lanes, in every lane."""
 
     def body(ops: Arithmetic, number: Number) -> Number:
@@ -199,4 +201,4 @@ def add_lanes(typing: Any, ring: Any, number: Any) -> Any:
             number = ops.add(number, [ops.swap(plane, distance) for plane in number])
         return number
 
-    return _operation(ring, (number,), body, gives=True)
+    return _operation(semiring, (number,), body, gives=True)

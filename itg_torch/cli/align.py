@@ -84,14 +84,15 @@ def align(
             training = Training(pairs, config, tokenize, run, hints, folder)
             if save is not None and not run.ranks.rank:
                 storage.save(training.model, save)
-            loaded, alignments = training.model, training.alignments(exact)
+            loaded = training.model
+            alignments = training.alignments(exact)
         else:
             loaded = aligning.searching(storage.load(model), exact)
             if can_reread(*filter(None, (source, target, joint))):
                 for _ in options.read_pairs(source, target, joint, encoding):
                     pass  # bad input is refused before any output
             alignments = aligning.stream(loaded, pairs, tokenize, run, brackets)
-        if heads is None and loaded.settings.model in ("litg", "blitg"):
+        if heads is None and loaded.has_heads:
             heads = Heads.model
         lines = run.ranks.in_order(alignment_lines(alignments, style, heads, run.ranks))
         terminal.write_lines(lines, None if run.ranks.rank else output)

@@ -65,7 +65,8 @@ def evaluate(file: Corpus, saved: Saved, encoding: options.Encoding = None) -> N
     from itg_torch.metrics.chunks import chunk_scores
     from itg_torch.reorder.chunker import Chunker
 
-    gold, loaded = read_chunked(file, encoding), Chunker.load(saved)
+    gold = read_chunked(file, encoding)
+    loaded = Chunker.load(saved)
     for name, tags in (("gold", [sentence.tags for sentence in gold]), ("predicted", None)):
         scores = chunk_scores(loaded.chunk(gold, tags), gold)
         shown = ", ".join(f"{measure} {value:.2f}" for measure, value in scores.items())

@@ -22,6 +22,7 @@ def coverage(
     counts = Counter(map(judge, filter(None, alignments)))
     if not counts:
         raise InputError(f"{name_of(links)} holds no links. Give a file of links.")
-    total, produced = counts.total(), counts[Verdict.WORDS] + counts[Verdict.PHRASES]
+    total = counts.total()
+    produced = counts[Verdict.WORDS] + counts[Verdict.PHRASES]
     rows = [*((verdict.value, counts[verdict]) for verdict in Verdict), ("either ITG", produced)]
     terminal.write_lines((f"{name:<32}{n:>9,}{100 * n / total:7.1f}%" for name, n in rows), None)

@@ -90,11 +90,13 @@ def _score_dependencies(output: str, gold: str, encoding: str | None) -> Rows:
         [tree for tree in parse_conllu(path, list(read_lines(path, encoding))) if tree.words]
         for path in (output, gold)
     )
-    for own, right in zip(predicted, wanted, strict=False):
-        if len(own.words) != len(right.words):
-            found = f"{len(own.words)} words, but {len(right.words)} at {gold}, line {right.line:,}"
+    for parsed, right in zip(predicted, wanted, strict=False):
+        if len(parsed.words) != len(right.words):
+            found = (
+                f"{len(parsed.words)} words, but {len(right.words)} at {gold}, line {right.line:,}"
+            )
             raise at_line(
-                output, own.line, f"the sentence has {found}. Align the treebank's words."
+                output, parsed.line, f"the sentence has {found}. Align the treebank's words."
             )
     if len(predicted) != len(wanted):
         raise InputError(

@@ -50,18 +50,18 @@ def extract(
             given = zip(
                 pairs, options.read_links_for(pairs, links, source, 0, encoding), strict=True
             )
-            text = link_text((*pair, own.possible, None) for pair, own in given)
+            text = link_text((*pair, marked.possible, None) for pair, marked in given)
         else:
-            run, brackets = (
-                inputs.make_run(threads, device, progress),
-                Brackets(source_brackets, target_brackets, encoding),
-            )
+            run = inputs.make_run(threads, device, progress)
+            brackets = Brackets(source_brackets, target_brackets, encoding)
             ways = [brackets, Brackets()] if combine and brackets.given else [brackets]
             results = chain.from_iterable(
                 aligning.stream(loaded, pairs, False, run, way)
                 for loaded in map(storage.load, model or ())
                 for way in ways
             )
-            text = link_text((own.source, own.target, own.links, own.tree) for own in results)
+            text = link_text(
+                (result.source, result.target, result.links, result.tree) for result in results
+            )
         parts = extraction.extract(text, longest)
         terminal.write_lines(chain.from_iterable(map(table_lines, parts)), output)

@@ -18,10 +18,9 @@ def grammar(
     """Print a model's rules, in the form that `itg train --rules` reads."""
     options.check_outputs([output], [model])
 
-    from itg_torch.models.nonterminals import General
     from itg_torch.pipeline import storage
 
     loaded = storage.load(model)
-    if not isinstance(loaded, General):
+    if not loaded.has_rules:
         raise InputError(f"{model} has no nonterminals. Train one with --config sitg-5.")
     terminal.write_lines(rule_lines(loaded.rules(_LEAST)), output)

@@ -1,7 +1,6 @@
 """The `itg` command. Commands import the library only when they run, so that help is instant."""
 
 import gc
-import os
 import signal
 import sys
 from importlib import import_module
@@ -12,7 +11,7 @@ import typer
 from itg_torch import __version__
 from itg_torch.cli import terminal
 from itg_torch.cli.chunker import chunker
-from itg_torch.runtime.errors import InputError, RankError, SearchBudgetError
+from itg_torch.runtime.errors import InputError, OutputError, RankError, SearchBudgetError, describe
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -55,18 +54,10 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code == 128 + signal.SIGINT:
             terminal.say("Interrupted.")
-            os._exit(stop.code)  # without waiting for other threads' kernels
         raise
-    except RankError as error:
-        terminal.say(f"error: {error}")
-        sys.exit(1)
     except (InputError, SearchBudgetError) as error:
-        terminal.say(f"error: {error}")
+        terminal.say(f"error: {describe(error)}")
         sys.exit(2)
-    except MemoryError as error:
-        terminal.say(f"error: out of memory. {str(error) or 'Use less text or fewer --threads.'}")
-        sys.exit(1)
-    except OSError as error:
-        terminal.say(f"error: cannot write the output: {error.strerror or error}. Free some space.")
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit would fail again
+    except (RankError, OutputError, MemoryError, OSError) as error:
+        terminal.say(f"error: {describe(error)}")
         sys.exit(1)

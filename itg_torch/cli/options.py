@@ -12,12 +12,13 @@ from itg_torch.formats import parallel
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
-from itg_torch.formats.text import check_writable, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import InputError, counted, name_of
+from itg_torch.runtime.files import check_writable
 
 if TYPE_CHECKING:
-    from itg_torch.models.stage import Run
+    from itg_torch.runtime.run import Run
 
 Source = Annotated[
     str | None, Argument(metavar="SRC", help="Source sentences, one a line; - is stdin.")
@@ -98,7 +99,8 @@ def read_token_pairs(
         return [(split(a), split(b)) for a, b in read_pairs(source, target, joint, encoding)]
     if source is None or target is None or joint is not None:
         raise InputError("--chunked needs two files, SRC and TGT.")
-    sources, targets = read_chunked(source, encoding), list(read_sentences(target, False, encoding))
+    sources = read_chunked(source, encoding)
+    targets = list(read_sentences(target, False, encoding))
     if len(sources) != len(targets):
         raise InputError(
             f"{name_of(source)} has {counted(len(sources), 'sentence')} but {name_of(target)} has"
@@ -142,8 +144,8 @@ def read_links_for(
             f" {len(pairs):,}. Give one line of links for each pair."
         )
     return [
-        as_links(own, _length(left), _length(right), f"{name_of(path)}, pair {number:,}")
-        for number, ((left, right), own) in enumerate(zip(pairs, links, strict=False), 1)
+        as_links(pair_links, _length(left), _length(right), f"{name_of(path)}, pair {number:,}")
+        for number, ((left, right), pair_links) in enumerate(zip(pairs, links, strict=False), 1)
     ]
 
 
@@ -154,7 +156,7 @@ def read_gold(
         return None
     text = list(read_pairs(files[0], files[1], None, encoding))
     links = read_links_for(text, files[2], files[0], base, encoding)
-    return [(*pair, own) for pair, own in zip(text, links, strict=True)]
+    return [(*pair, pair_links) for pair, pair_links in zip(text, links, strict=True)]
 
 
 def check_outputs(

@@ -70,7 +70,8 @@ def plot(
             "give --links or --model, not both, and no --tokenize with a file of links."
         )
     pairs = list(options.read_pairs(source, target, joint, encoding))
-    pair, marked = _chosen(pairs, line), None
+    pair = _chosen(pairs, line)
+    marked = None
     if gold is not None:
         marked = options.read_links_for(pairs, gold, source, gold_base, encoding)[line - 1]
     if links is not None:

@@ -46,12 +46,14 @@ def reorder(
     from itg_torch.reorder.reorderer import lattices_of
 
     if rules is not None:
-        reorderer, config = reordering.from_files(rules, lm, chunker, encoding), None
+        reorderer = reordering.from_files(rules, lm, chunker, encoding)
+        config = None
     else:
         loaded = translator.Translator.load(str(system))
         if loaded._reorderer is None:
             raise InputError(f"{system} has no rules. Build it with --config chunk-lattice.")
-        reorderer, config = loaded._reorderer, loaded._system.settings.model_dump()
+        reorderer = loaded._reorderer
+        config = loaded._system.settings.model_dump()
     search = translator.settings_of(config, search=options.given(density=density)).search
     lattices = lattices_of(
         options.read_sentences(text, chunked, encoding), reorderer, search.density

@@ -59,7 +59,7 @@ def rules(
         else:
             read = options.read_links_for(pairs, links, source, 0, encoding)
             rows = zip(pairs, read, strict=True)
-            corpus = link_text((*pair, own.sure, None) for pair, own in rows).corpus
+            corpus = link_text((*pair, marked.sure, None) for pair, marked in rows).corpus
         learnt = reordering.learn(settings, [pair[0] for pair in pairs], corpus, loaded)[0]
     terminal.write_lines(rule_lines(learnt.rules), output)
     if lm is not None and learnt.language is not None:

@@ -30,10 +30,10 @@ def symmetrize(
             f"{name_of(forward)} has {counted(len(one), 'pair')} but {name_of(backward)} has"
             f" {len(other):,}. Give both directions of the same text."
         )
-    merged = (
+    combined = (
         methods.symmetrize(
             a.possible, {(j, i) for i, j in b.possible} if swap else b.possible, method
         )
         for a, b in zip(one, other, strict=True)
     )
-    terminal.write_lines(map(format_pharaoh, merged), output)
+    terminal.write_lines(map(format_pharaoh, combined), output)

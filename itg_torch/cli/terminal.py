@@ -1,14 +1,16 @@
 """Results go to stdout or a file; messages and progress go to stderr."""
 
 import logging
+import os
 import re
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 
-from itg_torch.formats.text import write_atomically
+from itg_torch.runtime.errors import OutputError
+from itg_torch.runtime.files import write_atomically
+from itg_torch.runtime.progress import Progress, bar, lines, silent
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
@@ -37,48 +39,41 @@ def show_messages(quiet: bool = False) -> None:
 
 
 @contextmanager
-def progress(quiet: bool) -> Iterator[Callable[[str, int, int], None]]:
+def progress(quiet: bool) -> Iterator[Progress]:
     """A bar on a terminal, and otherwise a line as each step ends."""
     show_messages(quiet)
     if quiet:
-        yield lambda name, done, total: None
+        yield silent
     elif sys.stderr.isatty():
-        yield from _bars()
+        with bar() as report:
+            yield report
     else:
-        start = time.monotonic()
-
-        def line(name: str, done: int, total: int) -> None:
-            if done == total:
-                say(f"{name}: {total:,} done at {time.monotonic() - start:.1f} s")
-
-        yield line
+        yield lines(say)
 
 
-def _bars() -> Iterator[Callable[[str, int, int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bars = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task = bars.add_task("Reading", total=None)
-
-    def update(name: str, done: int, total: int) -> None:
-        if name != bars.tasks[0].description or done < bars.tasks[0].completed:
-            bars.reset(task)
-        bars.update(task, description=name, completed=done, total=total)
-        if name == "Aligning" and sys.stdout.isatty():  # the results are about to use the screen
-            bars.stop()
-
-    with bars:
-        yield update
-
-
-def write_lines(lines: Iterable[str], path: str | None) -> None:
+def write_lines(results: Iterable[str], path: str | None) -> None:
     """Write UTF-8 lines, whatever the locale, to stdout or atomically to a file."""
-    to_stdout = path in (None, "-")
-    if to_stdout and sys.stdout.isatty():
-        lines = (re.sub("[^\t\n]+", lambda match: printable(match[0]), line) for line in lines)
-    lines = iter(lines)
-    with nullcontext(sys.stdout.buffer) if to_stdout else write_atomically(str(path)) as out:
-        while some := list(islice(lines, 1000)):
-            out.write("\n".join([*some, ""]).encode())
-        out.flush()
+    if path is not None and path != "-":
+        with write_atomically(path) as file:
+            for block in _blocks(results):
+                file.write(block)
+        return
+    if sys.stdout.isatty():
+        results = (re.sub("[^\t\n]+", lambda match: printable(match[0]), x) for x in results)
+    for block in _blocks(results):
+        try:
+            sys.stdout.buffer.write(block)
+            sys.stdout.buffer.flush()
+        except BrokenPipeError:
+            raise  # the reader has had enough, and typer then stops quietly
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit would fail again
+            raise OutputError(
+                f"cannot write the output: {error.strerror or error}. Free some space."
+            ) from None
+
+
+def _blocks(results: Iterable[str]) -> Iterator[bytes]:
+    results = iter(results)
+    while some := list(islice(results, 1000)):
+        yield "\n".join([*some, ""]).encode()

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
+from itg_torch.runtime.files import PathLike
 
 UNKNOWN, START, END = "<unk>", "<s>", "</s>"
 MAX_ORDER = 20
@@ -30,10 +31,12 @@ class Ngrams(NamedTuple):
 
 
 def lines(model: Ngrams) -> Iterator[str]:
-    ends, order = model.ends.tolist(), len(model.ends) - 1
+    ends = model.ends.tolist()
+    order = len(model.ends) - 1
     yield "\\data\\"
     yield from (f"ngram {n}={ends[n] - ends[n - 1]}" for n in range(1, order + 1))
-    texts, base = [""], 0
+    texts = [""]
+    base = 0
     for n in range(1, order + 1):
         yield from ("", f"\\{n}-grams:")
         prefix, word, probability, backoff = (
@@ -88,14 +91,18 @@ class _Reader:
                 if marker not in self.words:
                     self.add([marker], _ABSENT, 0.0)
         self.ends.append(len(self.columns[0]))
-        self.contexts, self.current = self.current, {}
+        self.contexts = self.current
+        self.current = {}
 
 
 def read(path: PathLike, encoding: str | None = None) -> Ngrams:
-    reader, started, ended = _Reader(), False, False
+    reader = _Reader()
+    started = False
+    ended = False
     counts: dict[int, int] = {}
     for number, line in enumerate(read_lines(path, encoding), 1):
-        fields, order = split(line), len(reader.ends)
+        fields = split(line)
+        order = len(reader.ends)
         if not started or ended or not fields:
             started = started or fields == ["\\data\\"]
             continue

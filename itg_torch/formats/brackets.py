@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 UNBOUNDED = 1 << 30
+FURTHEST_END, EARLIEST_START = range(2)  # the columns of `limits`
 
 
 class Bracketed(list[str]):
@@ -19,11 +20,17 @@ def limits(words: int, spans: Iterable[tuple[int, int]] = ()) -> np.ndarray:
     """(words, 2) the furthest end of a span that starts at the word, and the earliest start of one
     that ends with it, if it is to cross no bracket. Nesting is not crossing."""
     out = np.zeros((words, 2), np.int32)
-    out[:, 0] = UNBOUNDED
+    out[:, FURTHEST_END] = UNBOUNDED
     for start, end in spans:
         if not 0 <= start <= end <= words:
             raise ValueError(f"the bracket ({start}, {end}) lies outside its {words} words")
         if end - start > 1:
-            np.minimum(out[start + 1 : end, 0], end, out=out[start + 1 : end, 0])
-            np.maximum(out[start : end - 1, 1], start, out=out[start : end - 1, 1])
+            np.minimum(
+                out[start + 1 : end, FURTHEST_END], end, out=out[start + 1 : end, FURTHEST_END]
+            )
+            np.maximum(
+                out[start : end - 1, EARLIEST_START],
+                start,
+                out=out[start : end - 1, EARLIEST_START],
+            )
     return out

@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from itg_torch.formats import treebanks
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import at_line, quote
+from itg_torch.runtime.files import PathLike
 
 Chunk = tuple[int, int, str]  # start, stop, kind
 LABEL = re.compile(r"O|[BIES]-[^ \t/]+")
@@ -78,7 +79,8 @@ def _parse_columns(path: PathLike, lines: list[str]) -> Iterator[Chunked]:
 
 
 def _parse_bracketed(path: PathLike, number: int, line: str) -> Chunked:
-    sentence, opened = Chunked([], [], []), None
+    sentence = Chunked([], [], [])
+    opened = None
     for item in split(line):
         if opened is None and len(item) > 1 and item[0] == "[" and "/" not in item:
             opened = len(sentence), item[1:]
@@ -115,7 +117,7 @@ def _minimal_subtrees(path: PathLike, tree: treebanks.Parsed) -> Chunked:
         flat = not tree.heads or len({h for h in tree.heads[start:stop] if start < h <= stop}) == 1
         if flat and (not chunks or chunks[-1][1] <= start):
             chunks.append((start, stop, re.split("(?<=.)[-=]|[/ ]", kind)[0] or "X"))
-    words, tags = ([item.replace(" ", "_") for item in own] for own in (tree.words, tree.tags))
+    words, tags = ([item.replace(" ", "_") for item in items] for items in (tree.words, tree.tags))
     return Chunked(words, tags, chunks)
 
 

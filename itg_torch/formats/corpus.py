@@ -73,15 +73,13 @@ class TextBuilder:
         deque(map(self._numbers.__getitem__, sentence), 0)
 
     def finish(self) -> Text:
-        tokens, offsets = (
-            np.frombuffer(self._tokens, np.int32),
-            np.frombuffer(self._offsets, np.int64),
-        )
+        tokens = np.frombuffer(self._tokens, np.int32)
+        offsets = np.frombuffer(self._offsets, np.int64)
         if not self._limits:
             return Text(list(self._numbers), tokens, offsets)
         limits = brackets.limits(len(tokens))
-        for first, own in self._limits.items():
-            limits[first : first + len(own)] = own
+        for first, sentence_limits in self._limits.items():
+            limits[first : first + len(sentence_limits)] = sentence_limits
         return Text(list(self._numbers), tokens, offsets, limits)
 
 

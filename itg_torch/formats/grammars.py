@@ -12,9 +12,10 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
+from itg_torch.runtime.files import PathLike
 
 MAX_NONTERMINALS = 32
 LINKED, SOURCE_ONLY, TARGET_ONLY = range(3)
@@ -43,7 +44,8 @@ Rule = Binary | Lexical
 
 def _parse(fields: list[str]) -> Rule:
     parent, arrow, *middle, number = fields
-    body, weight = " ".join(middle), float(number)
+    body = " ".join(middle)
+    weight = float(number)
     if arrow not in ("->", "→") or not 0 <= weight < math.inf:
         raise ValueError
     if match := _BINARY.fullmatch(body):

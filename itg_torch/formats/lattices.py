@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.text import PathLike
 from itg_torch.runtime.errors import at_line, quote
+from itg_torch.runtime.files import PathLike
 
 MAX_NODES, MAX_ARCS = 5_000, 100_000
 EMPTY = "*EPS*"
@@ -52,9 +52,10 @@ class Lattice(NamedTuple):
 
     def between(self, first: int, last: int) -> "Lattice":
         """The paths from one node to another. The arcs need only be sorted and lead upwards."""
-        own = np.flatnonzero((self.start >= first) & (self.stop <= last))
-        arcs = list(zip(self.start[own].tolist(), self.stop[own].tolist(), strict=True))
-        levels, leads_on = {first: 0}, {last}
+        kept = np.flatnonzero((self.start >= first) & (self.stop <= last))
+        arcs = list(zip(self.start[kept].tolist(), self.stop[kept].tolist(), strict=True))
+        levels = {first: 0}
+        leads_on = {last}
         for start, stop in arcs:
             if start in levels:
                 levels[stop] = max(levels.get(stop, 0), levels[start] + 1)
@@ -62,19 +63,21 @@ class Lattice(NamedTuple):
             if stop in leads_on:
                 leads_on.add(start)
         nodes = sorted(leads_on & levels.keys())
-        own = own[np.isin(self.start[own], nodes) & np.isin(self.stop[own], nodes)]
+        kept = kept[np.isin(self.start[kept], nodes) & np.isin(self.stop[kept], nodes)]
         return self._replace(
-            start=np.searchsorted(nodes, self.start[own]),
-            stop=np.searchsorted(nodes, self.stop[own]),
-            word=self.word[own],
-            scores=self.scores[own],
+            start=np.searchsorted(nodes, self.start[kept]),
+            stop=np.searchsorted(nodes, self.stop[kept]),
+            word=self.word[kept],
+            scores=self.scores[kept],
             level=np.array([levels[node] for node in nodes], np.int64),
         )
 
 
 def _scan(line: str) -> tuple[list[tuple[int, int, str, list[float]]], int]:
     """The arcs with their scores as written, and the last node."""
-    arcs, node, opening = [], 0, _OPEN.match(line)
+    arcs = []
+    node = 0
+    opening = _OPEN.match(line)
     at = opening.end() if opening else 0
     while opening and (inner := _OPEN.match(line, at)):
         at = inner.end()
@@ -84,7 +87,8 @@ def _scan(line: str) -> tuple[list[tuple[int, int, str, list[float]]], int]:
             at = arc.end()
         if not (closing := _CLOSE.match(line, at)):
             break
-        at, node = closing.end(), node + 1
+        at = closing.end()
+        node = node + 1
         if node >= MAX_NODES or len(arcs) > MAX_ARCS:
             raise ValueError(f"the lattice has over {MAX_NODES:,} nodes or {MAX_ARCS:,} arcs")
     else:
@@ -161,7 +165,7 @@ def format_plf(lattice: Lattice) -> str:
     nodes = [""] * (len(lattice.level) - 1)
     weights = np.exp(np.maximum(lattice.scores.sum(1), -80))
     columns = lattice.start, lattice.stop, lattice.word, weights
-    for start, stop, word, weight in zip(*(own.tolist() for own in columns), strict=True):
+    for start, stop, word, weight in zip(*(column.tolist() for column in columns), strict=True):
         spelt = re.sub(r"(['\\])", r"\\\1", lattice.words[word])
         nodes[start] += f"('{spelt}',{weight:.6g},{stop - start}),"
     return f"({''.join(f'({arcs}),' for arcs in nodes)})"

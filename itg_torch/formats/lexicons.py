@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from itg_torch.formats import tokens
 from itg_torch.formats.parallel import fields
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
+from itg_torch.runtime.files import PathLike
 
 _HEADER = "source\ttarget\tp(target|source)\tp(source|target)\tcount"
 _NULLS = ("<eps>", "NULL")
@@ -90,7 +91,8 @@ def read_translations(
         vocabularies: the source's and the target's, for a GIZA++ table of word numbers.
     """
     names = [_read_vocabulary(part, encoding) for part in vocabularies or ()]
-    entries, negative = [], 0
+    entries = []
+    negative = 0
     for number, row in _rows(path, encoding):
         try:
             source, target, weight = row if len(row) == 3 else (*row, "1")

@@ -9,8 +9,9 @@ from operator import index
 from typing import NamedTuple
 
 from itg_torch.formats.parallel import fields
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of, quote
+from itg_torch.runtime.files import PathLike
 
 Link = tuple[int, int]
 _NUMBER = "([0-9]{1,9})"

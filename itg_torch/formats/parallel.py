@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of
+from itg_torch.runtime.files import PathLike
 
 _WRAPPED = re.compile(r"\s*<s snum=\"?(\d{1,18})\"?>(.*)</s>\s*", re.DOTALL)
 _BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t])")
@@ -36,9 +37,11 @@ def read_two_files(
     pairs = zip_longest(read_lines(source, encoding), read_lines(target, encoding))
     for shared, (left, right) in enumerate(pairs):
         if left is None or right is None:
-            extra, blank = 1, not (left or right or "").strip()
+            extra = 1
+            blank = not (left or right or "").strip()
             for rest in pairs:
-                extra, blank = extra + 1, blank and not (rest[0] or rest[1] or "").strip()
+                extra = extra + 1
+                blank = blank and not (rest[0] or rest[1] or "").strip()
             sizes = (shared, shared + extra) if left is None else (shared + extra, shared)
             raise InputError(
                 f"{name_of(source)} has {counted(sizes[0], 'line')} but {name_of(target)} has"

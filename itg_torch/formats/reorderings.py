@@ -9,9 +9,10 @@ import numpy as np
 
 from itg_torch.formats.moses import BARS, as_keys, escape
 from itg_torch.formats.parallel import fields
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
+from itg_torch.runtime.files import PathLike
 
 MAX_TAGS = 12  # in a rule
 _LEVEL = re.compile(r"\s*#\s*level:\s*(chunk|pos)\s*")
@@ -43,14 +44,18 @@ def rule_lines(rules: Reorderings) -> Iterator[str]:
 
 def read_reorderings(path: PathLike, encoding: str | None = None) -> Reorderings:
     """A missing count is 1, and a missing probability follows from the counts."""
-    level, tags, rows, numbers = "chunk", {BARS: 0}, [], []
+    level = "chunk"
+    tags = {BARS: 0}
+    rows = []
+    numbers = []
     for number, line in enumerate(read_lines(path, encoding), 1):
         if BARS not in line and line.lstrip()[:1] in ("", "#"):
             level = match[1] if (match := _LEVEL.fullmatch(line)) else level
             continue
         try:
             names, places, *rest = fields(line, True)
-            left, order = split(names), [int(place) for place in split(places)]
+            left = split(names)
+            order = [int(place) for place in split(places)]
             given = [float(value) for value in rest]
             count, probability = given + [1.0, math.nan][len(given) :]
             if sorted(order) != list(range(len(left))) or not 0 < len(left) <= MAX_TAGS:
@@ -60,12 +65,15 @@ def read_reorderings(path: PathLike, encoding: str | None = None) -> Reorderings
         except ValueError:
             shape = f"'NP VP NP ||| 0 2 1 ||| count ||| probability', with up to {MAX_TAGS} tags"
             raise at_line(path, number, f"{quote(line)} is not like {shape}. Correct it.") from None
-        own = [tags.setdefault(escape(tag), len(tags)) for tag in left]
-        rows.append([own + [0] * (MAX_TAGS - len(own)), [*order, *range(len(own), MAX_TAGS)]])
+        numbered = [tags.setdefault(escape(tag), len(tags)) for tag in left]
+        rows.append(
+            [numbered + [0] * (MAX_TAGS - len(numbered)), [*order, *range(len(numbered), MAX_TAGS)]]
+        )
         numbers.append((count, probability))
     if not rows:
         raise InputError(f"{name_of(path)} has no rules. Make some with itg rules.")
-    (lefts, orders), (counts, shares) = np.array(rows, np.int32).swapaxes(0, 1), np.array(numbers).T
+    (lefts, orders) = np.array(rows, np.int32).swapaxes(0, 1)
+    (counts, shares) = np.array(numbers).T
     same = np.unique(as_keys(lefts), return_inverse=True)[1]
     shares = np.where(np.isnan(shares), counts / np.bincount(same, counts)[same], shares)
     rules = Reorderings(level, list(tags), lefts, orders, counts, shares)

@@ -1,24 +1,21 @@
-"""The one place where text files are opened and decoded, and where files are written."""
+"""The one place where text files are opened and decoded."""
 
 import bz2
 import codecs
 import gzip
 import io
 import lzma
-import os
 import re
-import secrets
-import shutil
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
+from itg_torch.runtime.files import PathLike, unreadable
 
-PathLike = str | os.PathLike[str]
 MAX_LINE = 1 << 24  # characters
 
 _BYTE_ORDER_MARKS = {
@@ -91,10 +88,6 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
         raise unreadable(path, error) from None
 
 
-def unreadable(path: PathLike, error: OSError) -> InputError:
-    return InputError(f"cannot read {name_of(path)}: {error.strerror or error}. Check the path.")
-
-
 def _complaint(line: str, encoding: str) -> str:
     if "\0" in line:
         return (
@@ -107,50 +100,3 @@ def _complaint(line: str, encoding: str) -> str:
             " encoding with --encoding, such as latin-1, cp1251, gb18030 or shift_jis."
         )
     return f"the line has more than {MAX_LINE:,} characters. Put one sentence on each line."
-
-
-def unwritable(path: PathLike, error: OSError) -> InputError:
-    return InputError(
-        f"cannot write {name_of(path)}: {error.strerror or error}."
-        " Free some space or choose another place."
-    )
-
-
-def check_writable(path: PathLike) -> None:
-    """Fail before long work, rather than after it."""
-    target = Path(path) if Path(path).exists() else Path(path).resolve()
-    if target.is_dir():
-        raise InputError(f"cannot write {name_of(path)}: it is a folder. Name a file.")
-    if not target.parent.is_dir():
-        raise InputError(f"cannot write {name_of(path)}: its folder does not exist. Create it.")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
-        raise InputError(f"cannot write {name_of(path)}: no permission. Choose another place.")
-
-
-@contextmanager
-def write_atomically(path: PathLike, compress: bool = True) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole. Names ending in .gz or .xz compress."""
-    special = Path(path).exists() and not Path(path).is_file()  # a pipe or device is just written
-    target = Path(path) if special else Path(path).resolve()
-    draft = target if special else target.with_name(f".{target.name[:80]}.{secrets.token_hex(4)}")
-    try:
-        with draft.open("wb") as file:
-            with ExitStack() as stack:
-                out: Any = file
-                if compress and target.suffix == ".gz":
-                    out = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-                elif compress and target.suffix == ".xz":
-                    out = stack.enter_context(lzma.open(file, "wb"))
-                yield out
-            if not special:
-                file.flush()
-                os.fsync(file.fileno())
-        if not special:
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        raise unwritable(path, error) from None
-    finally:
-        if not special and draft.exists():
-            draft.unlink()

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.runtime.errors import at_line, quote
+from itg_torch.runtime.files import PathLike
 
 _ATOM = re.compile(r"\(([^ \t()]*)|(\))|([^ \t()]+)")
 _CONLLU_ROW = re.compile(r"[0-9]+(?:[-.][0-9]+)?\t")
@@ -80,7 +81,8 @@ def parse_conllu(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
                 yield _with_subtrees(path, sentence)
             sentence = None
             continue
-        sentence, row = sentence or Parsed.at(number), line.split("\t")
+        sentence = sentence or Parsed.at(number)
+        row = line.split("\t")
         if line.startswith("#") or (_CONLLU_ROW.match(line) and not row[0].isdigit()):
             continue
         if len(row) < 7 or row[0] != str(len(sentence.words) + 1) or not _NUMBER.fullmatch(row[6]):
@@ -105,7 +107,9 @@ def _with_subtrees(path: PathLike, sentence: Parsed) -> Parsed:
         )
     reach = [(word - 1, word, 1) for word in range(size + 1)]
     for word in reversed(order[1:]):
-        starts, ends, counts = zip(*(reach[own] for own in (word, *children[word])), strict=True)
+        starts, ends, counts = zip(
+            *(reach[member] for member in (word, *children[word])), strict=True
+        )
         reach[word] = min(starts), max(ends), sum(counts)
     for (start, end, count), tag in zip(reach[1:], sentence.tags, strict=True):
         if end - start == count:

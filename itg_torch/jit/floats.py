@@ -30,7 +30,8 @@ def _emit(body: Callable[..., Value]) -> Callable[..., Value]:
     """Give `body` an emitter, and an address in place of each array and flat index."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        operands, rest = [], iter(zip(signature.args, values, strict=True))
+        operands = []
+        rest = iter(zip(signature.args, values, strict=True))
         for kind, value in rest:
             if isinstance(kind, types.Array):
                 data = context.make_array(kind)(context, builder, value).data

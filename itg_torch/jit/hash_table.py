@@ -1,86 +1,91 @@
-"""The one heap and the one hash table that every search uses. Neither grows: callers check room."""
+"""The one hash table: from integers to values of at least 0, by open addressing.
 
-from typing import NamedTuple
+A table is a buffer whose size counts its keys. `look_up` reads its plain array of slots, which
+can leave a kernel and come back.
+"""
 
 import numpy as np
 
+from itg_torch.jit.buffer import Buffer, new_buffer, view
 from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.simd import prefetch
 
 ABSENT = -1
-FULL = -2  # what a search returns when it runs out of room
-
-
-class Heap(NamedTuple):
-    """Highest priority first."""
-
-    priority: np.ndarray
-    item: np.ndarray
-    size: np.ndarray  # one number
+HashTable = Buffer
+_KEY, _VALUE = range(2)
 
 
 @helper
-def new_heap(capacity: int) -> Heap:
-    return Heap(np.empty(capacity), np.empty(capacity, np.int64), np.zeros(1, np.int64))
-
-
-@inline
-def has_room(heap: Heap) -> bool:
-    return heap.size[0] < len(heap.item)
-
-
-@helper
-def push(heap: Heap, priority: float, item: int) -> None:
-    at = heap.size[0]
-    heap.size[0] = at + 1
-    while at and heap.priority[(at - 1) >> 1] < priority:
-        parent = (at - 1) >> 1
-        heap.priority[at], heap.item[at], at = heap.priority[parent], heap.item[parent], parent
-    heap.priority[at], heap.item[at] = priority, item
-
-
-@helper
-def pop(heap: Heap) -> int:
-    top, size = heap.item[0], heap.size[0] - 1
-    heap.size[0], priority, at = size, heap.priority[size], 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += child + 1 < size and heap.priority[child + 1] > heap.priority[child]
-        if heap.priority[child] <= priority:
-            break
-        heap.priority[at], heap.item[at], at = heap.priority[child], heap.item[child], child
-    heap.priority[at], heap.item[at] = priority, heap.item[size]
-    return top
-
-
-@helper
-def new_table(capacity: int) -> np.ndarray:
-    """Rows of (key, value) by open addressing, for up to `capacity` keys. No value is below 0."""
+def _empty_slots(keys: int) -> np.ndarray:
     size = 4
-    while size < 2 * capacity:
+    while size < 2 * keys:
         size *= 2
     return np.full((size, 2), ABSENT, np.int64)
 
 
 @inline
-def _first_row(table: np.ndarray, key: int) -> int:
+def new_table(expected_keys: int) -> HashTable:
+    return new_buffer(_empty_slots(int64(expected_keys)))
+
+
+@inline
+def _home(slots: np.ndarray, key: int) -> int:
     mixed = (key ^ (key >> 29)) * 0x3F58476D1CE4E5B9
-    return (mixed ^ (mixed >> 32)) & (len(table) - 1)
+    return (mixed ^ (mixed >> 32)) & (len(slots) - 1)
 
 
 @inline
-def expect(table: np.ndarray, key: int) -> None:
-    """Have the key's row on its way to the cache, for a `find` that is soon to come."""
-    prefetch(int64(table.ctypes.data) + 16 * _first_row(table, key))
+def _find(slots: np.ndarray, key: int) -> int:
+    """The key's slot, or the empty one where it belongs."""
+    slot = _home(slots, key)
+    while slots[slot, _VALUE] != ABSENT and slots[slot, _KEY] != key:
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
 
 
 @inline
-def find(table: np.ndarray, key: int) -> int:
-    """The key's row, whose value is ABSENT if the key is new. To add it, fill the row."""
-    mask, row = len(table) - 1, _first_row(table, key)
-    while table[row, 1] != ABSENT and table[row, 0] != key:
-        row = (row + 1) & mask
-    return row
+def look_up(slots: np.ndarray, key: int) -> int:
+    """The key's value, or ABSENT."""
+    return slots[_find(slots, key), _VALUE]
+
+
+@inline
+def prefetch_key(slots: np.ndarray, key: int) -> None:
+    """Have the key's slot on its way to the cache, for a `look_up` that is soon to come."""
+    prefetch(int64(slots.ctypes.data) + 16 * _home(slots, key))
+
+
+@helper
+def _rehash(table: HashTable) -> None:
+    old = table.storage
+    new = _empty_slots(2 * len(old))
+    for slot in range(len(old)):
+        if old[slot, _VALUE] != ABSENT:
+            place = _find(new, old[slot, _KEY])
+            new[place, _KEY], new[place, _VALUE] = old[slot, _KEY], old[slot, _VALUE]
+    table.storage = new
+
+
+@inline
+def set_default(table: HashTable, key: int, value: int) -> int:
+    """The key's value. A new key gets `value`."""
+    slots = view(table)
+    slot = _find(slots, key)
+    if slots[slot, _VALUE] != ABSENT:
+        return slots[slot, _VALUE]
+    slots[slot, _KEY], slots[slot, _VALUE] = key, value
+    table.size += 1
+    if 2 * table.size > len(slots):
+        _rehash(table)
+    return value
+
+
+@inline
+def clear(table: HashTable) -> None:
+    slots = view(table)
+    for slot in range(len(slots)):
+        slots[slot, _VALUE] = ABSENT
+    table.size = 0
 
 
 @inline

@@ -80,7 +80,8 @@ class Emitter:
         return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
 
     def transpose(self, rows: Sequence[Value]) -> list[Value]:
-        rows, lanes = list(rows), self.lanes
+        rows = list(rows)
+        lanes = self.lanes
         for step in (1 << power for power in range(lanes.bit_length() - 1)):
             low = [lanes + i - step if i & step else i for i in range(lanes)]
             high = [lanes + i if i & step else i + step for i in range(lanes)]

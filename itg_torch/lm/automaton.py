@@ -1,4 +1,6 @@
-"""A back-off language model as an automaton. Tests hold it to the back-off formula and to KenLM.
+"""A back-off language model (Katz 1987) as an automaton.
+
+Tests hold it to the back-off formula and to KenLM.
 
 Each n-gram is a node. Node 0 is the empty one, and word w's unigram is node w + 1. A state is the
 node of the longest known end of the history.
@@ -8,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.jit.buffer import view
 from itg_torch.jit.decorators import inline, kernel
-from itg_torch.jit.hash_table import ABSENT, expect, find, new_table
+from itg_torch.jit.hash_table import ABSENT, look_up, new_table, prefetch_key, set_default
 
 
 class Automaton(NamedTuple):
@@ -31,28 +34,27 @@ class Language(NamedTuple):
 
 @inline
 def _extend(table: np.ndarray, node: int, word: int) -> int:
-    return table[find(table, (node << 32) | word), 1] if node else word + 1
+    return look_up(table, (node << 32) | word) if node else word + 1
 
 
 @inline
 def foresee(model: Automaton, state: int, word: int) -> None:
-    expect(model.table, (state << 32) | word)
+    prefetch_key(model.table, (state << 32) | word)
 
 
 @kernel
 def index(prefix: np.ndarray, word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The table and the suffixes, for nodes in order of length with all unigrams present."""
-    table, suffix = new_table(len(word)), np.zeros(len(word), np.int64)
+    table = new_table(len(word))
+    suffix = np.zeros(len(word), np.int64)
     for node in range(1, len(word)):
         if prefix[node]:
-            key = (prefix[node] << 32) | word[node]
-            row = find(table, key)
-            table[row, 0], table[row, 1] = key, node
+            set_default(table, (prefix[node] << 32) | word[node], node)
             shorter = suffix[prefix[node]]
-            while _extend(table, shorter, word[node]) == ABSENT:
+            while _extend(view(table), shorter, word[node]) == ABSENT:
                 shorter = suffix[shorter]
-            suffix[node] = _extend(table, shorter, word[node])
-    return table, suffix
+            suffix[node] = _extend(view(table), shorter, word[node])
+    return table.storage, suffix
 
 
 @inline
@@ -92,16 +94,16 @@ def tabulate(model: Automaton, words: np.ndarray, pairs: bool) -> tuple[np.ndarr
         past the words or `pairs` is False; and (rows, words) log10 probabilities.
     """
     size = len(words)
-    row, known, states = np.empty((size + 1, size), np.int64), new_table(size * (size + 1)), [0]
+    row = np.empty((size + 1, size), np.int64)
+    known = new_table(size)
+    states = [0]
     for before in range(size + 1):
         opening = advance(model, np.int64(0), words[before])[1] if pairs and before < size else 0
         for last in range(size):
             state = advance(model, opening if last else np.int64(0), words[last])[1]
-            at = find(known, state)
-            if known[at, 1] == ABSENT:
-                known[at, 0], known[at, 1] = state, len(states) - 1
+            row[before, last] = set_default(known, state, len(states) - 1)
+            if known.size == len(states):
                 states.append(state)
-            row[before, last] = known[at, 1]
     table = np.empty((len(states) - 1, size))
     for at in range(len(table)):
         for following in range(size):

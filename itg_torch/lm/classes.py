@@ -13,12 +13,12 @@ def induce(tokens: np.ndarray, offsets: np.ndarray, words: int, size: int) -> np
     rank = np.argsort(np.argsort(-np.bincount(tokens, minlength=words), kind="stable"))
     text = np.insert(rank[tokens], offsets, words)
     after = csr_array((np.ones(len(text) - 1), (text[:-1], text[1:])), shape=(words + 1, words + 1))
-    classes, joint = (
-        np.append(np.minimum(np.arange(words), size - 1), size),
-        np.zeros((size + 1, size + 1)),
-    )
+    classes = np.append(np.minimum(np.arange(words), size - 1), size)
+    joint = np.zeros((size + 1, size + 1))
     np.add.at(joint, (classes[text[:-1]], classes[text[1:]]), 1)
-    tables = [(own.data, own.indices, own.indptr) for own in (after, csr_array(after.T))]
+    tables = [
+        (bigrams.data, bigrams.indices, bigrams.indptr) for bigrams in (after, csr_array(after.T))
+    ]
     for _ in range(_PASSES):
         if not exchange(*tables, classes, joint):
             break

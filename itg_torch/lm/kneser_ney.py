@@ -14,7 +14,8 @@ _START, _END = 1, 2
 
 def _discounts(counts: np.ndarray, order: int) -> np.ndarray:
     """For counts of 0, 1, 2, and 3 or more."""
-    seen, k = np.bincount(np.minimum(counts, 5), minlength=6)[1:5], np.arange(1, 4)
+    seen = np.bincount(np.minimum(counts, 5), minlength=6)[1:5]
+    k = np.arange(1, 4)
     if seen[:3].all():
         discounts = k - (k + 1) * seen[0] / (seen[0] + 2 * seen[1]) * seen[1:] / seen[:3]
         if (discounts > 0).all():
@@ -30,7 +31,8 @@ def _marked(text: Text) -> tuple[list[str], np.ndarray]:
 
     A marker that the text itself holds counts as the unknown word.
     """
-    markers, numbers = [UNKNOWN, START, END], np.zeros(len(text.words), np.int64)
+    markers = [UNKNOWN, START, END]
+    numbers = np.zeros(len(text.words), np.int64)
     plain = [index for index, word in enumerate(text.words) if word not in (*markers, "<UNK>")]
     numbers[plain] = len(markers) + np.arange(len(plain))
     places = np.stack([text.offsets[:-1], text.offsets[1:]], 1).ravel()
@@ -47,7 +49,8 @@ def estimate(text: Text, order: int) -> Ngrams:
     size = len(words)
     # For each order, by n-gram: its prefix and suffix in the order below, last word and count.
     prefix, suffix, word = [np.zeros(size, np.int64)], [np.zeros(size, np.int64)], [np.arange(size)]
-    counts, opens = [np.bincount(tokens, minlength=size)], np.arange(size) == _START
+    counts = [np.bincount(tokens, minlength=size)]
+    opens = np.arange(size) == _START
     ending_here = tokens
     for _ in range(1, order):
         at = np.flatnonzero((ending_here[:-1] >= 0) & (tokens[1:] != _START)) + 1
@@ -60,13 +63,15 @@ def estimate(text: Text, order: int) -> Ngrams:
         # Below the highest order, count the words that come before, where any can.
         counts[-1] = np.where(opens, counts[-1], np.bincount(suffix[-1], minlength=len(opens)))
         counts.append(count)
-        opens, ending_here = opens[prefix[-1]], np.full(len(tokens), -1)
+        opens = opens[prefix[-1]]
+        ending_here = np.full(len(tokens), -1)
         ending_here[at] = number
     counts[0][_START] = 0
 
     probability, backoff = [np.array([1 / (size - 1)])], []
     for n, count in enumerate(counts):
-        discount, contexts = _discounts(count, n + 1)[np.minimum(count, 3)], len(probability[-1])
+        discount = _discounts(count, n + 1)[np.minimum(count, 3)]
+        contexts = len(probability[-1])
         total = np.bincount(prefix[n], count, contexts)
         spare = np.where(total > 0, np.bincount(prefix[n], discount, contexts), 1) / np.maximum(
             total, 1
@@ -80,7 +85,9 @@ def estimate(text: Text, order: int) -> Ngrams:
     return Ngrams(
         words,
         ends,
-        np.concatenate([[0], *(own + start for own, start in zip(prefix, starts, strict=True))]),
+        np.concatenate(
+            [[0], *(prefixes + start for prefixes, start in zip(prefix, starts, strict=True))]
+        ),
         np.concatenate([[0], *word]),
         np.log10(np.concatenate(probability)).astype(np.float32),
         np.log10(np.concatenate([*backoff, np.ones(len(probability[-1]))])).astype(np.float32),

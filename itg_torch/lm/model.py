@@ -13,7 +13,8 @@ from itg_torch.lm import automaton
 
 class LanguageModel:
     def __init__(self, model: Ngrams) -> None:
-        self.ngrams, self.order = model, len(model.ends) - 1
+        self.ngrams = model
+        self.order = len(model.ends) - 1
         self._numbers = {word: number for number, word in enumerate(model.words)}
         self.unknown, self.start, self.end = (self._numbers[w] for w in (UNKNOWN, START, END))
         table, suffix = automaton.index(model.prefix, model.word)
@@ -37,7 +38,8 @@ class LanguageModel:
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "LanguageModel":
-        words, nodes = expect_words(state["words"]), len(state["word"])
+        words = expect_words(state["words"])
+        nodes = len(state["word"])
         ends = expect(state["ends"], np.int64, len(state["ends"]), least=1, most=nodes)
         prefix = expect(state["prefix"], np.int64, nodes)
         word = expect(state["word"], np.int64, nodes, most=len(words) - 1)

@@ -10,13 +10,13 @@ from itg_torch.formats.chunks import Chunked
 def chunk_scores(predicted: Sequence[Chunked], gold: Sequence[Chunked]) -> dict[str, float]:
     """In percent. A chunk is right if its kind and both its ends are."""
     totals = np.zeros(6)
-    for own, true in zip(predicted, gold, strict=True):
+    for guess, true in zip(predicted, gold, strict=True):
         tags, labels = (
             sum(map(str.__eq__, a, b))
-            for a, b in ((own.tags, true.tags), (own.labels, true.labels))
+            for a, b in ((guess.tags, true.tags), (guess.labels, true.labels))
         )
-        shared = len(set(own.chunks) & set(true.chunks))
-        totals += len(true), len(own.chunks), len(true.chunks), tags, labels, shared
+        shared = len(set(guess.chunks) & set(true.chunks))
+        totals += len(true), len(guess.chunks), len(true.chunks), tags, labels, shared
     words, found, wanted = np.maximum(totals[:3], 1)
     tags_right, labels_right, right = 100 * totals[3:]
     return {

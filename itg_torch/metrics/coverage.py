@@ -23,7 +23,8 @@ def judge(links: Collection[Link]) -> Verdict:
     if not links:
         return Verdict.WORDS
     i, j = (np.unique(side, return_inverse=True)[1] for side in zip(*links, strict=True))
-    n, size = i.max() + 1, i.max() + j.max() + 2
+    n = i.max() + 1
+    size = i.max() + j.max() + 2
     graph = coo_array((np.ones(len(i)), (i, n + j)), shape=(size, size))
     count, leaf = connected_components(graph, directed=False)
     source, target = (side[np.diff(side, prepend=-1) != 0] for side in (leaf[:n], leaf[n:]))

@@ -1,4 +1,4 @@
-"""Combining two directions' links, as fast_align's atools does."""
+"""Combining two directions' links (Koehn, Och and Marcu 2003, section 4.5), as atools does."""
 
 from collections.abc import Iterable
 
@@ -24,7 +24,8 @@ def symmetrize(
         rows.add(i)
         columns.add(j)
 
-    size, candidates = -1, sorted(one ^ other)
+    size = -1
+    candidates = sorted(one ^ other)
     while method.startswith("grow") and size < len(links):
         size = len(links)
         for i, j in candidates:

@@ -53,14 +53,17 @@ def bleu_statistics(outputs: Sequence[Sequence[str]], reference: Sequence[str]) 
     """(outputs, 10) sacreBLEU's statistics against one reference, for many outputs at once."""
     text = number_sentences([reference, *outputs])
     sentence = np.repeat(np.arange(len(outputs) + 1), text.lengths)
-    rows, gram = np.zeros((len(outputs) + 1, 10)), np.zeros(len(sentence), np.int64)
-    rows[:, 0], rows[:, 1] = text.lengths, len(reference)
+    rows = np.zeros((len(outputs) + 1, 10))
+    gram = np.zeros(len(sentence), np.int64)
+    rows[:, 0] = text.lengths
+    rows[:, 1] = len(reference)
     for n in range(4):
         size = max(len(sentence) - n, 0)
         gram = np.unique(gram[:size] * len(text.words) + text.tokens[n:], return_inverse=True)[1]
         whole = sentence[:size] == sentence[n:]
         keys, counts = np.unique(sentence[:size][whole] << 32 | gram[whole], return_counts=True)
-        owner, kind = keys >> 32, keys & 0xFFFFFFFF
+        owner = keys >> 32
+        kind = keys & 0xFFFFFFFF
         allowed = np.bincount(kind, counts * (owner == 0))[kind]
         rows[:, 2 + n] = np.bincount(owner, np.minimum(counts, allowed), len(rows))
         rows[:, 6 + n] = np.maximum(text.lengths - n, 0)
@@ -115,7 +118,8 @@ def _error_rate(
     def statistics(outputs: Sequence[str]) -> list[tuple[int, int]]:
         pairs = zip(map(tokenize, outputs), wanted, strict=True)
         return [
-            min((distance(words, own), len(own)) for own in several) for words, several in pairs
+            min((distance(words, reference), len(reference)) for reference in several)
+            for words, several in pairs
         ]
 
     return Metric(name, statistics, lambda totals: float(100 * totals[0] / max(totals[1], 1)))
@@ -144,9 +148,13 @@ def paired_bootstrap(
     samples: int = 1000,
     seed: int = 0,
 ) -> float:
-    """The two-sided p-value of the difference, from resampled test sets (Koehn 2004)."""
+    """The two-sided p-value of the difference, from resampled test sets (Koehn 2004).
+
+    sacreBLEU's own test knows only its metrics, and finds two equal outputs significantly apart.
+    """
     one, other = (np.array(metric.statistics(text)) for text in (outputs, baseline))
-    rng, size = np.random.default_rng(seed), len(outputs)
+    rng = np.random.default_rng(seed)
+    size = len(outputs)
 
     def difference(times: np.ndarray) -> float:
         return metric.from_totals(times @ one) - metric.from_totals(times @ other)

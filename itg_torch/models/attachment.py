@@ -1,4 +1,7 @@
-"""One-to-many links: an unaligned word may join the leaf of a linked word next to it."""
+"""One-to-many links: an unaligned word may join the leaf of a linked word next to it.
+
+This is in none of the papers, whose ITGs link one word with one.
+"""
 
 import math
 from typing import NamedTuple
@@ -50,21 +53,29 @@ def attach(
         weights: the model.
         parses: gets the new links' marks and probabilities.
     """
-    marks, given_at, generated_at = parses.marks, 0, 0
+    marks = parses.marks
+    given_at = 0
+    generated_at = 0
     for pair in range(len(shapes)):
-        first, n, m = shapes[pair, 0], shapes[pair, 1 + backward], shapes[pair, 2 - backward]
+        first, rows, columns = shapes[pair]
+        n, m = (columns, rows) if backward else (rows, columns)
         by_given, by_generated = (1, n) if backward else (m, 1)
-        partner, free, mass = np.full(m, -1), np.ones(n, np.bool_), np.zeros(m)
+        partner = np.full(m, -1)
+        free = np.ones(n, np.bool_)
+        mass = np.zeros(m)
         for i in range(n):
             for j in range(m):
                 cell = first + i * by_given + j * by_generated
                 mass[j] += posterior[cell]
                 if marks[cell] == IN_TREE:
-                    partner[j], free[i] = i, False
+                    partner[j] = i
+                    free[i] = False
         for j in range(m):
             if partner[j] >= 0:
                 continue
-            word, best, best_cell = generated_at + j, weights.threshold, -1
+            word = generated_at + j
+            best = weights.threshold
+            best_cell = -1
             for step in (1, -1):
                 k = j + step
                 while 0 <= k < m and partner[k] < 0 and abs(k - j) < REACH:
@@ -72,7 +83,8 @@ def attach(
                 if not 0 <= k < m or partner[k] < 0:
                     continue
                 i = partner[k]
-                cell, other = first + i * by_given + j * by_generated, given_at + i
+                cell = first + i * by_given + j * by_generated
+                other = given_at + i
                 score = (
                     weights.bias
                     + weights.posterior * posterior[cell]

@@ -1,6 +1,6 @@
 """IBM Model 1, and two HMMs trained to agree (Liang, Taskar and Klein 2006).
 
-To agree, both directions credit a link with the product of their posteriors.
+To agree, both directions count a link by the product of their posteriors.
 """
 
 from abc import abstractmethod
@@ -49,7 +49,8 @@ class Model1(_Directional):
     def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
         settings = self.settings.ibm1
         links = np.empty((1 + settings.agreement, len(batch.slots)), np.float32)
-        log_ratio, ratios = np.zeros(batch.size), batch.cell_ratios()
+        log_ratio = np.zeros(batch.size)
+        ratios = batch.cell_ratios()
         for backward, posterior in enumerate(links):
             arguments = (
                 self._direction(batch, ratios, backward),
@@ -68,7 +69,8 @@ class Model1(_Directional):
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Link each target word to its likeliest source word, unless null is likelier."""
         links, scores, _ = self.posteriors(batch, device)
-        posterior, token = links.mean(0), batch.tokens_by_cell()[1]
+        posterior = links.mean(0)
+        token = batch.tokens_by_cell()[1]
         best = np.zeros(len(batch.sides[1].tokens), np.float32)
         np.maximum.at(best, token, posterior)
         null = 1 - np.bincount(token, posterior)
@@ -104,7 +106,8 @@ class Hmm(_Directional):
         ]
         shapes = {"jump": (2, size + 2, FAR + 1), "null": (2, size, 2), "stay": (2, size, 2)}
         counts = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-        links, log_ratio = np.empty((2, len(batch.slots)), np.float32), np.zeros(batch.size)
+        links = np.empty((2, len(batch.slots)), np.float32)
+        log_ratio = np.zeros(batch.size)
         ratios = batch.cell_ratios()
         for backward in range(2):
             arguments = (

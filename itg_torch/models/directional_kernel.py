@@ -1,4 +1,7 @@
-"""Posteriors of Model 1 and the HMM, in either direction. `models.directional_tensor` holds the twins.
+"""Posteriors of Model 1 and the HMM, in either direction.
+
+The models are those of Brown et al. (1993, section 4.1) and Vogel, Ney and Tillmann (1996), with
+the null word of Och and Ney (2003). `models.directional_tensor` is the reference implementation.
 
 A direction *generates* one sentence's words from the other's, the *given* one. A batch's cells are
 flat, pair after pair, each in source-major order. A cell's *ratio* is the probability of
@@ -17,6 +20,10 @@ from itg_torch.jit.simd import flush_denormals, restore_denormals
 BACK = 7  # jumps from -BACK to LANES - BACK - 1 have their own weights
 FAR = LANES  # the column of the weight that every other jump has
 START, END = -2, -1  # the rows of jumps into the sentence and out of it
+
+
+_NULLS, _WORDS = range(2)  # the columns of the counts of null
+_SEEN, _DUE = range(2)  # and of staying
 
 
 class Direction(NamedTuple):
@@ -45,23 +52,25 @@ def model1(batch: Direction, null: float, posterior: np.ndarray, log_ratio: np.n
     for pair in range(len(batch.cells) - 1):
         n = batch.given[pair + 1] - batch.given[pair]
         m = batch.generated[pair + 1] - batch.generated[pair]
-        first, rows, columns = batch.cells[pair], m if side else n, n if side else m
-        own = ratios[first : first + n * m].reshape(rows, columns)
+        first = batch.cells[pair]
+        rows = m if side else n
+        columns = n if side else m
+        matrix = ratios[first : first + n * m].reshape(rows, columns)
         out = posterior[first : first + n * m].reshape(rows, columns)
         weight = batch.null_ratios[batch.generated[pair] : batch.generated[pair + 1]].copy()
         weight *= np.float32(n * null / (1 - null))
         for row in range(rows):
             if side:
-                weight[row] += own[row].sum()
+                weight[row] += matrix[row].sum()
             else:
                 for j in range(m):
-                    weight[j] += own[row, j]
+                    weight[j] += matrix[row, j]
         for j in range(m):
             log_ratio[pair] += math.log(weight[j] * (1 - null) / n)
             weight[j] = np.float32(1) / weight[j]
         for row in range(rows):
             for column in range(columns):
-                out[row, column] = own[row, column] * weight[row if side else column]
+                out[row, column] = matrix[row, column] * weight[row if side else column]
 
 
 class _Trellis(NamedTuple):
@@ -92,7 +101,9 @@ def _forward(
     emit, leave, inverse, arrive, scale, nulls, real, extra, state, signal, _, _ = work
     log_scale, product = 0.0, 1.0
     for j, kind in enumerate(classes):
-        row, far, null = j * width, jumps.jump[kind, FAR], spread(nulls[j])
+        row = j * width
+        far = jumps.jump[kind, FAR]
+        null = spread(nulls[j])
         still, mass = spread(jumps.jump[kind, BACK]), spread(0)
         if j:
             for i in range(0, width, LANES):
@@ -121,7 +132,8 @@ def _forward(
             store(state, at, load(state, at) * spread(scale[j]))
         product *= weight_sum
         if not 1e-200 < product < 1e200:
-            log_scale, product = log_scale + math.log(product), 1.0
+            log_scale = log_scale + math.log(product)
+            product = 1.0
     return log_scale + math.log(product)
 
 
@@ -138,8 +150,10 @@ def _backward(
     """From the last backward weights in `state`, turn `emit` into posteriors, and count."""
     emit, leave, inverse, arrive, scale, nulls, _, extra, state, signal, stays, due = work
     for j in range(len(classes) - 1, -1, -1):
-        kind, row = classes[j], j * width
-        far, still = jumps.jump[kind, FAR], spread(jumps.jump[kind, BACK])
+        kind = classes[j]
+        row = j * width
+        far = jumps.jump[kind, FAR]
+        still = spread(jumps.jump[kind, BACK])
         mass = linked = stayed = even = odd = spread(0)
         for i in range(0, width, LANES):
             onward = load(state, _MARGIN + i) * load(emit, row + i) * spread(scale[j])
@@ -148,14 +162,15 @@ def _backward(
             store(emit, row + i, posterior)
             mass, linked = mass + onward, linked + posterior
         links = total(linked)
-        counts.null[kind, 0] += 1 - links
-        counts.null[kind, 1] += 1
+        counts.null[kind, _NULLS] += 1 - links
+        counts.null[kind, _WORDS] += 1
         if j == 0:
             break
         anywhere, null = spread(far * total(mass)), spread(nulls[j] * scale[j])
         for i in range(0, width, LANES):
             at = _MARGIN + i
-            leaving, plain = load(leave, row + i), still * load(signal, at)
+            leaving = load(leave, row + i)
+            plain = still * load(signal, at)
             added = plain * load(extra, at)
             near = correlate(signal, at - BACK, taps, kind * 2 * LANES)
             onward = (near + anywhere + added) * load(inverse, row + i)
@@ -167,7 +182,8 @@ def _backward(
             even = fma(spread(leave[row + i]), load(signal, _MARGIN + i - BACK), even)
             odd = fma(spread(leave[row + i + 1]), load(signal, _MARGIN + i + 1 - BACK), odd)
         at = kind * (FAR + 1)
-        by_jump, more = (even + odd) * load(jumps.jump, at), total(stayed)
+        by_jump = (even + odd) * load(jumps.jump, at)
+        more = total(stayed)
         store(counts.jump, at, load(counts.jump, at) + by_jump)
         counts.jump[kind, BACK] += more
         counts.jump[kind, FAR] += links - total(by_jump) - more
@@ -188,7 +204,9 @@ def hmm(
     A null word keeps the position. Far jumps share a weight, so a pair costs O(n m).
     """
     mode = flush_denormals()
-    ratios, side, pairs = batch.ratios, batch.backward, len(batch.cells) - 1
+    ratios = batch.ratios
+    side = batch.backward
+    pairs = len(batch.cells) - 1
     taps = np.empty((len(jumps.jump), 2, LANES), np.float32)  # less FAR, forwards and reversed
     for kind in range(len(taps)):
         for d in range(LANES):
@@ -209,7 +227,9 @@ def hmm(
     for pair in range(pairs):
         given = given_classes[batch.given[pair] : batch.given[pair + 1]]
         classes = generated_classes[batch.generated[pair] : batch.generated[pair + 1]]
-        n, m, first = len(given), len(classes), batch.cells[pair]
+        n = len(given)
+        m = len(classes)
+        first = batch.cells[pair]
         width = (n + LANES - 1) // LANES * LANES
         by_given, by_generated = (1, n) if side else (m, 1)
         for row in range(2, len(rows)):
@@ -227,7 +247,8 @@ def hmm(
             entering += jumps.jump[START, min(BACK + i + 1, FAR)]
             leaving += jumps.jump[END, min(BACK + n - i, FAR)]
         for i in range(n):
-            work.real[_MARGIN + i], work.extra[_MARGIN + i] = 1, jumps.stay[given[i]] - 1
+            work.real[_MARGIN + i] = 1
+            work.extra[_MARGIN + i] = jumps.stay[given[i]] - 1
             state[_MARGIN + i] = jumps.jump[START, min(BACK + i + 1, FAR)] / entering
         log_scale = _forward(work, jumps, taps, classes, n, width)
         for i in range(n):
@@ -241,8 +262,8 @@ def hmm(
         for i in range(n):
             as_null = work.arrive[i] * work.nulls[0] * work.scale[0] * state[_MARGIN + i]
             counts.jump[START, min(BACK + i + 1, FAR)] += emit[i] + as_null
-            counts.stay[given[i], 0] += work.stays[i]
-            counts.stay[given[i], 1] += work.due[i]
+            counts.stay[given[i], _SEEN] += work.stays[i]
+            counts.stay[given[i], _DUE] += work.due[i]
         for j in range(m):
             for i in range(n):
                 posterior[first + j * by_generated + i * by_given] = emit[j * width + i]

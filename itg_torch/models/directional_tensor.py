@@ -1,4 +1,4 @@
-"""Model 1 and the HMM as batched tensor operations, on any device: the twins of the kernels.
+"""The reference implementations of `models.directional_kernel`, as tensors on any device.
 
 Each states the forward recurrence, and takes posteriors and expected counts from its gradient.
 """
@@ -90,7 +90,8 @@ def hmm_log_ratio(
     Returns:
         (batch,) log-likelihood ratios.
     """
-    real, n = is_given.to(emit.dtype), is_given.sum(1, keepdim=True)
+    real = is_given.to(emit.dtype)
+    n = is_given.sum(1, keepdim=True)
     place = torch.arange(real.shape[1], device=real.device)
 
     def over(sums: Tensor, weights: Tensor, before: int) -> Tensor:
@@ -101,18 +102,21 @@ def hmm_log_ratio(
 
     entering = ends[:, 0, (BACK + place + 1).clamp(max=FAR)] * real
     leaving = ends[:, 1].gather(1, (BACK + n - place).clamp(0, FAR)) * real
-    state, total = entering / entering.sum(1, keepdim=True).detach(), real.new_zeros(())
+    state = entering / entering.sum(1, keepdim=True).detach()
+    total = real.new_zeros(())
     for j, (weights, emission) in enumerate(zip(jump.unbind(1), emit.unbind(1), strict=True)):
         arriving = state
         if j:
-            fixed, still = weights.detach(), weights[:, BACK, None]
+            fixed = weights.detach()
+            still = weights[:, BACK, None]
             moving = state / (over(real, fixed, BACK) + still.detach() * (stay_in_total - 1))
             flipped = torch.cat([weights[:, :FAR].flip(1), weights[:, FAR:]], 1)
             arriving = over(moving, flipped, FAR - 1 - BACK) + still * (stay - 1) * moving
         after = arriving * emission + state * null[:, j, None]
         after = torch.where(is_generated[:, j, None], after, state)
         scale = after.sum(1, keepdim=True).detach()
-        state, total = after / scale, total + scale.log()[:, 0]
+        state = after / scale
+        total = total + scale.log()[:, 0]
     return total + ((state * leaving).sum(1) * n[:, 0] / leaving.sum(1).detach()).log()
 
 
@@ -135,7 +139,8 @@ def hmm(
 
     for bucket in _padded(batch, device):
         given, generated = given_classes[bucket.given], generated_classes[bucket.generated]
-        null, ends = on_device(jumps.null[generated]), np.tile([START, END], (len(given), 1))
+        null = on_device(jumps.null[generated])
+        ends = np.tile([START, END], (len(given), 1))
         weights = [
             bucket.ratios * (1 - null[..., None]),
             bucket.null_ratios * null,
@@ -143,8 +148,8 @@ def hmm(
         ]
         weights = [weight.requires_grad_() for weight in weights]
         total = hmm_log_ratio(*weights, bucket.is_given, bucket.is_generated)  # type: ignore[call-arg]
-        slopes = torch.autograd.grad(total.sum(), weights, materialize_grads=True)
-        links, *rest = (weight.detach() * s for weight, s in zip(weights, slopes, strict=True))
+        gradients = torch.autograd.grad(total.sum(), weights, materialize_grads=True)
+        links, *rest = (weight.detach() * s for weight, s in zip(weights, gradients, strict=True))
         nulls, by_jump, by_end, stays, _ = (x.cpu().numpy() for x in rest)
         bucket.write(links, posterior)
         log_ratio[bucket.pairs] += total.detach().cpu().numpy()
@@ -152,4 +157,4 @@ def hmm(
         np.add.at(counts.jump, generated, by_jump)
         np.add.at(counts.jump, ends, by_end)
         np.add.at(counts.null, generated, np.stack([nulls, words], -1))
-        np.add.at(counts.stay, given, np.stack([stays, -slopes[-1].cpu().numpy()], -1))
+        np.add.at(counts.stay, given, np.stack([stays, -gradients[-1].cpu().numpy()], -1))

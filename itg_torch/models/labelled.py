@@ -1,4 +1,4 @@
-"""What the richer grammars share: parsing each pair's forest, and turning counts into tables.
+"""What the grammars with labelled cells share: parsing forests, and turning counts into tables.
 
 They build on the plain SITG, which prunes for them, and takes the pairs that are too long.
 """
@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +18,7 @@ from itg_torch.chart.labelled.derivations import Derivations
 from itg_torch.chart.labelled.parsing import Labelled, mark_leaves
 from itg_torch.chart.pruned.guided_kernel import Parses
 from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 from itg_torch.models.sitg import Sitg
 from itg_torch.models.stage import Counts, Decoded, Expectation
@@ -42,7 +43,9 @@ class Table:
     def __init__(self, counts: csr_array) -> None:
         entries = counts.tocoo()
         entries.sum_duplicates()
-        self.totals, self.by_column, self._width = counts.sum(1), counts.sum(0), counts.shape[1]
+        self.totals = counts.sum(1)
+        self.by_column = counts.sum(0)
+        self._width = counts.shape[1]
         self._keys = np.append(entries.row.astype(np.int64) * self._width + entries.col, 2**62)
         self._values = np.append(entries.data, 0)
 
@@ -52,10 +55,15 @@ class Table:
         return self._values[at] * (self._keys[at] == keys)
 
 
-class Rich(Sitg):
+class LabelledGrammar(Sitg):
     """Parameters other than the plain SITG's are sparse tables of counts."""
 
-    lexicalised: ClassVar[bool] = False
+    follows_brackets = parses_in_wus_form = True
+    searches_exactly = False
+
+    @classmethod
+    def for_brackets_and_rules(cls, settings: Settings) -> dict[str, Any]:
+        return {}
 
     @abstractmethod
     def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
@@ -74,17 +82,19 @@ class Rich(Sitg):
 
     def _problems(self, batch: Batch, length: int) -> Iterator[tuple[int, Pair, Labelled]]:
         links, source_nulls, target_nulls = self.lexical_counts(batch)
-        odds, (source, target) = np.exp(self.rule_scores(batch).odds), batch.sides
-        indices, limits = (source.indices, target.indices), batch.limits_by_pair()
+        odds = np.exp(self.rule_scores(batch).odds)
+        (source, target) = batch.sides
+        indices = (source.indices, target.indices)
+        limits = batch.limits_by_pair()
         for number, (first, n, m) in enumerate(batch.shapes.tolist()):
             rows, columns = (slice(*side.offsets[number : number + 2]) for side in batch.sides)
-            own = odds[first : first + n * m].reshape(n, m)
-            forest = parsing.forest_of(*next(limits), own, self.settings.grammar.beam, length)
+            pair_odds = odds[first : first + n * m].reshape(n, m)
+            forest = parsing.forest_of(*next(limits), pair_odds, self.settings.grammar.beam, length)
             if forest is not None:
                 counts = np.zeros((n + 1, m + 1))
                 counts[:n, :m] = links[first : first + n * m].reshape(n, m)
                 counts[:n, m], counts[n, :m] = source_nulls[rows], target_nulls[columns]
-                pair = Pair(indices[0][rows], indices[1][columns], counts, own)
+                pair = Pair(indices[0][rows], indices[1][columns], counts, pair_odds)
                 problem = self.weigh(pair, forest)
                 if len(forest.cell) * len(problem.rules.root) <= _MAX_ITEMS:
                     yield number, pair, problem
@@ -102,10 +112,12 @@ class Rich(Sitg):
         waiting: list[tuple[int, Pair, Labelled]] = []
         for item in chain(problems, [None]):
             waiting += [item] if item else []
-            padded = len(waiting) * max((len(own[2].forest.edge) for own in waiting), default=0)
+            padded = len(waiting) * max((len(entry[2].forest.edge) for entry in waiting), default=0)
             if waiting and (item is None or padded > _TENSOR_EDGES):
-                results = tensor.expect([own[2] for own in waiting], device)
-                yield from ((*own, *result) for own, result in zip(waiting, results, strict=True))
+                results = tensor.expect([entry[2] for entry in waiting], device)
+                yield from (
+                    (*entry, *result) for entry, result in zip(waiting, results, strict=True)
+                )
                 waiting = []
 
     def _parse_all(
@@ -113,20 +125,23 @@ class Rich(Sitg):
     ) -> tuple[Parses, np.ndarray, dict[int, np.ndarray], Counts]:
         """Marginals, marks and scores; the trees if `best`, and else the tables' counts."""
         limits = self.settings.grammar
-        done, trees, entries = {}, {}, defaultdict(list)
+        done = {}
+        trees = {}
+        entries = defaultdict(list)
         length = limits.aligning_length if best else limits.training_length
         for number, pair, problem, log_z, counts in self._expectations(batch, device, length):
             if log_z > -np.inf:
                 done[number] = log_z, counts.leaf[:-1, :-1].reshape(pair.odds.size, -1).sum(1)
                 if best:
                     trees[number] = parsing.best_tree(problem)
-                for name, own in ({} if best else self.tally(pair, problem, counts)).items():
-                    rows, columns, values = np.broadcast_arrays(*own)
+                for name, tallied in ({} if best else self.tally(pair, problem, counts)).items():
+                    rows, columns, values = np.broadcast_arrays(*tallied)
                     kept = values > 1e-12
                     entries[name].append((rows[kept], columns[kept], values[kept]))
         rest = np.setdiff1d(np.arange(batch.size), list(done))
         parses, scores = self.parse_plainly(batch, rest)
-        alone, shapes = self.log_unigrams(batch), batch.shapes
+        alone = self.log_unigrams(batch)
+        shapes = batch.shapes
         for number, (log_z, marginals) in done.items():
             first, n, m = shapes[number]
             parses.marginals[first : first + n * m] = np.minimum(marginals, 1)
@@ -145,4 +160,4 @@ class Rich(Sitg):
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         parses, scores, trees, _ = self._parse_all(batch, device, best=True)
-        return Decoded(parses.marks, parses.marginals, scores, None, trees, self.lexicalised)
+        return Decoded(parses.marks, parses.marginals, scores, None, trees, self.has_heads)

@@ -1,8 +1,18 @@
-"""LITG and BLITG (Zhang and Gildea 2005, 2006): ITGs whose constituents have head words.
+"""LITG and BLITG (Zhang and Gildea 2006b, sections 2.1 and 2.2): ITGs with head words.
 
 A head either stops, as a leaf, or takes a modifier by one of four rules: straight or inverted, with
-the head first or second. Its own counts get the weight c / (c + smoothing), and all heads' the
-rest. Rare words share one unknown token. A constituent with no source word has the head ε.
+the head first or second. As in section 3.1, a head's own counts c get the weight
+c / (c + smoothing), and the rules of any head the rest. Rare words share one unknown token.
+
+Departures from the paper:
+
+- Its nonterminals A, B and C are one. A constituent with no source word has the head ε.
+- The back-off has one more level. The rules of any head, and BLITG's root, back off to the plain
+  SITG's rules with a modifier drawn from the unigrams, so that an unseen modifier can attach.
+- Translations back off through the shared lexicon's stems and spellings to unigrams, not to a
+  uniform distribution.
+- LITG prunes its heads as well as its cells. A word pair is a head only if its odds are within the
+  square root of the beam of the best in its row, or of the best in its column.
 """
 
 from functools import cached_property
@@ -15,7 +25,7 @@ from itg_torch.chart.labelled.derivations import Derivations
 from itg_torch.chart.labelled.heads import Heads, Rules
 from itg_torch.chart.labelled.parsing import Labelled
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.models.labelled import Entries, Pair, Rich
+from itg_torch.models.labelled import Entries, LabelledGrammar, Pair
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 
@@ -28,8 +38,8 @@ def _common(settings: Settings, lexicon: Lexicon, side: int) -> int:
     return int(np.count_nonzero(lexicon.vocabularies[side].frequency > settings.grammar.rare))
 
 
-class _Lexicalised(Rich):
-    lexicalised = True
+class _Lexicalised(LabelledGrammar):
+    has_heads = True
 
     @cached_property
     def _unknown(self) -> tuple[int, int]:
@@ -47,9 +57,9 @@ class _Lexicalised(Rich):
         binary = self.parameters["rules"] + [sum(self.unaligned_totals), 0]
         return np.append(np.repeat(binary / binary.sum() / 4, 2), 0.5)
 
-    def _smoothed(self, own: np.ndarray, total: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    def _smoothed(self, counts: np.ndarray, total: np.ndarray, shared: np.ndarray) -> np.ndarray:
         prior = self.settings.grammar.smoothing
-        return (own + prior * shared) / (total + prior)
+        return (counts + prior * shared) / (total + prior)
 
 
 class Litg(_Lexicalised):
@@ -71,7 +81,7 @@ class Litg(_Lexicalised):
 
     def _places(self, pair: Pair, of_leaf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each head's row in the table, and (5, heads) its columns."""
-        i, j = (np.append(own, -1) for own in np.nonzero(of_leaf[:-1] != ABSENT))
+        i, j = (np.append(positions, -1) for positions in np.nonzero(of_leaf[:-1] != ABSENT))
         return self._symbols(pair.source, 0)[i], self._symbols(pair.target, 1)[j] * len(
             _RULE
         ) + _RULE
@@ -84,8 +94,8 @@ class Litg(_Lexicalised):
         size = int(usable.sum()) + 1
         of_leaf = np.full(pair.counts.shape, size - 1)
         of_leaf[:-1] = np.where(usable, usable.cumsum().reshape(usable.shape) - 1, ABSENT)
-        own = self.tables["heads"][self._places(pair, of_leaf)]
-        rules = self._smoothed(own, own.sum(0), self._any_head)
+        counts = self.tables["heads"][self._places(pair, of_leaf)]
+        rules = self._smoothed(counts, counts.sum(0), self._any_head)
         inserted = self.unaligned_totals[1] + self.settings.lexicon.backoff
         pick = np.append(pair.counts[:-1][usable], inserted) / (self.leaf_total + 1e-3)
         leaf = rules[_STOP, of_leaf]
@@ -115,7 +125,8 @@ class Blitg(_Lexicalised):
     @cached_property
     def _any_head(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each token's frequency, and without regard to the head: (4, tokens) rules, stop, root."""
-        known, unknown = self.lexicon.vocabularies[0].frequency, self._unknown[0]
+        known = self.lexicon.vocabularies[0].frequency
+        unknown = self._unknown[0]
         frequency = (
             np.append(known[:unknown], [known[unknown:].sum(), self.unaligned_totals[1]]) + 1e-3
         )
@@ -140,7 +151,8 @@ class Blitg(_Lexicalised):
         return symbols, _RULE[:_STOP, None] * (self._unknown[0] + 2) + symbols[:, None]
 
     def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
-        symbols, (frequency, attach, stop, root) = self._symbols(pair.source, 0), self._any_head
+        symbols = self._symbols(pair.source, 0)
+        (frequency, attach, stop, root) = self._any_head
         stops = self.tables["stop"].totals[symbols]
         totals = self.tables["attach"].totals[symbols] + stops
         attach = self._smoothed(

@@ -7,7 +7,7 @@ probability backs off from words through ever shorter stems to a prior that favo
 
 Counts are discounted by a share of what one occurrence adds to them. That stands in for leaving a
 pair's own counts out, which stops rare words from explaining everything, and yet a pair scores the
-same whether or not it was in the training text.
+same whether or not it was in the training text. The papers have plain relative frequencies.
 """
 
 from collections.abc import Mapping
@@ -19,11 +19,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch.formats.archive import expect
-from itg_torch.jit.decorators import ordered_map
 from itg_torch.models import word_pairs
 from itg_torch.models.settings import LexiconSettings
 from itg_torch.models.shards import Shard
 from itg_torch.models.vocabulary import Vocabulary
+from itg_torch.runtime.threads import map_all
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
@@ -81,10 +81,12 @@ class Lexicon:
             discounted = np.maximum(count - self.settings.leave_out * squares / count, 0)
             return csr_array((discounted, summed.indices, summed.indptr), summed.shape)
 
-        levels = list(ordered_map(level, range(len(source.levels)), threads))
+        levels = map_all(level, range(len(source.levels)), threads)
         # Each level has its own run of rows.
-        rows = np.array(np.sum([own.indptr for own in levels], 0, np.int64))
-        data, columns = (np.concatenate([getattr(own, k) for own in levels]) for k in _ENTRIES)
+        rows = np.array(np.sum([matrix.indptr for matrix in levels], 0, np.int64))
+        data, columns = (
+            np.concatenate([getattr(matrix, k) for matrix in levels]) for k in _ENTRIES
+        )
         table = _matrix((data, columns, rows), self.counts.shape)
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
@@ -98,7 +100,8 @@ class Lexicon:
         for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
             frequency = np.maximum(vocabulary.by_unit(vocabulary.frequency), 1)
             total = vocabulary.by_unit(linked) * (1 - self.settings.leave_out / frequency)
-            rarity, share = vocabulary.tokens / frequency, 1 / (total + self.settings.backoff)
+            rarity = vocabulary.tokens / frequency
+            share = 1 / (total + self.settings.backoff)
             tables.append((rarity.astype(np.float32), share.astype(np.float32)))
         return tables
 
@@ -110,7 +113,7 @@ class Lexicon:
         )
         ratios = np.empty((len(shard.partners), 2), np.float32)
         shard.over_words(
-            word_pairs.score_slots, shard.likeness,
+            word_pairs.score_slots, shard.similarity,
             (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
             source, target, self.settings.backoff, self.settings.spelling, ratios,
         )  # fmt: skip
@@ -127,7 +130,8 @@ class Lexicon:
     @cached_property
     def null_ratios(self) -> list[np.ndarray]:
         """For each side, p(word | null) / p(word), and a 1 for the unknown word."""
-        ratios, prior = [], self.settings.null_backoff
+        ratios = []
+        prior = self.settings.null_backoff
         for vocabulary, unlinked in zip(self.vocabularies, self.unlinked, strict=True):
             rate = max(unlinked.sum() / vocabulary.tokens, 1e-6)
             frequency = np.append(vocabulary.frequency, 0)

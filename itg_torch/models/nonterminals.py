@@ -1,7 +1,12 @@
-"""A stochastic ITG with K nonterminals (Sánchez and Benedí 2006).
+"""A stochastic ITG with K nonterminals (Sánchez and Benedí 2006, section 3).
 
-A nonterminal rewrites as [B C], <B C>, x/y, x/ε or ε/y. It has its own distribution over the word
-of a lexical rule, and the shared lexicon translates it: p(A -> x/y) = p(A -> x/*) p(y | x).
+A nonterminal rewrites as [B C], <B C>, x/y, x/ε or ε/y. The paper gives each lexical rule a
+probability of its own. Here they are factored, to K |V| parameters in place of K |V| |T|: a
+nonterminal has a distribution over the source word, and the shared lexicon translates that.
+
+    p(A -> x/y) = p(A -> x/*) p(y | x)
+
+Each distribution over words also backs off to unigrams, so that any pair parses.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +20,7 @@ from itg_torch.chart.labelled.derivations import Derivations
 from itg_torch.chart.labelled.nonterminals import Rules
 from itg_torch.chart.labelled.parsing import Labelled
 from itg_torch.formats.grammars import LINKED, SOURCE_ONLY, TARGET_ONLY, Binary, Lexical, Rule
-from itg_torch.models.labelled import Entries, Pair, Rich
+from itg_torch.models.labelled import Entries, LabelledGrammar, Pair
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.vocabulary import normalise
@@ -27,13 +32,16 @@ def names_in(rules: Sequence[Rule]) -> list[str]:
     return list(dict.fromkeys(rule.parent for rule in rules))
 
 
-class General(Rich):
+class NonterminalGrammar(LabelledGrammar):
     """The tables have a row for each nonterminal. `any` counts lexical rules of every word."""
+
+    has_rules = True
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         """Random rules, mostly straight, with as many leaves as binary nodes."""
-        size, rng = len(settings.grammar.names), np.random.default_rng(settings.grammar.seed)
+        size = len(settings.grammar.names)
+        rng = np.random.default_rng(settings.grammar.seed)
         binary = rng.exponential(size=(size, 2, size * size)) ** 2
         binary *= np.array([[0.45], [0.05]]) / binary.sum(2, keepdims=True)
         lexical = rng.uniform(0.5, 1.5, (size, 3)) * [0.4, 0.05, 0.05]
@@ -82,12 +90,18 @@ class General(Rich):
     @cached_property
     def _shared(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """The binary rules, the rules of any word, and each kind's distribution over words."""
-        size, lexicon, floor = len(self._totals), self.lexicon, self.settings.lexicon.backoff
+        size = len(self._totals)
+        lexicon = self.lexicon
+        floor = self.settings.lexicon.backoff
         binary, lexical = (
             self.parameters[k].toarray() / self._totals[:, None] for k in ("binary", "any")
         )
         words = [counts + floor for counts in (np.append(lexicon.linked[0], 0), *lexicon.unlinked)]
-        return binary.reshape(size, 2, size, size), lexical, [own / own.sum() for own in words]
+        return (
+            binary.reshape(size, 2, size, size),
+            lexical,
+            [counts / counts.sum() for counts in words],
+        )
 
     def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
         binary, lexical, unigrams = self._shared
@@ -106,7 +120,8 @@ class General(Rich):
         return Labelled(forest, Rules(leaf, binary, (labels == 0).astype(np.float64)))
 
     def tally(self, pair: Pair, problem: Labelled, counts: Any) -> dict[str, Entries]:
-        labels, binary = np.arange(len(counts.root)), counts.binary.reshape(len(counts.root), -1)
+        labels = np.arange(len(counts.root))
+        binary = counts.binary.reshape(len(counts.root), -1)
         return {
             "binary": (labels[:, None], np.arange(binary.shape[1]), binary),
             _KINDS[LINKED]: (labels, pair.source[:, None], counts.leaf[:-1, :-1].sum(1)),
@@ -115,11 +130,13 @@ class General(Rich):
         }
 
     def rules(self, least: float) -> Iterator[Rule]:
-        """The grammar. A word's rule that is less likely than `least` joins that of any word."""
-        (binary, lexical, _), names = self._shared, self.settings.grammar.names
+        (binary, lexical, _) = self._shared
+        names = self.settings.grammar.names
         for parent, name in enumerate(names):
-            for turn, b, c in zip(*np.nonzero(binary[parent]), strict=True):
-                yield Binary(name, int(turn), names[b], names[c], binary[parent, turn, b, c])
+            for orientation, b, c in zip(*np.nonzero(binary[parent]), strict=True):
+                yield Binary(
+                    name, int(orientation), names[b], names[c], binary[parent, orientation, b, c]
+                )
             for kind, table in enumerate(_KINDS):
                 words = self.lexicon.vocabularies[kind == TARGET_ONLY].words
                 row = self.parameters[table][[parent]].toarray()[0] / self._totals[parent]

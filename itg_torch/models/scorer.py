@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits, dropout, silu
+from torch.nn.functional import binary_cross_entropy_with_logits, silu
 
 from itg_torch.chart.pruned.guided import parse_guided
 from itg_torch.chart.pruned.guided_kernel import IN_TREE, Search
@@ -53,18 +53,31 @@ class _GuidedChart(torch.autograd.Function):
         return torch.from_numpy(parses.log_totals)[0], marginals, leaves
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor, *_: Tensor) -> Any:
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
         links, rules = ctx.saved_tensors
-        return slope.float() * links, slope.float() * rules, None, None
+        return gradient.float() * links, gradient.float() * rules, None, None
+
+
+def _layer(generator: torch.Generator, kind: type[nn.Module], *sizes: int, **options: int) -> Any:
+    """A layer with PyTorch's usual initial weights, but not from its global generator."""
+    layer: Any = kind(*sizes, **options, device="meta")
+    weight, bias = (
+        torch.empty(x.shape, dtype=torch.float32, device="cpu") for x in (layer.weight, layer.bias)
+    )
+    bound = weight[0].numel() ** -0.5
+    layer.weight = nn.Parameter(weight.uniform_(-bound, bound, generator=generator))
+    layer.bias = nn.Parameter(bias.uniform_(-bound, bound, generator=generator))
+    return layer
 
 
 class _Block(nn.Module):
     """Looks at a cell's neighbours, and at its rivals in its row and column."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.near = nn.Conv2d(width, width, 3, padding=1)
-        self.row, self.column = nn.Linear(width, width), nn.Linear(width, width)
+        self.near = _layer(generator, nn.Conv2d, width, width, 3, padding=1)
+        self.row = _layer(generator, nn.Linear, width, width)
+        self.column = _layer(generator, nn.Linear, width, width)
 
     def forward(self, x: Tensor) -> Tensor:
         """(n, m, width) to the same."""
@@ -73,28 +86,45 @@ class _Block(nn.Module):
 
 
 class Scorer(nn.Module):
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, generator: torch.Generator) -> None:
         super().__init__()
-        self.settings, self.search = settings.scorer, settings.itg.search()
-        width, symbols = settings.scorer.width, settings.scorer.words + 1 + ENDINGS
-        self.cells = nn.Linear(CELL_FEATURES, width)
-        self.traits = nn.ModuleList(nn.Linear(WORD_FEATURES, width) for _ in range(2))
-        self.symbols = nn.Parameter(torch.zeros(2, symbols, width))
-        self.before, self.after = nn.Sequential(_Block(width), _Block(width)), _Block(width)
-        self.heads, self.final = nn.Linear(width, 2), nn.Linear(width, 1)
-        self.from_chart, self.rules = nn.Linear(4, width), nn.Parameter(torch.zeros(2))
+        self.settings = settings.scorer
+        self.search = settings.itg.search()
+        width = settings.scorer.width
+        symbols = settings.scorer.words + 1 + ENDINGS
 
-    def forward(self, features: Features) -> Output:
+        def linear(inputs: int, outputs: int = width) -> nn.Module:
+            return _layer(generator, nn.Linear, inputs, outputs)
+
+        self.cells = linear(CELL_FEATURES)
+        self.traits = nn.ModuleList(linear(WORD_FEATURES) for _ in range(2))
+        self.symbols = nn.Parameter(self.cells.weight.new_zeros(2, symbols, width))
+        self.before = nn.Sequential(_Block(width, generator), _Block(width, generator))
+        self.after = _Block(width, generator)
+        self.heads = linear(width, 2)
+        self.final = linear(width, 1)
+        self.from_chart = linear(4)
+        self.rules = nn.Parameter(self.cells.weight.new_zeros(2))
+
+    def _dropped(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        if generator is None or not self.settings.dropout:
+            return x
+        kept = 1 - self.settings.dropout
+        return x * torch.empty_like(x).bernoulli_(kept, generator=generator).div_(kept)
+
+    def forward(self, features: Features, dropout: torch.Generator | None = None) -> Output:
+        """In training, `dropout` draws the symbols to leave out."""
         source, target = (
             self.traits[side](features.traits[side])
-            + dropout(self.symbols[side, symbols], self.settings.dropout, self.training).sum(1)
+            + self._dropped(self.symbols[side, symbols], dropout).sum(1)
             for side, symbols in enumerate(features.symbols)
         )
         cells = features.cells.permute(1, 2, 0)
         x = self.before(silu(self.cells(cells) + source[:, None] + target))
         prior = 4 * (cells[..., 0] + cells[..., 1]) - 5  # start from what the HMMs say
         first, link = (self.heads(x) + prior[..., None]).unbind(2)
-        log_z, leaves = x.new_zeros(()), torch.zeros_like(link, dtype=torch.bool)
+        log_z = x.new_zeros(())
+        leaves = torch.zeros_like(link, dtype=torch.bool)
         if self.settings.use_itg:
             log_z, marginals, leaves = self._chart(link, first)
             taken = marginals.sum(1, keepdim=True), marginals.sum(0, keepdim=True)

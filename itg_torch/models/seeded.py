@@ -1,4 +1,9 @@
-"""The default model: an ITG that the HMMs score and prune, with one-to-many links."""
+"""The default model: an ITG that the HMMs score and prune, with one-to-many links.
+
+Its link scores are linear in the HMMs' posteriors, and no probabilities as in Wu (1997).
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +20,18 @@ from itg_torch.models.stage import Decoded
 class SeededItg(Hmm):
     """Trains as the HMMs do. Its links are the best tree's leaves, and the words that join them."""
 
+    follows_brackets = searches_exactly = True
+
+    @classmethod
+    def for_gold(cls) -> dict[str, Any]:
+        return {"model": "supervised"}
+
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         return self.parse(batch, self.posteriors(batch, device))
 
     def parse(self, batch: Batch, posteriors: Posteriors) -> Decoded:
-        links, itg = posteriors.links, self.settings.itg
+        links = posteriors.links
+        itg = self.settings.itg
         posterior = (links[0] + links[1]) * np.float32(0.5)
         score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
         parses = parse_guided(batch.shapes, posterior, score, itg.search())
@@ -39,7 +51,9 @@ class SeededItg(Hmm):
         self, batch: Batch, score: np.ndarray, marks: np.ndarray
     ) -> dict[int, np.ndarray]:
         """Mark the best trees that cross no bracket, for the pairs that are short enough."""
-        itg, grammar, trees = self.settings.itg, self.settings.grammar, {}
+        itg = self.settings.itg
+        grammar = self.settings.grammar
+        trees = {}
         binary = np.exp([itg.straight, itg.inverted]).reshape(1, 2, 1, 1)
         for number, (shape, limits) in enumerate(
             zip(batch.shapes, batch.limits_by_pair(), strict=True)

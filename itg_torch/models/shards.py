@@ -4,18 +4,20 @@ The cuts depend on the corpus alone, never on the threads, so results do not eit
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided import MAX_WORDS, locate
+from itg_torch.chart.pruned.guided import locate
+from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
-from itg_torch.jit.decorators import later, ordered_map
 from itg_torch.models import word_pairs
 from itg_torch.models.vocabulary import Words
+from itg_torch.runtime.threads import map_all, prefetched
 
 SHARD_CELLS = 1 << 25
 BATCH_CELLS = 1 << 18
@@ -31,9 +33,9 @@ class Side(NamedTuple):
 
     def cut(self, first: int, stop: int) -> "Side":
         offsets = self.offsets[first : stop + 1]
-        own = slice(offsets[0], offsets[-1])
-        limits = None if self.limits is None else self.limits[own]
-        return Side(self.words, self.tokens[own], offsets - offsets[0], limits)
+        kept = slice(offsets[0], offsets[-1])
+        limits = None if self.limits is None else self.limits[kept]
+        return Side(self.words, self.tokens[kept], offsets - offsets[0], limits)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -84,7 +86,7 @@ class Batch(NamedTuple):
     cells: np.ndarray  # (pairs + 1,) offsets
     slots: np.ndarray  # for each cell
     ratios: np.ndarray  # (slots, 2) the lexicon's scores
-    likeness: np.ndarray  # (slots,) of the spellings
+    similarity: np.ndarray  # (slots,) of the spellings
 
     @property
     def size(self) -> int:
@@ -114,7 +116,8 @@ class Shard:
 
     def __init__(self, sides: Sides, threads: int = 1) -> None:
         source, target = self.sides = sides
-        cells, self._threads = int(cell_offsets(sides)[-1]), threads
+        cells = int(cell_offsets(sides)[-1])
+        self._threads = threads
         self.starts = np.zeros(len(source.words.index) + 1, np.int64)
         self.slots, partners = np.empty(cells, np.int32), np.empty(cells + 1, np.int32)
         word_pairs.number_slots(
@@ -122,31 +125,32 @@ class Shard:
             self.starts, self.slots, partners,
         )  # fmt: skip
         self.partners = partners[: self.starts[-1]].copy()
-        self.likeness = np.empty(len(self.partners), np.uint8)
+        self.similarity = np.empty(len(self.partners), np.uint8)
         spellings = source.words.spellings, target.words.spellings
-        self.over_words(word_pairs.compare_spellings, *spellings, self.likeness)
+        self.over_words(word_pairs.compare_spellings, *spellings, self.similarity)
 
     def over_words(self, kernel: Callable[..., None], *arguments: Any) -> None:
         """Run a kernel over the slots, on threads."""
         cuts = np.searchsorted(self.starts, np.arange(BATCH_CELLS, len(self.partners), BATCH_CELLS))
         ranges = pairwise([0, *cuts.tolist(), len(self.starts) - 1])
         work = partial(kernel, self.starts, self.partners, *arguments)
-        list(ordered_map(work, ranges, self._threads))
+        map_all(work, ranges, self._threads)
 
     @property
     def nbytes(self) -> int:
-        return self.slots.nbytes + self.partners.nbytes + self.likeness.nbytes
+        return self.slots.nbytes + self.partners.nbytes + self.similarity.nbytes
 
     def batches(self, ratios: np.ndarray) -> Iterator[Batch]:
         for sides, cells in cut_by_cells(self.sides, BATCH_CELLS):
-            yield Batch(sides, cell_offsets(sides), self.slots[cells], ratios, self.likeness)
+            yield Batch(sides, cell_offsets(sides), self.slots[cells], ratios, self.similarity)
 
 
 class Shards:
     """A corpus's shards. They are kept up to a budget, and beyond it made anew on each pass."""
 
     def __init__(self, sides: Sides, keep_bytes: int = 0, threads: int = 1) -> None:
-        self.pairs, self._threads = len(sides[0].offsets) - 1, threads
+        self.pairs = len(sides[0].offsets) - 1
+        self._threads = threads
         self._parts = [part for part, _ in cut_by_cells(sides, SHARD_CELLS)]
         self._kept: dict[int, Shard] = {}
         self._room = keep_bytes
@@ -156,11 +160,10 @@ class Shards:
 
     def __iter__(self) -> Iterator[Shard]:
         """With several threads, a shard is made while the one before it is in use."""
-        coming: list[Callable[[], Shard]] = [partial(self._get, 0)]
-        for index in range(len(self._parts)):
-            if index + 1 < len(self._parts):
-                coming.append(later(self._get, self._threads, index + 1))
-            shard = coming.pop(0)()
-            if index not in self._kept and shard.nbytes <= self._room:
-                self._kept[index], self._room = shard, self._room - shard.nbytes
-            yield shard
+        threads = self._threads if len(self._parts) > 1 else 1
+        with closing(prefetched(self._get, range(len(self._parts)), threads)) as shards:
+            for index, shard in enumerate(shards):
+                if index not in self._kept and shard.nbytes <= self._room:
+                    self._kept[index] = shard
+                    self._room -= shard.nbytes
+                yield shard

@@ -1,12 +1,13 @@
-"""The stochastic bracketing ITG of Wu (1997), trained by inside-outside EM.
+"""The stochastic bracketing ITG of Wu (1997, section 7), trained by inside-outside EM.
 
 Its one nonterminal rewrites as [X X], <X X>, e/f, e/ε or ε/f. An unaligned word pays for its own
-rule and for the straight node that joins it to the tree. Each alignment has one derivation.
+rule and for the straight node that joins it to the tree. Each alignment has one derivation,
+where his grammar has many. It is the unlexicalised ITG of Zhang and Gildea (2006b, section 2).
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -31,6 +32,14 @@ class RuleScores(NamedTuple):
 
 class Sitg(Stage):
     """Short pairs get the whole chart under tic-tac-toe pruning, and longer ones a guided chart."""
+
+    searches_exactly = True
+
+    @classmethod
+    def for_brackets_and_rules(cls, settings: Settings) -> dict[str, Any]:
+        """The grammar of one nonterminal, in Wu's form, takes over the iterations."""
+        iterations = {"iterations": settings.sitg.iterations}
+        return {"model": "general", "grammar": iterations, "sitg": {"iterations": 0}}
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
@@ -63,8 +72,10 @@ class Sitg(Stage):
 
     def lexical_counts(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Smoothed counts of e/f by cell, and of e/ε and ε/f by token."""
-        (source, target), (i, j) = batch.sides, batch.tokens_by_cell()
-        smoothing, unlinked = self.settings.lexicon.backoff, self.lexicon.unlinked
+        (source, target) = batch.sides
+        (i, j) = batch.tokens_by_cell()
+        smoothing = self.settings.lexicon.backoff
+        unlinked = self.lexicon.unlinked
         given = self.linked_counts[source.indices] + smoothing
         links = batch.cell_ratios()[0] * self._probabilities(batch, 1)[j] * given[i]
         return (
@@ -75,7 +86,8 @@ class Sitg(Stage):
 
     def rule_scores(self, batch: Batch) -> RuleScores:
         binary = self.parameters["rules"] + [sum(self.unaligned_totals), 0]
-        total, (i, j) = self.leaf_total + binary.sum(), batch.tokens_by_cell()
+        total = self.leaf_total + binary.sum()
+        (i, j) = batch.tokens_by_cell()
         straight, inverted = np.log(binary / total).tolist()
         link, source, target = (np.log(counts / total) for counts in self.lexical_counts(batch))
         source, target = source + straight, target + straight
@@ -92,16 +104,15 @@ class Sitg(Stage):
 
         With `whole`, a device and whether trees are wanted, the others get the whole chart.
         """
-        scores, shapes = self.rule_scores(batch), batch.shapes
+        scores = self.rule_scores(batch)
+        shapes = batch.shapes
         guess = _matching_posterior(batch, scores.odds + scores.straight)
         parses = parse_guided(shapes, guess, scores.odds, self._search(scores), pairs)
         if whole and len(pairs) < batch.size:
             from itg_torch.chart.pruned.tic_tac_toe_chart import parse_whole
 
-            others, rules = (
-                np.delete(np.arange(batch.size), pairs),
-                (scores.straight, scores.inverted),
-            )
+            others = np.delete(np.arange(batch.size), pairs)
+            rules = (scores.straight, scores.inverted)
             parse_whole(shapes, others, scores.odds, rules, self.settings.sitg.beam, *whole, parses)
         log_ratio = parses.log_totals + _by_pair(batch, scores.nulls) - self.log_unigrams(batch)
         return parses, log_ratio / shapes[:, 1:].sum(1)
@@ -133,7 +144,8 @@ def _by_pair(batch: Batch, by_token: Sequence[np.ndarray]) -> np.ndarray:
 
 def _matching_posterior(batch: Batch, log_odds: np.ndarray) -> np.ndarray:
     """Link posteriors if order did not matter, roughly: rows and columns are balanced in turn."""
-    (i, j), odds = batch.tokens_by_cell(), np.exp(log_odds)
+    (i, j) = batch.tokens_by_cell()
+    odds = np.exp(log_odds)
     rows, columns = np.ones(i[-1] + 1), np.ones(j[-1] + 1)
     for _ in range(_BALANCING_ROUNDS):
         rows = 1 / (1 + np.bincount(i, odds * columns[j]))

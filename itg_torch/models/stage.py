@@ -1,38 +1,30 @@
 """What a model must offer to be trained by the EM loop and to align."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from itg_torch.chart.pruned import guided_kernel
 from itg_torch.formats.archive import expect, from_parts
+from itg_torch.formats.grammars import Rule
+from itg_torch.formats.links import Links
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
-from itg_torch.models.shards import Batch
-from itg_torch.runtime.ranks import ALONE, Ranks
+from itg_torch.models.shards import Batch, Shards
+from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
-Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
 WEIGHT = "weight."  # starts the name of a parameter of any sign; all others are positive
 Counts = dict[str, Any]  # arrays or sparse matrices, which add up over batches
-
-
-class Run(NamedTuple):
-    """Where and how visibly work is done. None of it changes the result beyond rounding."""
-
-    threads: int = 1
-    device: str | None = None  # for batched tensors; None uses the compiled kernels
-    progress: Progress = lambda name, done, total: None
-    ranks: Ranks = ALONE
 
 
 class Expectation(NamedTuple):
     """An E-step's result for a batch."""
 
-    credit: np.ndarray  # by cell: the link's count for the lexicon
+    link_counts: np.ndarray  # by cell: the link's count for the lexicon
     scores: np.ndarray  # by pair: log-likelihood over that of unigram models, for each word
     counts: Counts  # for the model's own parameters
 
@@ -45,7 +37,7 @@ class Decoded(NamedTuple):
     scores: np.ndarray  # by pair
     exact: np.ndarray | None = None  # by pair, if A* was used
     trees: Mapping[int, np.ndarray] | None = None  # derivations in Wu's form, of the pairs in range
-    lexicalised: bool = False  # whether their nodes are marked with the head child
+    has_heads: bool = False  # whether their nodes are marked with the head child
 
     @classmethod
     def from_links(
@@ -54,19 +46,29 @@ class Decoded(NamedTuple):
         chosen: np.ndarray,
         probabilities: np.ndarray,
         scores: np.ndarray,
-        merit: np.ndarray | None = None,
+        priority: np.ndarray | None = None,
     ) -> "Decoded":
-        """Links that may not form a tree. It is built greedily, by merit or else by probability."""
+        """Links that may not form a tree. It is built greedily, by priority or probability."""
         marks = chosen.astype(np.uint8) * np.uint8(guided_kernel.CHOSEN)
         guided_kernel.mark_guides(
-            shapes, chosen * (probabilities if merit is None else merit), marks
+            shapes, chosen * (probabilities if priority is None else priority), marks
         )
         return cls(marks, np.minimum(probabilities, 1), scores)
 
 
 @dataclass(frozen=True)
 class Stage(ABC):
-    """A model: the shared lexicon, and parameters of its own."""
+    """A model: the shared lexicon, and parameters of its own.
+
+    The class variables say what it can do. Only `models.schedule` knows models by name.
+    """
+
+    has_heads: ClassVar[bool] = False  # its derivations mark each node's head child
+    has_rules: ClassVar[bool] = False  # see `rules` and `with_rules`
+    follows_brackets: ClassVar[bool] = False
+    parses_in_wus_form: ClassVar[bool] = False  # even without brackets
+    searches_exactly: ClassVar[bool] = False  # it obeys `exact`
+    needs_gold: ClassVar[bool] = False  # see `fitted`
 
     settings: Settings
     lexicon: Lexicon
@@ -77,6 +79,28 @@ class Stage(ABC):
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         """The model before its first iteration."""
         return cls(settings, lexicon)
+
+    @classmethod
+    def for_brackets_and_rules(cls, settings: Settings) -> dict[str, Any]:
+        """The changes of settings that give a form of this model which takes both, if any."""
+        return {}
+
+    @classmethod
+    def for_gold(cls) -> dict[str, Any]:
+        """The changes of settings that give a form of this model which learns from gold, if any."""
+        return {}
+
+    def with_rules(self, rules: Sequence[Rule]) -> Self:
+        """Start from a person's rules."""
+        raise TypeError("this model has no rules")
+
+    def rules(self, least: float) -> Iterator[Rule]:
+        """The grammar. A word's rule that is less likely than `least` joins that of any word."""
+        raise TypeError("this model has no rules")
+
+    def fitted(self, shards: Shards, gold: Sequence[Links], run: Run) -> Self:
+        """After EM, learn from the gold links of some pairs."""
+        raise TypeError("this model does not learn from gold")
 
     @abstractmethod
     def expect(self, batch: Batch, device: str | None) -> Expectation:

@@ -1,15 +1,14 @@
 """The HMMs with a network on top that has learnt from gold links, conventions included."""
 
 import copy
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.swa_utils import AveragedModel
 
 from itg_torch.formats.links import Links
 from itg_torch.models.directional import Hmm, Posteriors
@@ -17,13 +16,28 @@ from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.scorer import ENDINGS, Features, Scorer, link_loss
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards, Side
-from itg_torch.models.stage import WEIGHT, Decoded, Run
+from itg_torch.models.stage import WEIGHT, Decoded
 from itg_torch.models.word_pairs import MAX_LETTERS
+from itg_torch.runtime.run import Run
+from itg_torch.runtime.torch_threads import one_thread
 
 _THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
 _CHECK_EVERY = 250  # steps
 _AVERAGING = 0.997  # of the weights over steps
-_seeding = threading.Lock()
+
+
+def _generator(settings: Settings) -> torch.Generator:
+    """Chance comes from here alone, so that the caller's random numbers are left as they are."""
+    return torch.Generator("cpu").manual_seed(settings.scorer.seed)
+
+
+def _new_network(settings: Settings) -> Scorer:
+    return Scorer(settings, _generator(settings))
+
+
+def _average(averages: Any, weights: Any, earlier_steps: Any) -> None:
+    """An exponential moving average, which forgets faster at first."""
+    torch._foreach_lerp_(averages, weights, max(1 - _AVERAGING, 4 / (int(earlier_steps) + 4)))
 
 
 class _Example(NamedTuple):
@@ -32,36 +46,14 @@ class _Example(NamedTuple):
     possible: Tensor
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """The network is too small to gain from more, and they would change the rounding."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.autocast("cpu", enabled=False):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    with _seeding, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
-
-
-def _new_network(settings: Settings) -> Scorer:
-    with _seeded(settings.scorer.seed):
-        return Scorer(settings).to("cpu", torch.float32)
-
-
-def _weights(network: Scorer) -> dict[str, np.ndarray]:
+def _weights(network: torch.nn.Module) -> dict[str, np.ndarray]:
     return {WEIGHT + name: value.numpy().copy() for name, value in network.state_dict().items()}
 
 
 class Supervised(Hmm):
     """Trains as the HMMs do, and then is `fitted`."""
+
+    needs_gold = True
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
@@ -75,11 +67,12 @@ class Supervised(Hmm):
             name: torch.tensor(self.parameters[WEIGHT + name]) for name in network.state_dict()
         }
         network.load_state_dict(state)
-        return network.eval()
+        return network
 
     def _describe(self, side: Side, known: int) -> tuple[Tensor, Tensor]:
         """Each token's traits, and its two symbols."""
-        words, common = side.words, self.settings.scorer.words
+        words = side.words
+        common = self.settings.scorer.words
         size = words.spellings[:, MAX_LETTERS].astype(np.int64)
         last, before = (
             words.spellings[np.arange(len(size)), np.maximum(size - k, 0)] for k in (1, 2)
@@ -95,15 +88,18 @@ class Supervised(Hmm):
         return torch.from_numpy(traits.astype(np.float32)), torch.from_numpy(symbols)
 
     def _features(self, batch: Batch, posteriors: Posteriors) -> Iterator[Features]:
-        links, ratios = posteriors.links, batch.cell_ratios()
-        tokens, shares, places = batch.tokens_by_cell(), [], []
+        links = posteriors.links
+        ratios = batch.cell_ratios()
+        tokens = batch.tokens_by_cell()
+        shares = []
+        places = []
         for side, token, ratio in zip(batch.sides, tokens, ratios[::-1], strict=True):
             shares.append(ratio / np.bincount(token, ratio)[token])
             lengths = np.diff(side.offsets)
             place = np.arange(len(side.tokens)) - np.repeat(side.offsets[:-1], lengths) + 0.5
             places.append((place / np.repeat(lengths, lengths))[token])
         maps = [*links, *(np.log(links + 1e-5) / 5 + 1), *(np.clip(np.log(ratios), -5, 10) / 5)]
-        maps += [*shares, np.cbrt(batch.likeness[batch.slots] / 255), abs(places[0] - places[1])]
+        maps += [*shares, np.cbrt(batch.similarity[batch.slots] / 255), abs(places[0] - places[1])]
         cells = torch.from_numpy(np.stack(maps).astype(np.float32))
         source, target = (
             self._describe(side, len(vocabulary.words))
@@ -119,7 +115,7 @@ class Supervised(Hmm):
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Pair by pair, because padding would change the rounding of a convolution."""
         posteriors = self.posteriors(batch, device)
-        with torch.no_grad(), _one_thread():
+        with torch.no_grad(), one_thread(), torch.autocast("cpu", enabled=False):
             outputs = [self._network(pair) for pair in self._features(batch, posteriors)]
             final = torch.cat([out.final.sigmoid().flatten() for out in outputs]).numpy()
             leaves = torch.cat([out.leaves.flatten() for out in outputs]).numpy()
@@ -128,7 +124,8 @@ class Supervised(Hmm):
         )
 
     def _examples(self, shards: Shards, gold: Sequence[Links]) -> list[_Example]:
-        examples, answers = [], iter(gold)
+        examples = []
+        answers = iter(gold)
         for batch in (b for shard in shards for b in shard.batches(self.lexicon.ratios(shard))):
             for features in self._features(batch, self.posteriors(batch, None)):
                 sure, possible = torch.zeros(2, *features.cells.shape[1:], dtype=torch.bool)
@@ -139,34 +136,40 @@ class Supervised(Hmm):
 
     def fitted(self, shards: Shards, gold: Sequence[Links], run: Run) -> Self:
         """Train the network on at least two pairs, and keep what does best on some held out."""
-        settings, network = self.settings.scorer, copy.deepcopy(self._network).train()
-        with _seeded(settings.seed), _one_thread(), torch.enable_grad():
+        settings = self.settings.scorer
+        network = copy.deepcopy(self._network)
+        chance = _generator(self.settings)
+        with one_thread(), torch.autocast("cpu", enabled=False), torch.enable_grad():
             examples = self._examples(shards, gold)
-            examples = [examples[index] for index in torch.randperm(len(examples))]
+            examples = [
+                examples[index] for index in torch.randperm(len(examples), generator=chance)
+            ]
             cut = max(1, round(settings.held_out * len(examples)))
             held_out, training = examples[:cut], examples[cut:]
             optimizer = torch.optim.AdamW(
                 network.parameters(), settings.learning_rate, weight_decay=0.05, fused=True
             )
-            average = copy.deepcopy(network).eval().requires_grad_(False)
-            best, least, best_step = _weights(average), float("inf"), 0
+            average = AveragedModel(network, multi_avg_fn=_average).requires_grad_(False)
+            best = _weights(average.module)
+            least = float("inf")
+            best_step = 0
             for step in range(1, settings.steps + 1):
                 if (step - 1) % len(training) == 0:
-                    training = [training[index] for index in torch.randperm(len(training))]
+                    training = [
+                        training[index] for index in torch.randperm(len(training), generator=chance)
+                    ]
                 features, sure, possible = training[step % len(training)]
                 optimizer.zero_grad()
-                network.loss(network(features), sure, possible).backward()
+                network.loss(network(features, chance), sure, possible).backward()
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 20.0, foreach=True)
                 optimizer.step()
-                share = max(1 - _AVERAGING, 4 / (step + 3))
-                with torch.no_grad():
-                    torch._foreach_lerp_(
-                        list(average.parameters()), list(network.parameters()), share
-                    )
+                average.update_parameters(network)
                 if step % _CHECK_EVERY == 0 or step == settings.steps:
                     loss = sum(float(link_loss(average(x).final, *links)) for x, *links in held_out)
                     if loss < least:
-                        best, least, best_step = _weights(average), loss, step
+                        best = _weights(average.module)
+                        least = loss
+                        best_step = step
                     if step - best_step >= settings.patience:
                         break
                 run.progress("Learning from the gold", step - 1, settings.steps)

@@ -12,6 +12,7 @@ from anyascii import anyascii
 
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.corpus import Text, offsets_of
+from itg_torch.models.attachment import CLOSES, COMMONNESS, FAMILIARITY, OPENS, PUNCTUATION
 from itg_torch.models.word_pairs import MAX_LETTERS
 from itg_torch.runtime.ranks import ALONE, Ranks
 
@@ -104,8 +105,10 @@ class Vocabulary:
         stems = [_number([stem(word, letters) for word in text.words]) for letters in stem_lengths]
         levels, numbers = zip(*stems, (text.words, np.arange(size)), strict=True)
         starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
-        frequency, edges = ranks.total(_tally(text.tokens, size)), []
-        tokens, frequency = frequency.sum(), np.maximum(frequency, 1)
+        frequency = ranks.total(_tally(text.tokens, size))
+        edges = []
+        tokens = frequency.sum()
+        frequency = np.maximum(frequency, 1)
         punctuation = _is_punctuation(text.words)[text.tokens]
         for shift, ends in ((1, text.offsets[:-1]), (-1, text.offsets[1:] - 1)):
             at_edge = np.roll(punctuation, shift)
@@ -143,10 +146,12 @@ class Vocabulary:
 
     def look_up(self, words: Sequence[str]) -> Words:
         """Describe normalised words. An unknown word still has its spelling, and maybe stems."""
-        size, unknown = len(self.words), self.unit_count
+        size = len(self.words)
+        unknown = self.unit_count
         found = np.array([self._numbers[-1].get(word, unknown) for word in words], np.int32)
         index = found - np.int32(unknown - size)
-        known, new = index < size, np.flatnonzero(index == size)
+        known = index < size
+        new = np.flatnonzero(index == size)
         units = np.full((len(words), len(self.levels)), unknown, np.int32)
         units[known] = self.units[index[known]]
         for level, letters in enumerate(self.stem_lengths):
@@ -156,10 +161,10 @@ class Vocabulary:
             ]
         traits = np.zeros((len(words), 5), np.float32)
         probability = self.frequency[index[known]] / self.tokens
-        traits[known, 0] = np.log(np.maximum(probability / _RARE, 1))
-        traits[:, 1] = _is_punctuation(words)
-        traits[known, 2:4] = self.edges[index[known]]
-        traits[known, 4] = np.log(np.minimum(self.frequency[index[known]], _FAMILIAR))
+        traits[known, COMMONNESS] = np.log(np.maximum(probability / _RARE, 1))
+        traits[:, PUNCTUATION] = _is_punctuation(words)
+        traits[known, OPENS : CLOSES + 1] = self.edges[index[known]]
+        traits[known, FAMILIARITY] = np.log(np.minimum(self.frequency[index[known]], _FAMILIAR))
         spellings = np.frombuffer(bytearray().join(map(_spell, words)), np.uint8)
         return Words(index, units, spellings.reshape(len(words), MAX_LETTERS + 1), traits)
 
@@ -169,7 +174,8 @@ class Vocabulary:
     @classmethod
     def restore(cls, state: Mapping[str, Any], stem_lengths: Sequence[int]) -> "Vocabulary":
         levels = [expect_words(level) for level in state["levels"]]
-        size, units = len(levels[len(stem_lengths)]), sum(map(len, levels))
+        size = len(levels[len(stem_lengths)])
+        units = sum(map(len, levels))
         if len(levels) != len(stem_lengths) + 1:
             raise ValueError("the levels do not match the settings")
         return cls(

@@ -15,6 +15,9 @@ from itg_torch.jit.decorators import kernel
 
 MAX_LETTERS = 31  # of a spelling; the column after them holds its length
 NEGLIGIBLE = 1e-7  # of a link's expected count
+FORWARD, BACKWARD = range(2)  # the columns of ratios
+_SUM, _SQUARES = range(2)  # of a slot's expected counts
+_FIRST_CELL, _FIRST_TOKEN, _LENGTH = range(3)  # of a row of a link matrix
 Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]  # a CSR matrix's values, columns and row starts
 
 
@@ -34,22 +37,26 @@ def number_slots(
         starts[word + 1] += 1
     for word in range(1, len(starts)):
         starts[word] += starts[word - 1]
-    rows = np.empty((len(source), 3), np.int32)  # by word: first cell, first target token, length
+    rows = np.empty((len(source), 3), np.int32)  # of the link matrices, sorted by source word
     cell = 0
     for pair in range(len(source_offsets) - 1):
-        first, m = target_offsets[pair], target_offsets[pair + 1] - target_offsets[pair]
+        first = target_offsets[pair]
+        m = target_offsets[pair + 1] - target_offsets[pair]
         for token in range(source_offsets[pair], source_offsets[pair + 1]):
             row = starts[source[token]]
             starts[source[token]] = row + 1
-            rows[row, 0], rows[row, 1], rows[row, 2] = cell, first, m
+            rows[row, _FIRST_CELL], rows[row, _FIRST_TOKEN], rows[row, _LENGTH] = cell, first, m
             cell += m
-    latest, used, row = np.full(target_words, -1, np.int32), 0, 0
+    latest = np.full(target_words, -1, np.int32)
+    used = 0
+    row = 0
     for word in range(len(starts) - 1):
-        rows_end, start = starts[word], used
+        rows_end = starts[word]
+        start = used
         starts[word] = start
         while row < rows_end:
-            cell, first = rows[row, 0], rows[row, 1]
-            for j in range(rows[row, 2]):
+            cell, first = rows[row, _FIRST_CELL], rows[row, _FIRST_TOKEN]
+            for j in range(rows[row, _LENGTH]):
                 partner = target[first + j]
                 new = latest[partner] < start
                 slot = used if new else latest[partner]
@@ -71,10 +78,10 @@ def compare_spellings(
     partners: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
-    likeness: np.ndarray,
+    similarity: np.ndarray,
     words: tuple[int, int],
 ) -> None:
-    """Write each slot's likeness, 0 to 255, from the longest common subsequence of its spellings.
+    """Write each slot's similarity, 0 to 255, from the longest common subsequence of its spellings.
 
     It rises as the cube from 0, where two fifths of the longer word are shared, to 255. Unless the
     words are the same, fewer than five shared letters count less, and two nothing.
@@ -87,7 +94,7 @@ def compare_spellings(
         for slot in range(starts[word], starts[word + 1]):
             partner = partners[slot]
             m = np.int64(target[partner, MAX_LETTERS])
-            likeness[slot] = 0
+            similarity[slot] = 0
             if n != m and (min(n, m) < 3 or 5 * min(n, m) <= 2 * max(n, m)):
                 continue
             unmatched = -1  # the bit-vector method of Crochemore, Iliopoulos, Pinzon and Reid
@@ -96,10 +103,10 @@ def compare_spellings(
                 unmatched = (unmatched + matches) | (unmatched - matches)
             shared = _count_bits(~unmatched & ((1 << n) - 1))
             if shared == n == m and n > 0:
-                likeness[slot] = 255
+                similarity[slot] = 255
             elif shared > 2 and 5 * shared > 2 * max(n, m):
                 rise = (shared / max(n, m) - 0.4) / 0.6
-                likeness[slot] = int(255 * rise**3 * min((shared - 2) / 3, 1.0) + 0.5)
+                similarity[slot] = int(255 * rise**3 * min((shared - 2) / 3, 1.0) + 0.5)
         for i in range(n):
             places[source[word, i]] = 0
 
@@ -116,7 +123,7 @@ class Levels(NamedTuple):
 def score_slots(
     starts: np.ndarray,
     partners: np.ndarray,
-    likeness: np.ndarray,
+    similarity: np.ndarray,
     counts: Sparse,
     target_units: int,
     source: Levels,
@@ -139,15 +146,15 @@ def score_slots(
                 row[columns[entry]] = values[entry]
         for slot in range(starts[word], starts[word + 1]):
             partner = partners[slot]
-            forward = backward = np.float32(1) + boost * np.float32(likeness[slot])
+            forward = backward = np.float32(1) + boost * np.float32(similarity[slot])
             for level in range(levels):
                 count = row[target.unit[partner, level]]
                 forward = count * target.rarity[partner, level] + prior * forward
                 backward = count * source.rarity[word, level] + prior * backward
                 forward *= source.share[word, level]
                 backward *= target.share[partner, level]
-            ratios[slot, 0] = min(max(np.float32(1e-20), forward), np.float32(1e12))
-            ratios[slot, 1] = min(max(np.float32(1e-20), backward), np.float32(1e12))
+            ratios[slot, FORWARD] = min(max(np.float32(1e-20), forward), np.float32(1e12))
+            ratios[slot, BACKWARD] = min(max(np.float32(1e-20), backward), np.float32(1e12))
         for unit in source.unit[word]:
             for entry in range(rows[unit], rows[unit + 1]):
                 row[columns[entry]] = 0
@@ -159,27 +166,30 @@ def gather(ratios: np.ndarray, slots: np.ndarray) -> np.ndarray:
     out = np.empty((2, len(slots)), np.float32)
     for cell in range(len(slots)):
         slot = np.uint32(slots[cell])
-        out[0, cell], out[1, cell] = ratios[slot, 0], ratios[slot, 1]
+        out[FORWARD, cell], out[BACKWARD, cell] = ratios[slot, FORWARD], ratios[slot, BACKWARD]
     return out
 
 
 @kernel
-def worth_adding(slots: np.ndarray, credit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slots and the credit of the cells where that is not negligible."""
-    kept, values, count = np.empty(len(slots), np.uint32), np.empty(len(slots), np.float32), 0
+def worth_adding(slots: np.ndarray, link_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slots and the expected counts of the cells where those are not negligible."""
+    kept = np.empty(len(slots), np.uint32)
+    values = np.empty(len(slots), np.float32)
+    count = 0
     for cell in range(len(slots)):
-        kept[np.uint64(count)], values[np.uint64(count)] = slots[cell], credit[cell]
-        count += credit[cell] > NEGLIGIBLE
+        kept[np.uint64(count)], values[np.uint64(count)] = slots[cell], link_counts[cell]
+        count += link_counts[cell] > NEGLIGIBLE
     return kept[:count], values[:count]
 
 
 @kernel
-def add_credit(slots: np.ndarray, credit: np.ndarray, sums: np.ndarray) -> None:
-    """Add each cell's credit, and its square, to (slots, 2) sums."""
+def add_counts(slots: np.ndarray, link_counts: np.ndarray, sums: np.ndarray) -> None:
+    """Add each cell's expected count, and its square, to (slots, 2) sums."""
     for cell in range(len(slots)):
-        slot, value = slots[cell], np.float64(credit[cell])
-        sums[slot, 0] += value
-        sums[slot, 1] += value * value
+        slot = slots[cell]
+        value = np.float64(link_counts[cell])
+        sums[slot, _SUM] += value
+        sums[slot, _SQUARES] += value * value
 
 
 @kernel
@@ -188,18 +198,25 @@ def merge(
 ) -> Sparse:
     """A matrix with each slot's two sums added, as one complex number, if they are not 0."""
     room = len(earlier[0]) + len(partners)
-    values, columns = np.empty(room, np.complex64), np.empty(room, earlier[1].dtype)
-    rows, place, count = np.zeros(len(starts), np.int64), np.full(targets, -1), 0
+    values = np.empty(room, np.complex64)
+    columns = np.empty(room, earlier[1].dtype)
+    rows = np.zeros(len(starts), np.int64)
+    place = np.full(targets, -1)
+    count = 0
     for word in range(len(starts) - 1):
         for entry in range(earlier[2][word], earlier[2][word + 1]):
             values[count], columns[count] = earlier[0][entry], earlier[1][entry]
-            place[earlier[1][entry]], count = count, count + 1
+            place[earlier[1][entry]] = count
+            count = count + 1
         for slot in range(starts[word], starts[word + 1]):
-            if sums[slot, 0]:
+            if sums[slot, _SUM]:
                 at = place[partners[slot]]
                 if at < rows[word]:
-                    values[count], columns[count], at, count = 0, partners[slot], count, count + 1
-                values[at] += np.complex64(complex(sums[slot, 0], sums[slot, 1]))
+                    values[count] = 0
+                    columns[count] = partners[slot]
+                    at = count
+                    count = count + 1
+                values[at] += np.complex64(complex(sums[slot, _SUM], sums[slot, _SQUARES]))
         rows[word + 1] = count
     return values[:count], columns[:count], rows
 
@@ -215,7 +232,9 @@ def prune(
         for entry in range(rows[word], rows[word + 1]):
             by_row[word] += values[entry].real
             by_column[columns[entry]] += values[entry].real
-    kept, partners, starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(rows)
+    kept = np.empty_like(values)
+    partners = np.empty_like(columns)
+    starts = np.zeros_like(rows)
     count = 0
     for word in range(len(by_row)):
         for entry in range(rows[word], rows[word + 1]):

@@ -34,16 +34,12 @@ class ITGAttention(nn.Module):
         if num_heads < 1 or embed_dim % num_heads:
             raise ValueError(f"embed_dim {embed_dim} must be a multiple of num_heads {num_heads}")
         self.num_heads, self.backend = num_heads, backend
-        self.query, self.query_null = (
-            nn.Linear(embed_dim, embed_dim),
-            nn.Linear(embed_dim, num_heads),
-        )
+        self.query = nn.Linear(embed_dim, embed_dim)
+        self.query_null = nn.Linear(embed_dim, num_heads)
         self.key = nn.Linear(kdim or embed_dim, embed_dim)
         self.key_null = nn.Linear(kdim or embed_dim, num_heads)
-        self.value, self.out = (
-            nn.Linear(vdim or embed_dim, embed_dim),
-            nn.Linear(embed_dim, embed_dim),
-        )
+        self.value = nn.Linear(vdim or embed_dim, embed_dim)
+        self.out = nn.Linear(embed_dim, embed_dim)
         self.rules = nn.Parameter(torch.zeros(2, num_heads))
 
     def _heads(self, x: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ class _Width(NamedTuple):
 
 def _inside(scores: Tensor, semiring: Max) -> dict[int, _Width]:
     """O(n^3). As in the bitext chart, a right child never repeats its parent's rule."""
-    batch, n = len(scores), scores.shape[1] - 1
+    batch = len(scores)
+    n = scores.shape[1] - 1
     any_rule, other_rule = [scores.new_zeros(batch, n, 1)], [scores.new_zeros(batch, n, 2)]
     chart = {}
     for width in range(2, n + 1):
@@ -42,23 +43,28 @@ def _softmax(scores: Tensor) -> Tensor:
 def _expected(scores: Tensor, lengths: Tensor) -> Tensor:
     """(batch, word, place). Passes each node's distribution over places down: O(n^4) arithmetic.
 
-    A child shares either its first place or its last with its parent, so the flows are kept in
-    both forms: `flows[kind, form]` is (batch, span, width, place), where left children are
+    A child shares either its first place or its last with its parent, so the marginals are kept in
+    both forms: `marginals[kind, form]` is (batch, span, width, place), where left children are
     numbered by their first word and right children by their last.
     """
-    chart, batch, n = _inside(scores, Log()), len(scores), scores.shape[1] - 1
+    chart = _inside(scores, Log())
+    batch = len(scores)
+    n = scores.shape[1] - 1
     first, last = range(2)
     origin = torch.arange(n, device=scores.device) == 0
     roles = ((ANY, first), (ANY, last), (STRAIGHT, last), (INVERTED, first))
-    flows = {role: scores.new_zeros(batch, n, n, n) for role in roles}
+    marginals = {role: scores.new_zeros(batch, n, n, n) for role in roles}
     for width in range(n, 0, -1):
-        spans, skip = n - width + 1, width - 1
+        spans = n - width + 1
+        skip = width - 1
         root = (lengths == width)[:, None, None] & origin[:spans, None] & origin[:spans]
         free = (
-            flows[ANY, first][:, :spans, -1, :spans] + flows[ANY, last][:, :spans, -1, skip:] + root
+            marginals[ANY, first][:, :spans, -1, :spans]
+            + marginals[ANY, last][:, :spans, -1, skip:]
+            + root
         )
-        must_invert = flows[STRAIGHT, last][:, skip:, -1, skip:]
-        must_keep = flows[INVERTED, first][:, skip:, -1, :spans]
+        must_invert = marginals[STRAIGHT, last][:, skip:, -1, skip:]
+        must_keep = marginals[INVERTED, first][:, skip:, -1, :spans]
         if width == 1:
             break
         rules, splits = _softmax(chart[width].rules), _softmax(chart[width].splits)
@@ -70,13 +76,16 @@ def _expected(scores: Tensor, lengths: Tensor) -> Tensor:
             pad(straight.flip(2), (skip, 0, 0, 0, skip, 0)),
             pad(inverted.flip(2), (0, skip, 0, 0, skip, 0)),
         )
-        flows = {role: flows[role][:, :, :-1] + x for role, x in zip(roles, children, strict=True)}
+        marginals = {
+            role: marginals[role][:, :, :-1] + x for role, x in zip(roles, children, strict=True)
+        }
     return free + must_invert + must_keep
 
 
 def _chosen(scores: Tensor, lengths: Tensor, sample: bool) -> Tensor:
     """(batch, word, place) of 0 and 1. Every span chooses, then every word walks down: O(n^3)."""
-    batch, n = len(scores), scores.shape[1] - 1
+    batch = len(scores)
+    n = scores.shape[1] - 1
 
     def choose(options: Tensor) -> Tensor:
         if sample:
@@ -86,19 +95,21 @@ def _chosen(scores: Tensor, lengths: Tensor, sample: bool) -> Tensor:
     choices = lengths.new_zeros(batch, n, n + 1, 3)  # by start and width: a rule, each rule's split
     chart = _inside(scores, Log() if sample else Max())
     for width, (splits, rules) in chart.items():
-        own = torch.cat([choose(rules)[..., None], choose(splits)], -1)
-        choices[:, : n - width + 1, width] = own + 1
+        choice = torch.cat([choose(rules)[..., None], choose(splits)], -1)
+        choices[:, : n - width + 1, width] = choice + 1
     word, pair = torch.arange(n, device=scores.device), torch.arange(batch, device=scores.device)
     start, place, kind = (lengths.new_zeros(batch, n) for _ in range(3))
     size = torch.where(word < lengths[:, None], lengths[:, None], 1)
     for _ in range(n - 1):
-        own = choices[pair[:, None], start, size]
-        rule = torch.where(kind == ANY, own[..., 0], STRAIGHT + INVERTED - kind)
-        left = torch.where(size > 1, own.gather(2, rule[..., None])[..., 0], 1)
+        choice = choices[pair[:, None], start, size]
+        rule = torch.where(kind == ANY, choice[..., 0], STRAIGHT + INVERTED - kind)
+        left = torch.where(size > 1, choice.gather(2, rule[..., None])[..., 0], 1)
         goes_right = (word >= start + left) & (size > 1)
         child = torch.where(goes_right, size - left, left)
         place = place + (size - child) * (goes_right == (rule == STRAIGHT))
-        start, size, kind = start + left * goes_right, child, rule * goes_right
+        start = start + left * goes_right
+        size = child
+        kind = rule * goes_right
     exists = word < lengths[:, None]
     for width, (_, rules) in chart.items():
         exists &= ((lengths != width) | (rules[:, 0].amax(1) > -torch.inf))[:, None]

@@ -11,7 +11,7 @@ from itg_torch.chart.tree import Tree
 from itg_torch.formats.corpus import TextBuilder, offsets_of
 from itg_torch.formats.links import Link
 from itg_torch.formats.moses import BARS, escape
-from itg_torch.phrases.phrase_pairs import Linked
+from itg_torch.phrases.phrase_pairs import SOURCE, TARGET, Linked
 
 
 class LinkedText(NamedTuple):
@@ -29,13 +29,19 @@ class LinkedText(NamedTuple):
 def link_text(
     pairs: Iterable[tuple[Sequence[str], Sequence[str], Iterable[Link], Tree | None]],
 ) -> LinkedText:
-    """With trees, the phrases are their nodes that hold a link, all but the root."""
-    builders, links, offsets, spans = (TextBuilder(), TextBuilder()), array("q"), [0], array("q")
+    """With trees, the phrases are their nodes (Sánchez and Benedí 2006, section 3).
+
+    That is, those that hold a link, all but the root.
+    """
+    builders = (TextBuilder(), TextBuilder())
+    links = array("q")
+    offsets = [0]
+    spans = array("q")
     has_trees = False
-    for number, (source, target, own, tree) in enumerate(pairs):
+    for number, (source, target, pair_links, tree) in enumerate(pairs):
         builders[0].add(source)
         builders[1].add(target)
-        links.extend(chain.from_iterable(own))
+        links.extend(chain.from_iterable(pair_links))
         offsets.append(len(links) // 2)
         has_trees |= tree is not None
         for _, rows, columns in tree.nodes if tree else ():
@@ -62,11 +68,10 @@ def link_text(
 
 def word_counts(text: LinkedText) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Source words, target words and how often they are linked. The unaligned go with `pad`."""
-    corpus, pair = text.corpus, text.corpus.pair_of_links
-    i, j = (
-        corpus.source_offsets[pair] + corpus.links[:, 0],
-        corpus.target_offsets[pair] + corpus.links[:, 1],
-    )
+    corpus = text.corpus
+    pair = text.corpus.pair_of_links
+    i = corpus.source_offsets[pair] + corpus.links[:, SOURCE]
+    j = corpus.target_offsets[pair] + corpus.links[:, TARGET]
     alone = np.delete(corpus.source, i), np.delete(corpus.target, j)
     source = np.concatenate([corpus.source[i], alone[0], np.full(len(alone[1]), text.pad)])
     target = np.concatenate([corpus.target[j], np.full(len(alone[0]), text.pad), alone[1]])

@@ -1,4 +1,4 @@
-"""Counting and scoring phrase pairs as Moses does, in bounded memory.
+"""Counting and scoring phrase pairs as Moses does (Koehn, Och and Marcu 2003), in bounded memory.
 
 Pairs are dealt into parts by target, where their counts and those of the targets are summed, and
 then into parts by source, in sorted order. Parts beyond the first wait on disk.
@@ -16,6 +16,7 @@ import numpy as np
 from itg_torch.formats.moses import MAX_PHRASE, Entries, as_keys
 from itg_torch.phrases import phrase_pairs
 from itg_torch.phrases.corpus import LinkedText, word_counts
+from itg_torch.phrases.phrase_pairs import S, T, U, V
 from itg_torch.runtime.errors import InputError
 
 PART_ROWS = 2_000_000  # occurrences in memory at once, at about 500 bytes each
@@ -28,19 +29,21 @@ class _Parts:
         self._bounds = np.sort(sample)[len(sample) * np.arange(1, count) // count]
         self._folder = tempfile.TemporaryDirectory(prefix="itg-")
         self._held: list[tuple[np.ndarray, ...]] = []
-        self._sizes, self._width = [0] * count, 0
+        self._sizes = [0] * count
+        self._width = 0
 
     def add(self, keys: np.ndarray, *arrays: np.ndarray) -> None:
-        part, self._width = np.searchsorted(self._bounds, keys, "right"), len(arrays)
+        part = np.searchsorted(self._bounds, keys, "right")
+        self._width = len(arrays)
         for number in np.unique(part).tolist():
-            own = tuple(array[part == number] for array in arrays)
+            dealt = tuple(array[part == number] for array in arrays)
             self._sizes[number] += 1
             if number == 0:
-                self._held.append(own)
+                self._held.append(dealt)
                 continue
             try:
                 with Path(self._folder.name, str(number)).open("ab") as file:
-                    for array in own:
+                    for array in dealt:
                         np.save(file, array)
             except OSError as error:
                 raise InputError(
@@ -55,7 +58,8 @@ class _Parts:
                         tuple(np.load(file) for _ in range(self._width)) for _ in range(size)
                     ]
             if size:
-                arrays, self._held = list(map(np.concatenate, zip(*self._held, strict=True))), []
+                arrays = list(map(np.concatenate, zip(*self._held, strict=True)))
+                self._held = []
                 yield arrays
 
     def close(self) -> None:
@@ -64,26 +68,23 @@ class _Parts:
 
 def _spans(text: LinkedText, longest: int) -> Iterator[np.ndarray]:
     if text.spans is not None:
-        widths = text.spans[:, [2, 4]] - text.spans[:, [1, 3]]
+        widths = text.spans[:, [T, V]] - text.spans[:, [S, U]]
         spans = text.spans[(widths.min(1) > 0) & (widths.max(1) <= longest)]
         yield from np.split(spans, range(PART_ROWS, len(spans), PART_ROWS))
         return
     offsets = text.corpus.target_offsets
     cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], max(PART_ROWS // 50, 1)))
     for first, stop in pairwise(np.unique([*cuts, len(offsets) - 1]).tolist()):
-        count = phrase_pairs.consistent_spans(
-            text.corpus, first, stop, longest, np.empty((1, 5), np.int64)
-        )
-        spans = np.empty((count + 1, 5), np.int64)
-        yield spans[: phrase_pairs.consistent_spans(text.corpus, first, stop, longest, spans)]
+        yield phrase_pairs.consistent_spans(text.corpus, first, stop, longest)
 
 
 def _describe(text: LinkedText, spans: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
-    rows, turns = np.zeros((len(spans), 3 * longest), np.int32), np.empty((len(spans), 2), np.uint8)
+    rows = np.zeros((len(spans), 3 * longest), np.int32)
+    orientations = np.empty((len(spans), 2), np.uint8)
     rows[:, : 2 * longest] = text.pad
-    phrase_pairs.describe(text.corpus, spans, rows, turns)
+    phrase_pairs.describe(text.corpus, spans, rows, orientations)
     linked = rows[:, 2 * longest :].any(1)
-    return rows[linked], turns[linked]
+    return rows[linked], orientations[linked]
 
 
 def _groups(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,23 +117,26 @@ class _Scorer:
             for given, other in ((target, source), (source, target))
         ]
 
-    def __call__(self, rows: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Distinct pairs, and 12 numbers: lexical weights, target and pair counts, and turns."""
+    def __call__(self, rows: np.ndarray, orientations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Distinct pairs; and lexical weights, and counts of targets, pairs and orientations."""
         size = rows.shape[1] // 3
         order = np.argsort(
             as_keys(np.hstack([rows[:, size : 2 * size], rows[:, :size], rows[:, 2 * size :]]))
         )
-        rows, turns = rows[order], turns[order]
+        rows, orientations = rows[order], orientations[order]
         firsts, _ = _groups(rows)
         pair = _groups(rows[:, : 2 * size])[1]
-        by_turn = [
+        by_orientation = [
             np.bincount(4 * pair + side, minlength=4 * pair[-1] + 4).reshape(-1, 4)
-            for side in turns.T
+            for side in orientations.T
         ]
-        seen, rows, pair = np.diff(firsts, append=len(rows)), rows[firsts], pair[firsts]
-        lasts, weights = np.flatnonzero(np.append(np.diff(pair), 1)), []
+        seen = np.diff(firsts, append=len(rows))
+        rows = rows[firsts]
+        pair = pair[firsts]
+        lasts = np.flatnonzero(np.append(np.diff(pair), 1))
+        weights = []
         source, target, masks = np.split(rows, 3, axis=1)
-        for (table, values), given, generated, own in zip(
+        for (table, values), given, generated, link_masks in zip(
             self.tables,
             (target, source),
             (source, target),
@@ -140,15 +144,16 @@ class _Scorer:
             strict=True,
         ):
             # The commonest links, and of those the greatest as lists of positions.
-            best = np.lexsort((*_mask_order(size)[own].T[::-1], seen, pair))[lasts]
+            best = np.lexsort((*_mask_order(size)[link_masks].T[::-1], seen, pair))[lasts]
             weights.append(
                 phrase_pairs.lexical_weights(
-                    given[best], generated[best], own[best], self.pad, table, values
+                    given[best], generated[best], link_masks[best], self.pad, table, values
                 )
             )
-        counts, by_target = np.bincount(pair, seen), _groups(target[best])[1]
+        counts = np.bincount(pair, seen)
+        by_target = _groups(target[best])[1]
         return rows[best], np.column_stack(
-            [*weights, np.bincount(by_target, counts)[by_target], counts, *by_turn]
+            [*weights, np.bincount(by_target, counts)[by_target], counts, *by_orientation]
         )
 
 
@@ -156,19 +161,21 @@ def extract(text: LinkedText, longest: int = 7) -> Iterator[Entries]:
     """The phrase table in sorted parts, each with all the entries of its sources."""
     if not 1 <= longest <= MAX_PHRASE:
         raise InputError(f"phrases may have 1 to {MAX_PHRASE} words, not {longest}.")
-    total, sample = 0, [np.zeros((0, 3 * longest), np.int32)]
+    total = 0
+    sample = [np.zeros((0, 3 * longest), np.int32)]
     for spans in _spans(text, longest):
         total += len(spans)
         sample.append(_describe(text, spans[:: max(PART_ROWS // 1000, 1)].copy(), longest)[0])
-    known, target = np.concatenate(sample), slice(longest, 2 * longest)
+    known = np.concatenate(sample)
+    target = slice(longest, 2 * longest)
     count = min(total // PART_ROWS, len(known)) + 1
     with (
         closing(_Parts(as_keys(known[:, target]), count)) as by_target,
         closing(_Parts(as_keys(known[:, :longest]), count)) as by_source,
     ):
         for spans in _spans(text, longest):
-            rows, turns = _describe(text, spans, longest)
-            by_target.add(as_keys(rows[:, target]), rows, turns)
+            rows, orientations = _describe(text, spans, longest)
+            by_target.add(as_keys(rows[:, target]), rows, orientations)
         score = _Scorer(text)
         for part in by_target:
             rows, values = score(*part)

@@ -1,4 +1,6 @@
-"""Finding and describing phrase pairs. Tests hold these to their definitions and to Moses.
+"""Finding and describing phrase pairs (Koehn, Och and Marcu 2003, sections 3.1 and 4.4).
+
+Tests hold these to their definitions and to Moses.
 
 A *row* is a phrase pair: L source words, L target words, and for each target word a bit for each
 source word that it is linked with. Unused places hold `pad` and 0.
@@ -8,11 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.jit.buffer import add_row, contents, new_buffer
 from itg_torch.jit.decorators import helper, inline, kernel
-from itg_torch.jit.hash_table import ABSENT, find, new_table
+from itg_torch.jit.hash_table import ABSENT, look_up, new_table, set_default
 
 # How a phrase's source lies to that of the phrase before it in the target.
 NEXT, FURTHER_ON, SWAPPED, FURTHER_BACK = range(4)
+PAIR, S, T, U, V = range(5)  # the columns of a phrase pair's spans
+START, STOP = range(2)  # of one span
+SOURCE, TARGET = range(2)  # of a link
+_TO_PREVIOUS, _TO_NEXT = range(2)  # of a phrase's orientations
 
 
 class Linked(NamedTuple):
@@ -42,80 +49,81 @@ def reach(corpus: Linked, pair: int, side: int) -> np.ndarray:
     """For each word, the span of its partners; (far, 0) if it has none."""
     offsets = corpus.target_offsets if side else corpus.source_offsets
     spans = np.zeros((offsets[pair + 1] - offsets[pair], 2), np.int64)
-    spans[:, 0] = 1 << 30
+    spans[:, START] = 1 << 30
     for link in range(corpus.link_offsets[pair], corpus.link_offsets[pair + 1]):
-        own, other = corpus.links[link, side], corpus.links[link, 1 - side]
-        spans[own, 0], spans[own, 1] = min(spans[own, 0], other), max(spans[own, 1], other + 1)
+        word, partner = corpus.links[link, side], corpus.links[link, 1 - side]
+        spans[word, START] = min(spans[word, START], partner)
+        spans[word, STOP] = max(spans[word, STOP], partner + 1)
     return spans
 
 
 @kernel
-def consistent_spans(corpus: Linked, first: int, stop: int, longest: int, out: np.ndarray) -> int:
-    """Count, and write as far as they fit, the (pair, s, t, u, v) that hold a link and cut none."""
-    count = 0
+def consistent_spans(corpus: Linked, first: int, stop: int, longest: int) -> np.ndarray:
+    """(spans, 5) the (pair, s, t, u, v) that hold a link and cut none (Zens, Och and Ney 2002)."""
+    spans = new_buffer(np.empty((1024, 5), np.int64))
     for pair in range(first, stop):
-        rows, columns = reach(corpus, pair, 0), reach(corpus, pair, 1)
+        rows, columns = reach(corpus, pair, SOURCE), reach(corpus, pair, TARGET)
         for u in range(len(columns)):
             low, high = 1 << 30, 0
             for v in range(u + 1, min(u + longest, len(columns)) + 1):
-                low, high = min(low, columns[v - 1, 0]), max(high, columns[v - 1, 1])
+                low, high = min(low, columns[v - 1, START]), max(high, columns[v - 1, STOP])
                 closed = 0 < high <= low + longest
                 for i in range(low, high if closed else 0):
-                    closed &= rows[i, 0] >= u and rows[i, 1] <= v
+                    closed &= rows[i, START] >= u and rows[i, STOP] <= v
                 for s in range(low if closed else -1, max(high - longest, 0) - 1, -1):
-                    if s < low and rows[s, 1]:
+                    if s < low and rows[s, STOP]:
                         break
                     for t in range(high, min(s + longest, len(rows)) + 1):
-                        if t > high and rows[t - 1, 1]:
+                        if t > high and rows[t - 1, STOP]:
                             break
+                        row = add_row(spans)
                         for column, value in enumerate((pair, s, t, u, v)):
-                            out[min(count, len(out) - 1), column] = value
-                        count += 1
-    return count
+                            spans[row, column] = value
+    return contents(spans)
 
 
 @kernel
-def describe(corpus: Linked, spans: np.ndarray, rows: np.ndarray, turns: np.ndarray) -> None:
+def describe(corpus: Linked, spans: np.ndarray, rows: np.ndarray, orientations: np.ndarray) -> None:
     """Fill padded rows, and (spans, 2) each one's orientation to what precedes and follows it.
 
     The neighbour is the nearest linked target word. Unaligned source words between do not count.
     """
-    longest, pair = rows.shape[1] // 3, -1
+    longest = rows.shape[1] // 3
+    pair = -1
     across = down = np.zeros((0, 2), np.int64)
     for index in range(len(spans)):
-        if spans[index, 0] != pair:
-            pair = spans[index, 0]
-            across, down = reach(corpus, pair, 0), reach(corpus, pair, 1)
-        s, t, u, v = spans[index, 1], spans[index, 2], spans[index, 3], spans[index, 4]
+        if spans[index, PAIR] != pair:
+            pair = spans[index, PAIR]
+            across, down = reach(corpus, pair, SOURCE), reach(corpus, pair, TARGET)
+        _, s, t, u, v = spans[index]
         for i in range(s, t):
             rows[index, i - s] = corpus.source[corpus.source_offsets[pair] + i]
         for j in range(u, v):
             rows[index, longest + j - u] = corpus.target[corpus.target_offsets[pair] + j]
         for link in range(corpus.link_offsets[pair], corpus.link_offsets[pair + 1]):
-            i, j = corpus.links[link, 0], corpus.links[link, 1]
+            i, j = corpus.links[link]
             if s <= i < t and u <= j < v:
                 rows[index, 2 * longest + j - u] |= 1 << (i - s)
-        while s and not across[s - 1, 1]:
+        while s and not across[s - 1, STOP]:
             s -= 1
-        while t < len(across) and not across[t, 1]:
+        while t < len(across) and not across[t, STOP]:
             t += 1
-        while u and not down[u - 1, 1]:
+        while u and not down[u - 1, STOP]:
             u -= 1
-        while v < len(down) and not down[v, 1]:
+        while v < len(down) and not down[v, STOP]:
             v += 1
-        before = (down[u - 1, 0], down[u - 1, 1]) if u else (-1, 0)
-        after = (down[v, 0], down[v, 1]) if v < len(down) else (len(across), len(across) + 1)
-        turns[index, 0] = orientation(before[0], before[1], s, t)
-        turns[index, 1] = orientation(s, t, after[0], after[1])
+        before = (down[u - 1, START], down[u - 1, STOP]) if u else (-1, 0)
+        after = (down[v, START], down[v, STOP]) if v < len(down) else (len(across), len(across) + 1)
+        orientations[index, _TO_PREVIOUS] = orientation(before[START], before[STOP], s, t)
+        orientations[index, _TO_NEXT] = orientation(s, t, after[START], after[STOP])
 
 
 @kernel
 def index_keys(keys: np.ndarray) -> np.ndarray:
     table = new_table(len(keys))
     for index, key in enumerate(keys):
-        row = find(table, key)
-        table[row, 0], table[row, 1] = key, index
-    return table
+        set_default(table, key, index)
+    return table.storage
 
 
 @kernel
@@ -134,10 +142,13 @@ def lexical_weights(
     weights = np.ones(len(given))
     for row in range(len(given)):
         for j in range(generated.shape[1]):
-            word, mask, total, links = generated[row, j], masks[row, j], 0.0, 0
+            word = generated[row, j]
+            mask = masks[row, j]
+            total = 0.0
+            links = 0
             for i in range(given.shape[1] if mask else 1):
                 if word != pad and (not mask or mask >> i & 1):
-                    at = table[find(table, ((given[row, i] if mask else pad) << 32) | word), 1]
+                    at = look_up(table, ((given[row, i] if mask else pad) << 32) | word)
                     total, links = total + (values[at] if at != ABSENT else 0.0), links + 1
             weights[row] *= total / links if links else 1.0
     return weights

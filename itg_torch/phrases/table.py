@@ -9,21 +9,20 @@ import numpy as np
 
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.lattices import Lattice
-from itg_torch.formats.moses import BARS, MAX_READ, Entries, as_keys, escape
-from itg_torch.jit.hash_table import FULL
+from itg_torch.formats.moses import BARS, MAX_READ, PAIR_COUNT, Entries, as_keys, escape
 from itg_torch.runtime.errors import InputError
 from itg_torch.search import lattices
 
 _FLOOR = -100.0  # of a log-probability, as in Moses
 _MAX_MATCHES = 1 << 20
-_TURN_PRIOR = 1.0  # the weight, in counts, of all phrases' orientations
+_ORIENTATION_PRIOR = 1.0  # the weight, in counts, of all phrases' orientations
 
 
 def _best_of_each_source(entries: Entries, limit: int) -> Entries:
     keys = as_keys(entries.source)
     starts = np.searchsorted(keys, keys)
-    merit = np.log(np.maximum(entries.scores, 1e-40)) @ [0.5, 0.25, 1, 0.25]
-    order = np.lexsort((-merit, starts))
+    priority = np.log(np.maximum(entries.scores, 1e-40)) @ [0.5, 0.25, 1, 0.25]
+    order = np.lexsort((-priority, starts))
     return entries.where(np.sort(order[np.arange(len(order)) - starts < limit]))
 
 
@@ -34,7 +33,7 @@ class PhraseTable:
     target: np.ndarray
     masks: np.ndarray
     features: np.ndarray  # (entries, 5) the log of the four scores, and 1 over the pair's count
-    turns: np.ndarray  # (entries, 8) log-probabilities of orientations
+    orientations: np.ndarray  # (entries, 8) log-probabilities of orientations
     straight: np.ndarray  # (1,) the share of phrases that follow their predecessor in the source
 
     @classmethod
@@ -43,19 +42,23 @@ class PhraseTable:
         kept = [part if limit is None else _best_of_each_source(part, limit) for part in parts]
         if not kept:
             raise InputError("the text gives no phrase pairs. Give more parallel text.")
-        source, target, masks, scores, counts, turns = map(
+        source, target, masks, scores, counts, orientations = map(
             np.concatenate, list(zip(*kept, strict=True))[1:]
         )
-        overall = turns.sum(0, dtype=np.float64).reshape(2, 4) + 1
+        overall = orientations.sum(0, dtype=np.float64).reshape(2, 4) + 1
         overall /= overall.sum(1, keepdims=True)
-        turns = np.log(
-            (turns + _TURN_PRIOR * overall.ravel())
-            / (turns[:, :4].sum(1, keepdims=True) + _TURN_PRIOR)
+        orientations = np.log(
+            (orientations + _ORIENTATION_PRIOR * overall.ravel())
+            / (orientations[:, :4].sum(1, keepdims=True) + _ORIENTATION_PRIOR)
         )
         features = np.column_stack(
-            [np.log(np.maximum(scores, np.exp(_FLOOR))), 1 / np.maximum(counts[:, 2], 1)]
+            [np.log(np.maximum(scores, np.exp(_FLOOR))), 1 / np.maximum(counts[:, PAIR_COUNT], 1)]
         )
-        numbers = features.astype(np.float32), turns.astype(np.float32), overall[:1, :2].sum(1)
+        numbers = (
+            features.astype(np.float32),
+            orientations.astype(np.float32),
+            overall[:1, :2].sum(1),
+        )
         return cls(kept[0].words, source, target, masks, *numbers)
 
     @cached_property
@@ -79,14 +82,11 @@ class PhraseTable:
 
     def matches(self, lattice: Lattice, numbers: np.ndarray) -> np.ndarray:
         """(paths, longest) the arcs whose numbers spell a source, padded with -1."""
-        graph, room = (lattice.first_arcs, lattice.stop, numbers), 1 << 10
-        while room <= _MAX_MATCHES:
-            out = np.full((room, self.source.shape[1]), -1)
-            count = lattices.matches(self.source, self.pad, *graph, out)
-            if count != FULL:
-                return out[:count]
-            room *= 4
-        raise InputError(f"a lattice matches over {_MAX_MATCHES:,} phrases. Prune it.")
+        graph = lattice.first_arcs, lattice.stop, numbers
+        paths = lattices.matches(self.source, self.pad, *graph, _MAX_MATCHES)
+        if len(paths) > _MAX_MATCHES:
+            raise InputError(f"a lattice matches over {_MAX_MATCHES:,} phrases. Prune it.")
+        return paths
 
     def look_up(self, phrases: np.ndarray) -> np.ndarray:
         """(phrases, 2) the range of entries for each padded row of numbers."""
@@ -94,11 +94,14 @@ class PhraseTable:
         return np.column_stack([self._keys.searchsorted(keys, side) for side in ("left", "right")])
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state["turns"] = state.pop("orientations")  # their name in stored files
+        return state
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "PhraseTable":
-        words, (size, longest) = expect_words(state["words"]), state["source"].shape
+        words = expect_words(state["words"])
+        (size, longest) = state["source"].shape
         if BARS not in words or not 0 < longest <= MAX_READ:
             raise ValueError("not a phrase table")
         source, target = (

@@ -1,4 +1,8 @@
-"""Alignment templates (Och, Tillmann and Ney 1999): phrase pairs over word classes."""
+"""Alignment templates (Och, Tillmann and Ney 1999): phrase pairs over word classes.
+
+They are the units of Zens et al. (2004, section 2). Here a template gives one translation, not one
+for each choice of words from its classes.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +12,7 @@ import numpy as np
 
 from itg_torch.formats import archive
 from itg_torch.formats.corpus import runs
-from itg_torch.formats.moses import BARS
+from itg_torch.formats.moses import BARS, PAIR_COUNT
 from itg_torch.phrases.corpus import LinkedText, word_counts
 from itg_torch.phrases.extraction import extract
 from itg_torch.phrases.table import PhraseTable
@@ -34,7 +38,7 @@ class Templates:
         )
         parts = extract(LinkedText([*map(str, range(size)), BARS], corpus, text.spans), longest)
         table = PhraseTable.of(
-            (part.where(part.counts[:, 2] >= _LEAST_COUNT) for part in parts), _LIMIT
+            (part.where(part.counts[:, PAIR_COUNT] >= _LEAST_COUNT) for part in parts), _LIMIT
         )
         source, target, counts = word_counts(text)
         shares = np.log(
@@ -48,7 +52,9 @@ class Templates:
         best = np.full((len(text.words), size + 1), text.pad, np.int32)
         scores = np.full((*best.shape, 2), _UNSEEN, np.float32)
         place = source[order], classes[1][target[order]]
-        best[place], scores[place], scores[:, size] = target[order], shares[order], 0
+        best[place] = target[order]
+        scores[place] = shares[order]
+        scores[:, size] = 0
         return cls(table, classes[0], best, scores)
 
     def classes_of(self, numbers: np.ndarray) -> np.ndarray:
@@ -63,10 +69,10 @@ class Templates:
         kinds, masks = self.table.target[entry], self.table.masks[entry]
         linked = (masks[..., None] >> np.arange(phrases.shape[1]) & 1).astype(bool)
         given = np.where(linked, phrases[row, None], pad)
-        merit = np.where(
+        priority = np.where(
             linked | (masks == 0)[..., None], self.scores[given, kinds[..., None], 1], -np.inf
         )
-        given = np.take_along_axis(given, merit.argmax(2)[..., None], 2)[..., 0]
+        given = np.take_along_axis(given, priority.argmax(2)[..., None], 2)[..., 0]
         scores = self.scores[given, kinds]
         fits = (scores > _UNSEEN).all((1, 2))
         return tuple(part[fits] for part in (entry, row, self.best[given, kinds], scores.sum(1)))

@@ -8,14 +8,15 @@ import numpy as np
 
 from itg_torch.formats.grammars import read_rules
 from itg_torch.formats.lexicons import Entry, read_translations
-from itg_torch.formats.text import PathLike
-from itg_torch.models.stage import Progress, Stage
+from itg_torch.models.stage import Stage
 from itg_torch.pipeline import aligning, inputs, storage
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.bracketing import Brackets, Given
 from itg_torch.pipeline.inputs import Pair
 from itg_torch.pipeline.training import Hints, Training
+from itg_torch.runtime.files import PathLike
+from itg_torch.runtime.progress import Progress
 
 
 class Aligner:

@@ -1,15 +1,15 @@
 """Aligning text with a model."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 
 from itg_torch.models import em
-from itg_torch.models.labelled import Rich
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.shards import SHARD_CELLS, Shards, Side, usable
-from itg_torch.models.stage import Run, Stage
+from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import fold
 from itg_torch.pipeline import inputs
 from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair
@@ -17,6 +17,7 @@ from itg_torch.pipeline.bracketing import Brackets, Tokens
 from itg_torch.pipeline.inputs import Pair, Texts
 from itg_torch.runtime.errors import InputError, SearchBudgetError, counted
 from itg_torch.runtime.ranks import ALONE, Ranks
+from itg_torch.runtime.run import Run
 from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
 from itg_torch.search.duals import directions
 
@@ -53,7 +54,7 @@ def searching(model: Stage, exact: ExactSearch | None) -> Stage:
     """The model, set to find its trees by A* if that is wanted."""
     if exact is None:
         return model
-    if model.settings.model not in ("itg", "sitg"):
+    if not model.searches_exactly:
         raise InputError(f"A* needs model itg or sitg, not {model.settings.model}. Drop --search.")
     return replace(model, exact=exact)
 
@@ -67,6 +68,11 @@ def _check_exact(result: Alignment, line: int, search: ExactSearch | None) -> Al
     return result
 
 
+def _sentences(texts: Texts) -> Iterator[tuple[list[str], list[str]]]:
+    for first in range(0, len(texts[0].lengths), 1000):
+        yield from zip(*(text.sentences(first, first + 1000) for text in texts), strict=True)
+
+
 def align(
     model: Stage, texts: Texts, shards: Shards, run: Run, before: int = 0
 ) -> Iterator[Alignment]:
@@ -75,7 +81,7 @@ def align(
     This rank had `before` pairs before these.
     """
 
-    def decode_all() -> Iterator[Fields]:
+    def decode_all() -> Generator[Fields, None, None]:
         done = 0
         for shard in shards:
             for batch, decoded in em.over_batches(model.lexicon, shard, model.decode, run):
@@ -83,18 +89,16 @@ def align(
                 run.progress("Aligning", done, shards.pairs)
                 yield from fields_by_pair(batch.shapes, decoded)
 
-    results, keep, too_long = decode_all(), usable(*texts), []
-    derives = isinstance(model, Rich) or any(text.limits is not None for text in texts)
+    keep = usable(*texts)
+    too_long = []
+    derives = model.parses_in_wus_form or any(text.limits is not None for text in texts)
     if derives and model.exact:
         raise InputError("A* does not follow brackets. Drop them, or drop --search.")
-    for first in range(0, len(keep), 1000):
-        sources, targets = (text.sentences(first, first + 1000) for text in texts)
-        for source, target, kept in zip(sources, targets, keep[first : first + 1000], strict=True):
-            line, before = run.ranks.line(before), before + 1
-            result = (
-                Alignment(source, target, *next(results)) if kept else Alignment(source, target)
-            )
-            if derives and kept and result._derivation is None:
+    with closing(decode_all()) as results:
+        for index, (source, target) in enumerate(_sentences(texts)):
+            line = run.ranks.line(before + index)
+            result = Alignment(source, target, *(next(results) if keep[index] else ()))
+            if derives and keep[index] and result._derivation is None:
                 too_long.append(line)
             yield _check_exact(result, line, model.exact)
     if too_long:
@@ -118,7 +122,8 @@ def stream(
     model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run, brackets: Brackets | None = None
 ) -> Iterator[Alignment]:
     """Align new text a part at a time."""
-    tokenize, done = tokenize or model.settings.tokenize, 0
+    tokenize = tokenize or model.settings.tokenize
+    done = 0
     tokens = iter((brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings))
     while True:
         some = _some(tokens, run.ranks.size)

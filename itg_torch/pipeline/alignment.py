@@ -10,12 +10,13 @@ import numpy as np
 
 from itg_torch.chart.dependencies import dependencies
 from itg_torch.chart.pruned.guided import locate
-from itg_torch.chart.pruned.guided_kernel import IN_TREE
+from itg_torch.chart.pruned.guided_kernel import FIRST_CELL, IN_TREE
+from itg_torch.chart.shift_reduce import LABEL
 from itg_torch.chart.tree import Tree
 from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
-from itg_torch.formats.text import PathLike
 from itg_torch.models.stage import Decoded
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import PathLike
 
 _FAINT = 0.01  # posteriors below this are not kept
 Fields = tuple[Any, ...]
@@ -63,9 +64,11 @@ class Alignment:
         """
         if choice not in ("model", "left", "right"):
             raise InputError(f"heads is {choice!r}, but must be model, left or right.")
-        tree, children = self.tree, int(choice == "right")
-        if choice == "model" and self._derivation is not None and self._derivation[1]:
-            children = self._derivation[0][:, 5].tolist()
+        tree = self.tree
+        children: int | list[int] = int(choice == "right")
+        if choice == "model" and self._derivation is not None:
+            nodes, has_heads = self._derivation
+            children = nodes[:, LABEL].tolist() if has_heads else children
         return dependencies(tree, 0, children), dependencies(tree, 1, children)
 
     @property
@@ -124,31 +127,30 @@ class Alignment:
 
 def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
     """The fields of each pair's `Alignment` that follow its tokens."""
-    chosen, kept = (
-        np.flatnonzero(decoded.marks > 0),
-        np.flatnonzero(decoded.probabilities >= _FAINT),
-    )
+    chosen = np.flatnonzero(decoded.marks > 0)
+    kept = np.flatnonzero(decoded.probabilities >= _FAINT)
     _, i, j = locate(shapes, chosen)
     links = list(zip(i.tolist(), j.tolist(), strict=True))
     probabilities = decoded.probabilities[chosen].tolist()
     in_tree = (decoded.marks[chosen] == IN_TREE).tolist()
-    places, values = kept - shapes[locate(shapes, kept)[0], 0], decoded.probabilities[kept]
+    places = kept - shapes[locate(shapes, kept)[0], FIRST_CELL]
+    values = decoded.probabilities[kept]
 
     def by_pair(cells: np.ndarray) -> Iterator[slice]:
-        bounds = [*np.searchsorted(cells, shapes[:, 0]).tolist(), len(cells)]
+        bounds = [*np.searchsorted(cells, shapes[:, FIRST_CELL]).tolist(), len(cells)]
         return map(slice, bounds, bounds[1:])
 
     exact = [None] * len(shapes) if decoded.exact is None else decoded.exact.tolist()
     rows = zip(by_pair(chosen), by_pair(kept), decoded.scores.tolist(), exact, strict=True)
-    for pair, (own, near, score, proved) in enumerate(rows):
+    for pair, (linked, near, score, proved) in enumerate(rows):
         nodes = decoded.trees.get(pair) if decoded.trees else None
-        derivation = None if nodes is None else (nodes, decoded.lexicalised)
+        derivation = None if nodes is None else (nodes, decoded.has_heads)
         yield (
-            links[own],
-            probabilities[own],
+            links[linked],
+            probabilities[linked],
             score,
             proved,
-            in_tree[own],
+            in_tree[linked],
             (places[near], values[near]),
             derivation,
         )

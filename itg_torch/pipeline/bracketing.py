@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from itg_torch.formats.brackets import Bracketed
-from itg_torch.formats.text import PathLike
 from itg_torch.formats.treebanks import read_trees, spans_over
+from itg_torch.models.schedule import model_of
 from itg_torch.models.settings import Settings
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of
+from itg_torch.runtime.files import PathLike
 
 Given = PathLike | Iterable[Iterable[tuple[int, int]]] | None
 Tokens = tuple[Sequence[str], Sequence[str]]
@@ -26,8 +27,9 @@ class Brackets(NamedTuple):
         return self.source is not None or self.target is not None
 
     def on(self, pairs: Iterable[Tokens], settings: Settings) -> Iterable[Tokens]:
-        if self.given and settings.model not in ("itg", "general", "litg", "blitg"):
-            remedy = "Train with the brackets" if settings.model == "sitg" else "Use another model"
+        if self.given and not model_of(settings).follows_brackets:
+            has_a_form = model_of(settings).for_brackets_and_rules(settings)
+            remedy = "Train with the brackets" if has_a_form else "Use another model"
             raise InputError(f"this {settings.model} model cannot follow brackets. {remedy}.")
         for side, given in enumerate((self.source, self.target)):
             pairs = pairs if given is None else self._on_side(pairs, side, given)
@@ -48,7 +50,8 @@ class Brackets(NamedTuple):
                     f"{name} ends after {counted(used, 'sentence')}, before line {number:,} of the"
                     " text. Give brackets for each."
                 )
-            spans, used = spans_over(trees[used], len(tokens)) if path else trees[used], used + 1
+            spans = spans_over(trees[used], len(tokens)) if path else trees[used]
+            used = used + 1
             if spans is None and path:
                 found = f"{len(trees[used - 1].words)} words, but line {number:,} of the text has"
                 found += f" {len(tokens)}"

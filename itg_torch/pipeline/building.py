@@ -1,4 +1,4 @@
-"""From parallel text to a translation system, in steps that a resumed build does not repeat."""
+"""From parallel text to a translation system, with checkpoints for a resumed build."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,7 +16,6 @@ from itg_torch.formats.corpus import Text, number_sentences
 from itg_torch.lm import kneser_ney
 from itg_torch.lm.classes import induce
 from itg_torch.lm.model import LanguageModel
-from itg_torch.models.stage import Run
 from itg_torch.phrases.corpus import LinkedText, concatenated, with_links
 from itg_torch.phrases.extraction import extract
 from itg_torch.phrases.phrase_pairs import Linked
@@ -29,7 +28,8 @@ from itg_torch.pipeline.training import Training
 from itg_torch.reorder.chunker import Chunker
 from itg_torch.reorder.reorderer import Reorderer, lattices_of
 from itg_torch.reorder.rules import reordered
-from itg_torch.runtime.checkpoints import Contents, Steps
+from itg_torch.runtime.checkpoints import Checkpoints, Contents
+from itg_torch.runtime.run import Run
 
 
 def align(pairs: Sequence[Tokens], run: Run) -> Iterator[Alignment]:
@@ -42,7 +42,9 @@ def word_system(
     settings: WordSystemSettings, pairs: Sequence[Tokens], dev: Sequence[Tokens], run: Run
 ) -> WordSystem:
     results = (result for result in align(pairs, run) if result.score is not None)
-    table = WordTable.count((own.source, own.target, own.tree.links) for own in results)
+    table = WordTable.count(
+        (aligned.source, aligned.target, aligned.tree.links) for aligned in results
+    )
     language = kneser_ney.estimate(
         number_sentences(target for _, target in pairs), settings.table.order
     )
@@ -55,38 +57,44 @@ def phrase_system(
     dev: Sequence[Tokens],
     chunker: Chunker | None,
     run: Run,
-    steps: Steps,
+    checkpoints: Checkpoints,
 ) -> tuple[PhraseSystem, Reorderer | None]:
     def links() -> Contents:
         text, certainty = reordering.linked(align(pairs, run))
         return {"words": text.words, "certainty": certainty, **text.corpus._asdict()}
 
     def models() -> Contents:
-        stored, own, reorderer = steps.remember("links", links), settings.lattice, None
+        stored = checkpoints.remember("links", links)
+        lattice = settings.lattice
+        reorderer = None
         corpus = Linked(*(stored[name] for name in Linked._fields))
         original = LinkedText(stored["words"], corpus, None)
-        if own.level != "none":
-            precise = with_links(corpus, stored["certainty"] > own.link_probability)
-            reorderer, order = reordering.learn(own, [pair[0] for pair in pairs], precise, chunker)
-            if own.phrases != "original":
+        if lattice.level != "none":
+            precise = with_links(corpus, stored["certainty"] > lattice.link_probability)
+            reorderer, order = reordering.learn(
+                lattice, [pair[0] for pair in pairs], precise, chunker
+            )
+            if lattice.phrases != "original":
                 moved = reordered(corpus, order)
-                corpus = concatenated(corpus, moved) if own.phrases == "both" else moved
+                corpus = concatenated(corpus, moved) if lattice.phrases == "both" else moved
         targets = number_sentences(target for _, target in pairs)
         return state_of(phrase_model(settings.model, original, corpus, targets, run), reorderer)
 
-    model, reorderer = restore(steps.remember("model", models))
+    model, reorderer = restore(checkpoints.remember("model", models))
     dev = [pair for pair in dev if 0 < len(pair[0]) <= settings.search.piece]
     dev = dev[: settings.tuning.sentences]
     lattices = lattices_of([source for source, _ in dev], reorderer, settings.search.density)
     held_out = list(zip(lattices, (reference for _, reference in dev), strict=True))
-    return risk.tune(PhraseSystem(settings, model), held_out, run, steps), reorderer
+    return risk.tune(PhraseSystem(settings, model), held_out, run, checkpoints), reorderer
 
 
 def phrase_model(
     settings: PhraseModelSettings, text: LinkedText, extracted: Linked, targets: Text, run: Run
 ) -> PhraseModel:
     """Phrases come from `extracted`, which is the text's corpus or a reordering of it."""
-    corpus, size, text = text.corpus, len(text.words), text._replace(corpus=extracted)
+    corpus = text.corpus
+    size = len(text.words)
+    text = text._replace(corpus=extracted)
     run.progress("Phrases and language models", 0, 2)
     table = PhraseTable.of(extract(text, settings.longest), settings.targets)
     run.progress("Phrases and language models", 1, 2)
@@ -116,7 +124,8 @@ def state_of(model: PhraseModel, reorderer: Reorderer | None) -> Contents:
 
 def restore(state: Contents) -> tuple[PhraseModel, Reorderer | None]:
     table = PhraseTable.restore(archive.part(state, "table"))
-    size, longest = len(table.words), table.source.shape[1]
+    size = len(table.words)
+    longest = table.source.shape[1]
     classes, templates, reorderer = (
         archive.part(state, name) for name in ("classes", "templates", "reorderer")
     )

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from itg_torch.formats.text import PathLike, read_lines
+from itg_torch.formats.text import read_lines
 from itg_torch.models.settings import Section
 from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.files import PathLike
 
 Config = PathLike | Mapping[str, Any] | None
 Shape = TypeVar("Shape", bound=Section)

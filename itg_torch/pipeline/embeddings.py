@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from itg_torch.chart.pruned.guided import MAX_WORDS, parse_guided
+from itg_torch.chart.pruned.guided import parse_guided
+from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Decoded
 from itg_torch.pipeline import config
@@ -59,13 +60,13 @@ def align_embeddings(
     itg = config.load(Settings, "default", None).itg
     results = []
     for pair in range(sizes.pop()):
-        own: list[Any] = [None if part is None else part[pair] for part in given]
+        inputs: list[Any] = [None if part is None else part[pair] for part in given]
         try:
-            matrix, present = _word_similarities(*own)
+            matrix, present = _word_similarities(*inputs)
         except InputError as error:
             raise InputError(f"pair {pair + 1:,}: {error}") from None
         tokens = [
-            list(side) for side in own[-1] or (map(str, range(size)) for size in present.shape)
+            list(side) for side in inputs[-1] or (map(str, range(size)) for size in present.shape)
         ]
         if not matrix.size:
             results.append(Alignment(tokens[0], tokens[1]))
@@ -73,7 +74,8 @@ def align_embeddings(
         scaled = matrix / (temperature * max(matrix.std(), 1e-12))
         posterior = np.zeros(present.shape)
         posterior[present] = np.sqrt(softmax(scaled, 0) * softmax(scaled, 1)).ravel()
-        shapes, flat = np.array([[0, *present.shape]]), posterior.ravel()
+        shapes = np.array([[0, *present.shape]])
+        flat = posterior.ravel()
         search = itg.search()._replace(floor=max(threshold / 4, 0.01), straight=0.0)
         parses = parse_guided(shapes, flat, itg.sharpness * (flat - threshold), search)
         score = np.concatenate([matrix.max(0), matrix.max(1)]).mean(keepdims=True)

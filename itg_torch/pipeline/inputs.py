@@ -7,13 +7,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided import MAX_WORDS
+from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats import tokens
 from itg_torch.formats.corpus import Text, number_pairs
-from itg_torch.jit.decorators import available_cores
-from itg_torch.models.stage import Progress, Run
 from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.progress import Progress
 from itg_torch.runtime.ranks import ALONE, Ranks, joined, launched
+from itg_torch.runtime.run import Run
+from itg_torch.runtime.threads import available_cores
 
 Sentence = str | Sequence[str]
 Pair = Sequence[Sentence]

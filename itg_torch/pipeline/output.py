@@ -50,7 +50,8 @@ def _words(alignment: Alignment) -> str:
         partners[i].append(alignment.target[j])
     linked = {j for _, j in alignment.links}
     words = [
-        f"{word}={'+'.join(own)}" for word, own in zip(alignment.source, partners, strict=True)
+        f"{word}={'+'.join(translations)}"
+        for word, translations in zip(alignment.source, partners, strict=True)
     ]
     return "  ".join(words + [f"={w}" for j, w in enumerate(alignment.target) if j not in linked])
 
@@ -63,9 +64,11 @@ def alignment_lines(
         side = int(style.endswith("target"))
         return (
             conllu_block(
-                ranks.line(index), (own.source, own.target)[side], own.heads(heads or "model")[side]
+                ranks.line(index),
+                (result.source, result.target)[side],
+                result.heads(heads or "model")[side],
             )
-            for index, own in enumerate(alignments)
+            for index, result in enumerate(alignments)
         )
     writers: dict[str, Callable[[Alignment], str]] = {
         "pharaoh": str,
@@ -90,9 +93,9 @@ def lattice_lines(lattices: Iterable[Lattice], style: str) -> Iterable[str]:
 def translation_lines(results: Iterable[Translation], style: str) -> Iterable[str]:
     if style == "nbest":
         return (
-            nbest_line(number, own.target, own.features, own.score)
+            nbest_line(number, candidate.target, candidate.features, candidate.score)
             for number, result in enumerate(results)
-            for own in (result, *result.alternatives)
+            for candidate in (result, *result.alternatives)
         )
     writers: dict[str, Callable[[Translation], str]] = {
         "text": str,

@@ -8,7 +8,6 @@ from itg_torch.decode.settings import LatticeSettings
 from itg_torch.formats import arpa
 from itg_torch.formats.corpus import number_sentences
 from itg_torch.formats.reorderings import read_reorderings
-from itg_torch.formats.text import PathLike
 from itg_torch.lm import kneser_ney
 from itg_torch.lm.model import LanguageModel
 from itg_torch.phrases.corpus import LinkedText, link_text
@@ -18,6 +17,7 @@ from itg_torch.reorder import rules
 from itg_torch.reorder.chunker import Chunker, chunked
 from itg_torch.reorder.reorderer import Reorderer
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import PathLike
 
 
 def linked(alignments: Iterable[Alignment]) -> tuple[LinkedText, np.ndarray]:
@@ -25,9 +25,9 @@ def linked(alignments: Iterable[Alignment]) -> tuple[LinkedText, np.ndarray]:
     certainty: list[float] = []
 
     def rows() -> Iterable[tuple]:
-        for own in alignments:
-            certainty.extend(map(float.__mul__, own.probabilities, own._in_tree))
-            yield own.source, own.target, own.links, None
+        for result in alignments:
+            certainty.extend(map(float.__mul__, result.probabilities, result._in_tree))
+            yield result.source, result.target, result.links, None
 
     return link_text(rows()), np.array(certainty, np.float32)
 
@@ -43,7 +43,8 @@ def learn(
     learnt = rules.learn(units, settings.longest, settings.min_count, settings.min_probability)
     if not len(learnt.left):
         raise InputError("the text gives no rules. Give more text, or prune less.")
-    text, order = number_sentences(sentences), units.word_order
+    text = number_sentences(sentences)
+    order = units.word_order
     language = kneser_ney.estimate(text._replace(tokens=text.tokens[order]), settings.order)
     return Reorderer(learnt, LanguageModel(language), chunker), order
 

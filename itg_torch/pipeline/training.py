@@ -8,28 +8,30 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch import __version__
-from itg_torch.chart.pruned.guided import MAX_WORDS
+from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats.corpus import Text, number_pairs
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
-from itg_torch.formats.text import PathLike
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.nonterminals import names_in
+from itg_torch.models.schedule import model_of
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Shards, usable
-from itg_torch.models.stage import Run, Stage
+from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
 from itg_torch.pipeline import aligning, inputs
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.bracketing import Brackets, Tokens
 from itg_torch.pipeline.inputs import Pair, Texts
-from itg_torch.runtime.checkpoints import Steps
+from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.files import PathLike
 from itg_torch.runtime.ranks import ALONE
+from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
@@ -58,7 +60,7 @@ class Training:
         tokenize: bool,
         run: Run,
         hints: Hints = Hints(),  # noqa: B008 (it is immutable)
-        steps: PathLike | None = None,
+        checkpoints: PathLike | None = None,
     ) -> None:
         settings = _settings(config, tokenize, hints)
         gold = [] if hints.gold is None else _checked_gold(hints.gold)
@@ -87,7 +89,9 @@ class Training:
             results = aligning.stream(
                 model, (pair for pair, _ in dev), False, Run(run.threads, run.device)
             )
-            return score_links((result.links for result in results), (own for _, own in dev)).aer
+            return score_links(
+                (result.links for result in results), (links for _, links in dev)
+            ).aer
 
         def sample() -> Shards | None:
             share = settings.ibm1.sample / max(run.ranks.total(self.shards.pairs), 1)
@@ -100,10 +104,14 @@ class Training:
             return aligning.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
 
         guidance = em.Guidance(given, hints.rules, error if dev else None, sample)
-        hinted = translations, str(hints.rules), [sorted(map(sorted, own)) for _, own in dev]
-        own = Steps(steps, (__version__, settings.model_dump(), hinted, *folded[0], *folded[1]))
-        digests = [part["digest"] for part in run.ranks.gather({"digest": own.digest})]
-        self.model = em.train(settings, lexicon, self.shards, run, guidance, Steps(steps, digests))
+        hinted = translations, str(hints.rules), [sorted(map(sorted, links)) for _, links in dev]
+        of_rank = Checkpoints(
+            checkpoints, (__version__, settings.model_dump(), hinted, *folded[0], *folded[1])
+        )
+        digests = [part["digest"] for part in run.ranks.gather({"digest": of_rank.digest})]
+        self.model = em.train(
+            settings, lexicon, self.shards, run, guidance, Checkpoints(checkpoints, digests)
+        )
         if gold:
             self.model = fit(self.model, gold, run._replace(ranks=ALONE))
 
@@ -119,43 +127,45 @@ class Training:
 
 def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:
     """Train a supervised model's network."""
-    from itg_torch.models.supervised import Supervised
-
-    assert isinstance(model, Supervised)
     shards = aligning.shards_of(
         aligning.folded(number_pairs(pair for pair, _ in gold)), model.lexicon
     )
     return model.fitted(shards, [links for _, links in gold], run)
 
 
+def _changed(settings: Settings, changes: dict[str, Any]) -> Settings:
+    return configs.load(Settings, "default", settings.model_dump(), **changes)
+
+
 def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
-    supervised = hints.gold is not None
+    """The config's, changed to the form of its model that can use the hints."""
     settings = configs.load(Settings, "default", config, **({"tokenize": True} if tokenize else {}))
-    if settings.model == "sitg" and (hints.brackets.given or hints.rules):  # in Wu's form, then
-        changes = {"grammar": {"iterations": settings.sitg.iterations}, "sitg": {"iterations": 0}}
-        settings = configs.load(
-            Settings, "default", settings.model_dump(), model="general", **changes
-        )
-    if hints.rules and settings.model != "general":
-        raise InputError(f"model {settings.model!r} takes no rules. Give --config sitg.")
+    if hints.brackets.given or hints.rules:
+        settings = _changed(settings, model_of(settings).for_brackets_and_rules(settings))
     if hints.rules:
-        settings = configs.load(
-            Settings, "default", settings.model_dump(), grammar={"names": names_in(hints.rules)}
-        )
-    if supervised and hints.brackets.given:
+        if not model_of(settings).has_rules:
+            raise InputError(f"model {settings.model!r} takes no rules. Give --config sitg.")
+        settings = _changed(settings, {"grammar": {"names": names_in(hints.rules)}})
+    if hints.gold is None:
+        if model_of(settings).needs_gold:
+            raise InputError(
+                f"model {settings.model!r} needs gold links. Give them with itg train --gold."
+            )
+        return settings
+    if hints.brackets.given:
         raise InputError(
             "the model that learns from gold cannot follow brackets. Drop one of them."
         )
-    if supervised and settings.model not in ("itg", "supervised"):
+    settings = _changed(settings, model_of(settings).for_gold())
+    if not model_of(settings).needs_gold:
         raise InputError(f"model {settings.model!r} cannot learn from gold. Use the default model.")
-    if settings.model == "supervised" and not supervised:
-        raise InputError("model 'supervised' needs gold links. Give them with itg train --gold.")
-    return settings.model_copy(update={"model": "supervised"}) if supervised else settings
+    return settings
 
 
 def _checked_gold(gold: Iterable[Sequence[Any]]) -> list[tuple[Tokens, Links]]:
     """The pairs that can teach something. Their text is never retokenised, as links count it."""
-    items, checked = list(gold), []
+    items = list(gold)
+    checked = []
     if any(isinstance(item, str) or len(item) != 3 for item in items):
         raise InputError("gold must be a list of (source, target, links).")
     pairs = inputs.token_pairs((item[:2] for item in items), False)
@@ -224,8 +234,10 @@ def translations_in(pairs: Iterable[Pair], links: Iterable[Links]) -> list[Trans
     """Each word's translations by relative frequency, among links of the text."""
     counts = Counter(
         (source[i], target[j])
-        for (source, target), own in zip(inputs.token_pairs(pairs, False), links, strict=True)
-        for i, j in sorted(own.sure)
+        for (source, target), pair_links in zip(
+            inputs.token_pairs(pairs, False), links, strict=True
+        )
+        for i, j in sorted(pair_links.sure)
     )
     totals = Counter(source for source, _ in counts.elements())
     return [(source, target, count / totals[source]) for (source, target), count in counts.items()]

@@ -14,17 +14,18 @@ from itg_torch.decode.word.system import WordSystem
 from itg_torch.decode.word.table import WordTable
 from itg_torch.formats import archive, arpa, moses
 from itg_torch.formats.lattices import as_lattices
-from itg_torch.formats.text import PathLike
 from itg_torch.lm.model import LanguageModel
-from itg_torch.models.stage import Progress
 from itg_torch.phrases.table import PhraseTable
 from itg_torch.pipeline import building, inputs
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.inputs import Pair, Sentence
 from itg_torch.reorder.chunker import load_for
 from itg_torch.reorder.reorderer import Reorderer, lattices_of
-from itg_torch.runtime.checkpoints import Steps
+from itg_torch.runtime import packing
+from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import PathLike
+from itg_torch.runtime.progress import Progress
 
 _KIND = "translator"
 
@@ -68,7 +69,8 @@ class Translator:
             threads: all cores by default. They do not change the result.
             progress: as for `Aligner.train`.
         """
-        settings, run = settings_of(config), inputs.make_run(threads, "cpu", progress)
+        settings = settings_of(config)
+        run = inputs.make_run(threads, "cpu", progress)
         held_out, text = (list(inputs.token_pairs(part, False)) for part in (dev, pairs))
         reorders = isinstance(settings, PhraseSystemSettings) and settings.lattice.level != "none"
         if chunker is not None and not reorders:
@@ -82,7 +84,9 @@ class Translator:
             ((list(a), list(b), getattr(a, "__dict__", 0)) for a, b in held_out + text),
         )
         return cls(
-            *building.phrase_system(settings, text, held_out, loaded, run, Steps(steps, given))
+            *building.phrase_system(
+                settings, text, held_out, loaded, run, Checkpoints(steps, given)
+            )
         )
 
     @classmethod
@@ -104,7 +108,7 @@ class Translator:
     @classmethod
     def load(cls, path: PathLike) -> "Translator":
         """Open a saved system. This never runs code from the file."""
-        with archive.reading(path, _KIND) as contents:
+        with packing.reading(path, _KIND) as contents:
             if contents["settings"]["system"] == "phrase":
                 phrases = PhraseSystemSettings.model_validate(contents["settings"])
                 model, reorderer = building.restore(contents)
@@ -122,7 +126,7 @@ class Translator:
             parts = building.state_of(system.model, self._reorderer)
         else:
             parts = archive.from_states(table=system.table, lm=system.language)
-        archive.save(path, _KIND, {"settings": system.settings.model_dump(), **parts})
+        packing.save(path, _KIND, {"settings": system.settings.model_dump(), **parts})
 
     def translate(
         self,
@@ -157,10 +161,8 @@ class Translator:
         if isinstance(sentences, str):
             raise InputError("give a list of sentences, not one string.")
         settings = settings_of(self._system.settings.model_dump(), search=search or {})
-        system, run = (
-            replace(self._system, settings=settings),
-            inputs.make_run(threads, device, None),
-        )
+        system = replace(self._system, settings=settings)
+        run = inputs.make_run(threads, device, None)
         pairs = inputs.token_pairs(((sentence, ()) for sentence in sentences), False)
         tokens = (words for words, _ in pairs)
         if isinstance(system, WordSystem):

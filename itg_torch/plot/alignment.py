@@ -39,7 +39,8 @@ def draw(picture: Picture, kind: str) -> Figure:
     picture = picture._replace(
         source=list(map(label, picture.source)), target=list(map(label, picture.target))
     )
-    style, figure = text_style([*picture.source, *picture.target]), Figure((1, 1))
+    style = text_style([*picture.source, *picture.target])
+    figure = Figure((1, 1))
     left = 0.0  # parts are placed in inches, and the figure is fitted around them at the end
     boxes = []
     for name, part in (("matrix", _draw_matrix), ("tree", _draw_tree)):
@@ -51,7 +52,8 @@ def draw(picture: Picture, kind: str) -> Figure:
             left += width + 0.6
     above = 0.9 * max(map(inches, picture.target)) + 0.2 if kind != "tree" else 0.1
     tallest = max(height for *_, height in boxes)
-    across, up = left, tallest + above + 0.6
+    across = left
+    up = tallest + above + 0.6
     figure.set_size_inches(across, up)
     for axes, x, width, height in boxes:
         bottom = 0.6 + (tallest - height) / 2
@@ -73,10 +75,10 @@ def _draw_matrix(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[fl
             )
     marks: dict[str, Any] = {"link": (picture.links, {"s": 16, "color": _COLOURS["link"]})}
     if picture.gold is not None:
-        ring = {"s": 130, "facecolors": "none", "edgecolors": _COLOURS["gold"]}
+        circle = {"s": 130, "facecolors": "none", "edgecolors": _COLOURS["gold"]}
         possible = picture.gold.possible - picture.gold.sure
-        marks["gold"] = (picture.gold.sure, ring | {"linewidths": 1.5})
-        marks["possible"] = (possible, ring | {"linewidths": 0.8, "linestyles": ":"})
+        marks["gold"] = (picture.gold.sure, circle | {"linewidths": 1.5})
+        marks["possible"] = (possible, circle | {"linewidths": 0.8, "linestyles": ":"})
     for name, (links, options) in marks.items():
         if links:
             rows, columns = np.array(sorted(links)).T + 0.5
@@ -114,7 +116,8 @@ def _draw_tree(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[floa
             stack.append((source[s], 0.12))
             continue
         right, left = stack.pop(), stack.pop()
-        x, y = (left[0] + right[0]) / 2, max(left[1], right[1]) + _LEVEL
+        x = (left[0] + right[0]) / 2
+        y = max(left[1], right[1]) + _LEVEL
         line = {"color": _COLOURS[rule], "linewidth": 1}
         axes.plot([left[0], left[0], right[0], right[0]], [left[1], y, y, right[1]], **line)
         if rule == "inverted":

@@ -12,8 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from itg_torch.formats.text import PathLike, write_atomically
 from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.files import PathLike, write_atomically
 
 try:
     import matplotlib
@@ -59,7 +59,8 @@ def _fonts() -> dict[str, str]:
 
 def text_style(labels: Iterable[str]) -> dict[str, Any]:
     """Options for drawing these labels: fonts that have their characters, and no markup."""
-    missing, families = set("".join(labels)) | {"x"}, []
+    missing = set("".join(labels)) | {"x"}
+    families = []
     for family, path in _fonts().items():
         if missing and Path(path).exists():
             font = FT2Font(path)

@@ -14,10 +14,8 @@ _ALONG = (10, 7, 13, 5, 15)  # in twentieths of an arc: a word stands at the fir
 
 def _rows(lattice: Lattice, best: np.ndarray) -> np.ndarray:
     """The best path's nodes lie in row 0, and each other one near those that lead to it."""
-    rows, on_path = (
-        np.zeros(len(lattice.level)),
-        np.isin(np.arange(len(lattice.level)), lattice.stop[best]),
-    )
+    rows = np.zeros(len(lattice.level))
+    on_path = np.isin(np.arange(len(lattice.level)), lattice.stop[best])
     for level in range(1, lattice.level[-1]):
         nodes = np.flatnonzero((lattice.level == level) & ~on_path)
         wishes = np.array([rows[lattice.start[lattice.stop == node]].mean() for node in nodes])
@@ -36,22 +34,26 @@ def draw(lattice: Lattice) -> Figure:
     labels = [label(word) for word in lattice.labels]
     best = best_path(lattice)
     x = lattice.level * (max(map(inches, labels)) + 0.5)
-    y, style = -_ROW * _rows(lattice, best), text_style(labels)
+    y = -_ROW * _rows(lattice, best)
+    style = text_style(labels)
     figure = Figure(figsize=(x[-1] + 0.4, 0.8 - y.min()))
-    axis, seen = figure.add_axes((0, 0, 1, 1)), dict[tuple[int, int], int]()
-    along, taken = np.linspace(0, 1, 21), set[tuple[float, int]]()
+    axis = figure.add_axes((0, 0, 1, 1))
+    seen = dict[tuple[int, int], int]()
+    along = np.linspace(0, 1, 21)
+    taken = set[tuple[float, int]]()
     for arc in np.argsort(abs(y[lattice.start] - y[lattice.stop]), kind="stable"):  # flat first
         ends = int(lattice.start[arc]), int(lattice.stop[arc])
-        twins = seen[ends] = seen.get(ends, -1) + 1
+        parallel = seen[ends] = seen.get(ends, -1) + 1
         (x0, x1), (y0, y1) = x[list(ends)], y[list(ends)]
         skips = lattice.level[ends[1]] - lattice.level[ends[0]] > 1 and y0 == y1
-        bulge = 0.2 * (twins + skips) * np.sin(np.pi * along)
-        xs, ys = x0 + (x1 - x0) * along, y0 + (y1 - y0) * (1 - np.cos(np.pi * along)) / 2 + bulge
+        bulge = 0.2 * (parallel + skips) * np.sin(np.pi * along)
+        xs = x0 + (x1 - x0) * along
+        ys = y0 + (y1 - y0) * (1 - np.cos(np.pi * along)) / 2 + bulge
         colour, width = ("#1f4e9c", 1.8) if arc in best else ("#999999", 0.7)
         axis.plot(xs, ys, color=colour, linewidth=width, clip_on=False)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
         spots = [(round(xs[10], 3), round(ys[at] / _LINE)) for at in _ALONG]
-        at, spot = min(zip(_ALONG, spots, strict=True), key=lambda own: own[1] in taken)
+        at, spot = min(zip(_ALONG, spots, strict=True), key=lambda choice: choice[1] in taken)
         taken.add(spot)
         axis.text(xs[at], ys[at], labels[arc], ha="center", va="center", bbox=box, **style)
     axis.scatter(x, y, s=24, facecolor="white", edgecolor="#333333", zorder=4)

@@ -1,4 +1,8 @@
-"""A part-of-speech tagger and a chunker. Neither sees case, so lower-cased text does as well."""
+"""A part-of-speech tagger and a chunker (Zhang, Zens and Ney 2007, section 5.1).
+
+The paper's chunker is a maximum entropy model after another tool's tagger; here both are CRFs.
+Neither sees case, so lower-cased text does as well.
+"""
 
 import re
 import zlib
@@ -12,11 +16,12 @@ import numpy as np
 from itg_torch.formats import archive
 from itg_torch.formats.chunks import LABEL, Chunked, chunks_of
 from itg_torch.formats.corpus import Text, number_sentences
-from itg_torch.formats.text import PathLike
-from itg_torch.models.stage import Progress
 from itg_torch.models.vocabulary import normalise
 from itg_torch.reorder.tagger import Tagger, Template, features
+from itg_torch.runtime import packing
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import PathLike
+from itg_torch.runtime.progress import Progress
 
 _KIND = "chunker"
 _STREAMED_SENTENCES = 1000
@@ -86,7 +91,8 @@ class Chunker:
         self, sentences: Sequence[Sequence[str]], given: Sequence[Sequence[str]] | None = None
     ) -> list[Chunked]:
         """`given` holds each sentence's tags, if they are known."""
-        text, size = number_sentences(sentences), len(sentences)
+        text = number_sentences(sentences)
+        size = len(sentences)
         if not len(text.tokens):
             return [Chunked([], [], []) for _ in sentences]
         properties = _properties(text)
@@ -108,11 +114,11 @@ class Chunker:
         return cls(tags, chunks)
 
     def save(self, path: PathLike) -> None:
-        archive.save(path, _KIND, self.state())
+        packing.save(path, _KIND, self.state())
 
     @classmethod
     def load(cls, path: PathLike) -> "Chunker":
-        with archive.reading(path, _KIND) as contents:
+        with packing.reading(path, _KIND) as contents:
             return cls.restore(contents)
 
 
@@ -120,10 +126,11 @@ def chunked(sentences: Iterable[Sequence[str]], chunker: Chunker | None) -> Iter
     """Sentences that already have chunks keep them."""
     sentences = iter(sentences)
     while some := list(islice(sentences, _STREAMED_SENTENCES)):
-        given = [sentence for sentence in some if isinstance(sentence, Chunked)]
-        if len(given) < len(some) and chunker is None:
+        plain = [sentence for sentence in some if not isinstance(sentence, Chunked)]
+        if plain and chunker is None:
             raise InputError(_NO_CHUNKS)
-        yield from chunker.chunk(some) if chunker and len(given) < len(some) else given
+        found = iter(chunker.chunk(plain) if chunker else ())
+        yield from (sentence if isinstance(sentence, Chunked) else next(found) for sentence in some)
 
 
 def load_for(sentences: Sequence[Sequence[str]], path: PathLike | None) -> Chunker | None:

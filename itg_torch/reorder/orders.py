@@ -1,4 +1,4 @@
-"""Finding reordering rules, and the lattice of the orders that they give.
+"""The inner loops of `reorder.rules` and `reorder.reorderer`, which give their sources.
 
 Tests hold both to their definitions. A *unit* is a chunk, or a word outside any. A *block* is a
 permutation of a run of units that does not fall into smaller ones, written as four bits a place,
@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.jit.decorators import helper, int64, kernel
-from itg_torch.jit.hash_table import ABSENT, FULL, find, mix, new_table
+from itg_torch.jit.hash_table import ABSENT, mix, new_table, set_default
 from itg_torch.lm.automaton import Language, advance
-from itg_torch.phrases.phrase_pairs import Linked, reach
+from itg_torch.phrases.phrase_pairs import START, STOP, Linked, reach
 
-_UNIT, _TO, _SIBLING = range(3)
+WORD = 2  # the column of a lattice's arcs after START and STOP
+_BY_LANGUAGE, _BY_RULES = range(2)  # of their scores
+_UNIT, _TO, _SIBLING = range(3)  # of an arc between units
 
 
 class Blocks(NamedTuple):
@@ -32,14 +34,19 @@ def rule_lengths(corpus: Linked, longest: int) -> np.ndarray:
     for pair in range(len(corpus.source_offsets) - 1):
         units, words = reach(corpus, pair, int64(0)), reach(corpus, pair, int64(1))
         for s in range(len(units)):
-            low, high, crossed = 1 << 30, 0, False
+            low = 1 << 30
+            high = 0
+            crossed = False
             for t in range(s + 1, min(s + longest, len(units)) + 1):
                 for k in range(s, t - 1):
-                    crossed |= units[k, 0] < units[t - 1, 1] and units[t - 1, 0] < units[k, 1]
-                low, high = min(low, units[t - 1, 0]), max(high, units[t - 1, 1])
+                    crossed |= (
+                        units[k, START] < units[t - 1, STOP]
+                        and units[t - 1, START] < units[k, STOP]
+                    )
+                low, high = min(low, units[t - 1, START]), max(high, units[t - 1, STOP])
                 closed = high > 0 and not crossed
                 for j in range(low, high if closed else 0):
-                    closed &= words[j, 0] >= s and words[j, 1] <= t
+                    closed &= words[j, START] >= s and words[j, STOP] <= t
                 allowed[corpus.source_offsets[pair] + s, t - s - 1] = closed
     return allowed
 
@@ -65,33 +72,41 @@ def _unit_graph(blocks: Blocks, units: int) -> tuple[np.ndarray, np.ndarray, np.
     it. Then nodes with the same continuations become one.
     """
     room = (blocks.stop - blocks.start).sum() + units + 1
-    head, arc, score = np.full(room, ABSENT), np.empty((room, 3), np.int64), np.empty(room)
-    table, so_far, nodes, arcs = new_table(room), np.zeros(room), units + 1, 0
+    head = np.full(room, ABSENT)
+    arc = np.empty((room, 3), np.int64)
+    score = np.empty(room)
+    table = new_table(room)
+    so_far = np.zeros(room)
+    nodes = units + 1
+    arcs = 0
     for b in range(len(blocks.code)):
         node, code = blocks.start[b], blocks.code[b]
         while code:
-            unit, code = blocks.start[b] + (code & 15) - 1, code >> 4
-            row = find(table, node << 20 | unit)
-            if table[row, 1] == ABSENT:
-                to = nodes if code else blocks.stop[b]
-                table[row, 0], table[row, 1] = node << 20 | unit, to
-                arc[arcs, _UNIT], arc[arcs, _TO], arc[arcs, _SIBLING] = unit, to, head[node]
-                score[arcs], head[node], arcs = blocks.score[b] - so_far[node], arcs, arcs + 1
+            unit = blocks.start[b] + (code & 15) - 1
+            code = code >> 4
+            to = set_default(table, node << 20 | unit, nodes if code else blocks.stop[b])
+            if table.size > arcs:
+                arc[arcs, _UNIT] = unit
+                arc[arcs, _TO] = to
+                arc[arcs, _SIBLING] = head[node]
+                score[arcs] = blocks.score[b] - so_far[node]
+                head[node] = arcs
+                arcs = arcs + 1
                 if code:
-                    so_far[nodes], nodes = blocks.score[b], nodes + 1
-            node = table[row, 1]
-    same, table = np.arange(nodes), new_table(nodes)
+                    so_far[nodes] = blocks.score[b]
+                    nodes = nodes + 1
+            node = to
+    same = np.arange(nodes)
+    table = new_table(nodes)
     for node in range(nodes - 1, -1, -1):
-        at, key = head[node], int64(0)
+        at = head[node]
+        key = int64(0)
         while at != ABSENT:
             arc[at, _TO] = same[arc[at, _TO]]
             key += mix(mix(mix(int64(-1), arc[at, _UNIT]), arc[at, _TO]), int64(score[at] * 1e9))
             at = arc[at, _SIBLING]
         if node > units:
-            row = find(table, key)
-            if table[row, 1] == ABSENT:
-                table[row, 0], table[row, 1] = key, node
-            same[node] = table[row, 1]
+            same[node] = set_default(table, key, node)
     return head, arc, score
 
 
@@ -117,36 +132,42 @@ def build(
         level: gets each node's.
 
     Returns:
-        The numbers of arcs, or FULL, and of nodes.
+        The numbers of arcs, or ABSENT if they do not fit, and of nodes.
     """
     units = len(bounds) - 1
     head, arc, score = _unit_graph(blocks, units)
-    table, count, nodes, level[0] = new_table(len(arcs) + 1), 0, 1, 0
+    table = new_table(len(arcs) + 1)
+    count = 0
+    nodes = 1
+    level[0] = 0
     waiting = [(int64(0), int64(0), advance(language.model, int64(0), language.start)[1])]
     while waiting:
         origin, node, history = waiting.pop()
         at = head[node]
         while at != ABSENT:
-            unit, to, start, state = arc[at, _UNIT], arc[at, _TO], origin, history
+            unit = arc[at, _UNIT]
+            to = arc[at, _TO]
+            start = origin
+            state = history
             for place in range(bounds[unit], bounds[unit + 1]):
                 if count == len(arcs):
-                    return FULL, nodes
-                inside, (gain, state) = (
-                    place + 1 < bounds[unit + 1],
-                    advance(language.model, state, words[place]),
-                )
+                    return ABSENT, nodes
+                inside = place + 1 < bounds[unit + 1]
+                (gain, state) = advance(language.model, state, words[place])
                 if to == units and not inside:
-                    gain, state = gain + advance(language.model, state, language.end)[0], 0
+                    gain = gain + advance(language.model, state, language.end)[0]
+                    state = 0
                 key = mix(mix(to + 1, (place + 1) * inside), state if language.weight else 0)
-                row = find(table, key)
-                new = table[row, 1] == ABSENT
+                stop = set_default(table, key, nodes)
+                new = stop == nodes
                 if new:
-                    table[row, 0], table[row, 1], level[nodes] = key, nodes, level[start] + 1
+                    level[nodes] = level[start] + 1
                     nodes += 1
-                arcs[count, 0], arcs[count, 1], arcs[count, 2] = start, table[row, 1], place
-                scores[count, 0] = gain * language.weight * math.log(10)
-                scores[count, 1] = score[at] if start == origin else 0.0
-                start, count = table[row, 1], count + 1
+                arcs[count, START], arcs[count, STOP], arcs[count, WORD] = start, stop, place
+                scores[count, _BY_LANGUAGE] = gain * language.weight * math.log(10)
+                scores[count, _BY_RULES] = score[at] if start == origin else 0.0
+                start = stop
+                count += 1
                 if not new:
                     break
                 if not inside:

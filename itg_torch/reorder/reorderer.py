@@ -1,4 +1,7 @@
-"""From a sentence to the lattice of its orders.
+"""From a sentence to the lattice of its orders (Zhang, Zens and Ney 2007, sections 5.2 and 5.3).
+
+The paper weighs a path by a language model of reordered source text alone (equation 5). Here a
+second weight comes from the rules, and a lattice is pruned to a density.
 
 A matching rule puts each of its blocks (see `reorder.orders`) in the lattice. A block's probability
 is its mean over the matching tag sequences around it, with more weight on longer and commoner ones.
@@ -12,19 +15,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.formats import archive
-from itg_torch.formats.arpa import END, START, UNKNOWN, Ngrams
+from itg_torch.formats import archive, arpa
+from itg_torch.formats.arpa import Ngrams
 from itg_torch.formats.chunks import Chunked
 from itg_torch.formats.corpus import runs
 from itg_torch.formats.lattices import MAX_NODES, Lattice
 from itg_torch.formats.moses import as_keys, escape
 from itg_torch.formats.reorderings import MAX_TAGS, Reorderings
-from itg_torch.jit.hash_table import FULL
+from itg_torch.jit.hash_table import ABSENT
 from itg_torch.lm.automaton import Language
 from itg_torch.lm.model import LanguageModel
+from itg_torch.phrases.phrase_pairs import START, STOP
 from itg_torch.reorder import orders
 from itg_torch.reorder.chunker import Chunker, chunked
-from itg_torch.reorder.orders import Blocks
+from itg_torch.reorder.orders import WORD, Blocks
 
 MAX_WORDS = 1000
 _CODE_BITS = 4 * MAX_TAGS
@@ -52,7 +56,8 @@ class Reorderer:
     def _index(self) -> _Index:
         _, _, left, order, count, probability = self.rules
         keys, first, same = np.unique(as_keys(left), return_index=True, return_inverse=True)
-        seen, places = (count / probability)[first], np.arange(left.shape[1])
+        seen = (count / probability)[first]
+        places = np.arange(left.shape[1])
         weight = _PER_TAG ** (left[first] > 0).sum(1) * seen / (seen + _HALF_TRUSTED)
         opens = np.roll(np.maximum.accumulate(order, 1) == places, 1, 1)
         start = np.maximum.accumulate(opens * places, 1)
@@ -60,7 +65,8 @@ class Reorderer:
         codes = np.add.reduceat(digits.ravel(), np.flatnonzero(opens)) if len(left) else places[:0]
         rule, at = np.nonzero(opens)
         real = left[rule, at] > 0
-        rule, block = rule[real], (at << _CODE_BITS | codes)[real]
+        rule = rule[real]
+        block = (at << _CODE_BITS | codes)[real]
         blocks, number = np.unique(block, return_inverse=True)
         pairs, which = np.unique(same[rule] * len(blocks) + number, return_inverse=True)
         sequence, number = np.divmod(pairs, max(len(blocks), 1))
@@ -76,13 +82,14 @@ class Reorderer:
     def _language(self) -> LanguageModel:
         """Without a model, one that knows only the markers stands in, at weight 0."""
         nodes = np.array([1, 4]), np.zeros(4, np.int64), np.array([0, 0, 1, 2])
-        empty = Ngrams([UNKNOWN, START, END], *nodes, *np.zeros((2, 4), np.float32))
+        empty = Ngrams([arpa.UNKNOWN, arpa.START, arpa.END], *nodes, *np.zeros((2, 4), np.float32))
         return self.language or LanguageModel(empty)
 
     def windows(self, tags: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The runs of units that rules match: start, stop, and the number of the tag sequence."""
         numbers = np.array([self._numbers.get(escape(tag), len(self._numbers)) for tag in tags])
-        places, keys = np.arange(self.rules.left.shape[1]), self._index.keys
+        places = np.arange(self.rules.left.shape[1])
+        keys = self._index.keys
         start, last = np.nonzero(np.arange(len(tags))[:, None] + places < len(tags))
         rows = numbers.take(start[:, None] + places, mode="clip") * (places <= last[:, None])
         sequence, run = runs(
@@ -92,7 +99,9 @@ class Reorderer:
 
     def _blocks(self, tags: Sequence[str]) -> Blocks:
         """Sorted by start, and scored once for each of their units."""
-        index, n, (start, stop, sequence) = self._index, len(tags), self.windows(tags)
+        index = self._index
+        n = len(tags)
+        (start, stop, sequence) = self.windows(tags)
         around = np.zeros((n + 1, n + 1))  # the weight of the windows that hold each run
         around[start, stop] = index.weight[sequence]
         around = around[:, ::-1].cumsum(1)[:, ::-1].cumsum(0)
@@ -101,7 +110,8 @@ class Reorderer:
         blocks, which = np.unique(
             np.append(found, np.arange(n) << _CODE_BITS | 1), return_inverse=True
         )
-        start, code = blocks >> _CODE_BITS, blocks & ((1 << _CODE_BITS) - 1)
+        start = blocks >> _CODE_BITS
+        code = blocks & ((1 << _CODE_BITS) - 1)
         size = (np.frexp(code)[1] + 3) // 4
         share = np.bincount(which[: len(found)], index.share[entry], len(blocks))
         total = around[start, start + size]
@@ -117,30 +127,29 @@ class Reorderer:
             )
         if not 0 < len(sentence) <= MAX_WORDS:
             return Lattice.of_sentence(sentence)
-        units, model = sentence.units(self.rules.level), self._language
+        units = sentence.units(self.rules.level)
+        model = self._language
         blocks = self._blocks([kind for *_, kind in units])
-        merit = np.where(blocks.code == 1, np.inf, orders.best_through(blocks, len(units)))
-        ranked, room = (
-            np.argsort(-merit, kind="stable"),
-            min(density * len(sentence), MAX_NODES - 1),
-        )
+        priority = np.where(blocks.code == 1, np.inf, orders.best_through(blocks, len(units)))
+        ranked = np.argsort(-priority, kind="stable")
+        room = min(density * len(sentence), MAX_NODES - 1)
         bounds = np.array([0] + [stop for _, stop, _ in units])
         language = Language(model.automaton, float(bool(self.language)), model.start, model.end)
-        arcs, scores, level = (
-            np.empty((room, 3), np.int64),
-            np.empty((room, 2)),
-            np.empty(room + 1, np.int64),
-        )
-        words, moves, count = model.numbers(sentence), min(len(ranked) - len(units), room), FULL
-        while count == FULL:
+        arcs = np.empty((room, 3), np.int64)
+        scores = np.empty((room, 2))
+        level = np.empty(room + 1, np.int64)
+        words = model.numbers(sentence)
+        moves = min(len(ranked) - len(units), room)
+        count = ABSENT
+        while count == ABSENT:
             kept = ranked[: len(units) + moves]
             kept = kept[np.argsort(-blocks.score[kept], kind="stable")]
             some = Blocks._make(part[kept] for part in blocks)
             count, nodes = orders.build(some, bounds, words, language, arcs, scores, level)
             moves = moves * 3 // 4
         number = np.argsort(np.argsort(level[:nodes], kind="stable"))
-        order = np.argsort(number[arcs[:count, 0]], kind="stable")
-        start, stop, word = number[arcs[order, 0]], number[arcs[order, 1]], arcs[order, 2]
+        order = np.argsort(number[arcs[:count, START]], kind="stable")
+        start, stop, word = number[arcs[order, START]], number[arcs[order, STOP]], arcs[order, WORD]
         return Lattice(
             list(sentence), start, stop, word, scores[order], np.sort(level[:nodes]), True
         )
@@ -150,9 +159,11 @@ class Reorderer:
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "Reorderer":
-        tags, (size, longest) = archive.expect_words(state["tags"]), state["left"].shape
+        tags = archive.expect_words(state["tags"])
+        (size, longest) = state["left"].shape
         left = archive.expect(state["left"], np.int32, size, longest, most=len(tags) - 1)
-        order, places = archive.expect(state["order"], np.int32, size, longest), np.arange(longest)
+        order = archive.expect(state["order"], np.int32, size, longest)
+        places = np.arange(longest)
         if (
             not 0 < longest <= MAX_TAGS
             or (np.sort(order) != places).any()
@@ -175,4 +186,6 @@ def lattices_of(
 ) -> Iterator[Lattice]:
     if reorderer is None:
         return map(Lattice.of_sentence, sentences)
-    return (reorderer.lattice(own, density) for own in chunked(sentences, reorderer.chunker))
+    return (
+        reorderer.lattice(sentence, density) for sentence in chunked(sentences, reorderer.chunker)
+    )

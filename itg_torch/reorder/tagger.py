@@ -1,4 +1,4 @@
-"""A linear-chain CRF. CRFsuite trains it; its weights are then kept and applied as plain arrays."""
+"""A linear-chain CRF (Lafferty, McCallum and Pereira 2001), trained by CRFsuite, kept as arrays."""
 
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.corpus import Text, offsets_of
-from itg_torch.models.stage import Progress
 from itg_torch.reorder.viterbi import viterbi
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.progress import Progress
 
 Template = Sequence[tuple[str, int]]  # properties, each of the token so far from this one
 MAX_LABELS = 500
@@ -25,7 +25,8 @@ def features(
     properties: Mapping[str, np.ndarray], offsets: np.ndarray, templates: Sequence[Template]
 ) -> np.ndarray:
     """(tokens, templates) a digest of each template and its values. Past a sentence they are 0."""
-    places, lengths = np.arange(offsets[-1]), np.diff(offsets)
+    places = np.arange(offsets[-1])
+    lengths = np.diff(offsets)
     first, stop = np.repeat(offsets[:-1], lengths), np.repeat(offsets[1:], lengths)
     keys = np.tile(np.arange(1, len(templates) + 1), (len(places), 1))
     for column, template in enumerate(templates):
@@ -65,8 +66,8 @@ class Tagger:
         options = {"c1": _L1, "c2": _L2, "max_iterations": _ITERATIONS}
         trainer = Trainer("lbfgs", options | {"feature.possible_transitions": True})
         cuts = labels.offsets[1:-1]
-        for rows, own in zip(np.split(numbers, cuts), np.split(labels.tokens, cuts), strict=True):
-            trainer.append(rows.astype(str).tolist(), own.astype(str).tolist())
+        for rows, tags in zip(np.split(numbers, cuts), np.split(labels.tokens, cuts), strict=True):
+            trainer.append(rows.astype(str).tolist(), tags.astype(str).tolist())
         with tempfile.TemporaryDirectory(prefix="itg-") as folder:
             trainer.train(str(Path(folder, "crf")))
             with pycrfsuite.Tagger().open(str(Path(folder, "crf"))) as tagger:
@@ -89,8 +90,10 @@ class Tagger:
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "Tagger":
-        labels, keys = expect_words(state["labels"]), state["keys"]
-        size, bounds = len(labels), {"least": -1e6, "most": 1e6}
+        labels = expect_words(state["labels"])
+        keys = state["keys"]
+        size = len(labels)
+        bounds = {"least": -1e6, "most": 1e6}
         if not size or not all(labels) or keys[-1] != 1 << _KEY_BITS or (np.diff(keys) <= 0).any():
             raise ValueError("not a tagger")
         return cls(

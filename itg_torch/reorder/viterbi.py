@@ -1,4 +1,4 @@
-"""The best labels of a linear-chain model. Tests hold this to enumeration."""
+"""The best labels of a linear-chain model (Viterbi 1967). Tests hold this to enumeration."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from itg_torch.jit.decorators import kernel
 @kernel
 def viterbi(scores: np.ndarray, transitions: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """For (tokens, labels) scores, which it overwrites, and (before, after) transitions."""
-    size, labels = len(transitions), np.zeros(len(scores), np.int64)
+    size = len(transitions)
+    labels = np.zeros(len(scores), np.int64)
     for sentence in range(len(offsets) - 1):
         first, stop = offsets[sentence], offsets[sentence + 1]
         for at in range(first + 1, stop):

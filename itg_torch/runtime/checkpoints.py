@@ -1,4 +1,4 @@
-"""Finished steps of long work, kept in a folder so that an interrupted run can go on from them."""
+"""Checkpoints of long work, kept in a folder so that an interrupted run can go on from them."""
 
 import hashlib
 import json
@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from itg_torch.formats import archive
-from itg_torch.formats.text import PathLike, unwritable
+from itg_torch.runtime import packing
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import PathLike, writing
 
 _KIND = "step"
 Contents = dict[str, Any]
 
 
-class Steps:
+class Checkpoints:
     """Results are kept under a digest of all that the work was given. With no folder, none are."""
 
     def __init__(self, folder: PathLike | None = None, given: Iterable[Any] = ()) -> None:
-        self.folder, digest = None if folder is None else Path(folder), hashlib.sha256()
+        self.folder = None if folder is None else Path(folder)
+        digest = hashlib.sha256()
         for item in given if folder is not None else ():
             is_array = isinstance(item, np.ndarray)
             data = np.ascontiguousarray(item).data if is_array else json.dumps(item).encode()
@@ -32,7 +33,7 @@ class Steps:
     def recall(self, name: str) -> Contents | None:
         if self.folder is not None:
             path = self.folder / f"{name}.step"
-            with suppress(InputError), archive.reading(path, _KIND) as contents:
+            with suppress(InputError), packing.reading(path, _KIND) as contents:
                 if contents.pop("digest") == self.digest:
                     logging.getLogger(__name__).info(f"Going on from {path}.")
                     return contents
@@ -40,11 +41,9 @@ class Steps:
 
     def keep(self, name: str, contents: Contents) -> None:
         if self.folder is not None:
-            try:
+            with writing(self.folder):
                 self.folder.mkdir(exist_ok=True)
-            except OSError as error:
-                raise unwritable(self.folder, error) from None
-            archive.save(self.folder / f"{name}.step", _KIND, {"digest": self.digest, **contents})
+            packing.save(self.folder / f"{name}.step", _KIND, {"digest": self.digest, **contents})
 
     def remember(self, name: str, compute: Callable[[], Contents]) -> Contents:
         contents = self.recall(name)
@@ -54,14 +53,14 @@ class Steps:
 
 
 def folder_for(result: str | None) -> str | None:
-    """Where the steps towards a file go. A pipe or a device has no such place."""
+    """Where the checkpoints of a file go. A pipe or a device has no such place."""
     if result is None or result == "-" or (Path(result).exists() and not Path(result).is_file()):
         return None
     return f"{result}.steps"
 
 
 def clear(folder: PathLike | None) -> None:
-    """Remove the steps, and the drafts that a killed run left."""
+    """Remove the checkpoints, and the drafts that a killed run left."""
     if folder is not None:
         with suppress(OSError):
             for path in [*Path(folder).glob("*.step"), *Path(folder).glob(".*.step.*")]:

@@ -11,14 +11,24 @@ class SearchBudgetError(RuntimeError):
     """An exact search needed more items than it was allowed."""
 
 
-class RankError(RuntimeError):
-    """Another process of the same job has stopped."""
+class OutputError(RuntimeError):
+    """Standard output cannot take the results."""
 
-    def __init__(self, rank: int) -> None:
-        super().__init__(
-            f"rank {rank} lost touch with another rank. See that one's message, then start the job"
-            " again: training goes on from its last iteration."
-        )
+
+class RankError(RuntimeError):
+    """The processes of a job cannot go on together."""
+
+
+def describe(error: BaseException) -> str:
+    """The cause of any failure, in one line."""
+    if isinstance(error, InputError | SearchBudgetError | OutputError | RankError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory. {str(error) or 'Use less text or fewer --threads.'}"
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{error.strerror or error}. Put that right, and run the command again."
+    return f"{type(error).__name__}: {error}".split("\n")[0].removesuffix(": ")
 
 
 def name_of(path: str | os.PathLike[str]) -> str:

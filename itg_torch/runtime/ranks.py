@@ -6,7 +6,7 @@ Sums are taken in the order of the ranks, so every rank gets the same bits. Noth
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from itertools import chain, islice, zip_longest
 from typing import Any, NamedTuple
@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from itg_torch.formats import archive
-from itg_torch.runtime.errors import RankError
+from itg_torch.runtime import packing
+from itg_torch.runtime.errors import RankError, describe
 
 _KIND = "message"
+_CAUSE = "itg-torch/cause"
+_REMEDY = "Start the job again: training goes on from its last iteration."
 _LINES_A_ROUND = 5000
 _PATIENCE = timedelta(hours=2)  # for the slowest rank to reach the next exchange
 
@@ -31,6 +33,7 @@ class Ranks(NamedTuple):
     rank: int = 0
     size: int = 1
     device: str = "cpu"  # of the messages
+    store: Any = None  # the job's key-value store, where a failing rank leaves its cause
 
     def line(self, index: Any) -> Any:
         """The lines of this rank's pairs, which are counted from 0."""
@@ -48,17 +51,29 @@ class Ranks(NamedTuple):
             received = sent.new_empty(int(coming.sum()))
             distributed.all_to_all_single(received, sent, coming.tolist(), sizes.tolist())
         except RuntimeError as error:
-            raise RankError(self.rank) from error
+            raise RankError(f"{self._cause(error)} {_REMEDY}") from error
         return [part.numpy().tobytes() for part in received.cpu().split(coming.tolist())]
+
+    def _cause(self, error: RuntimeError) -> str:
+        """Why an exchange failed: what another rank left word of, or else this rank's own error."""
+        with suppress(RuntimeError):  # the store may have gone with the rank that held it
+            if self.store.check([_CAUSE]):
+                return self.store.get(_CAUSE).decode()
+        return f"rank {self.rank} could not exchange with the others ({describe(error)})."
+
+    def leave_word(self, error: Exception) -> None:
+        """Tell the other ranks why this one stops, unless one has stopped before it."""
+        with suppress(RuntimeError):
+            self.store.compare_set(_CAUSE, "", f"rank {self.rank} stopped: {describe(error)}")
 
     def gather(self, contents: Mapping[str, Any]) -> list[dict[str, Any]]:
         """Every rank's contents."""
         if self.size == 1:
             return [dict(contents)]
-        return self._swap([archive.pack(_KIND, contents)] * self.size)
+        return self._swap([packing.pack(_KIND, contents)] * self.size)
 
     def _swap(self, messages: Sequence[bytes]) -> list[dict[str, Any]]:
-        return [archive.unpack(message, _KIND) for message in self.exchange(messages)]
+        return [packing.unpack(message, _KIND) for message in self.exchange(messages)]
 
     def total(self, values: Any) -> Any:
         """The sum of an array or a number."""
@@ -72,16 +87,16 @@ class Ranks(NamedTuple):
         """
         if self.size == 1:
             return dict(counts)
-        sparse = {name: own for name, own in counts.items() if isinstance(own, csr_array)}
-        dense = {name: own for name, own in counts.items() if name not in sparse}
+        sparse = {name: table for name, table in counts.items() if isinstance(table, csr_array)}
+        dense = {name: table for name, table in counts.items() if name not in sparse}
         bands = (
-            {name: own[rank :: self.size] for name, own in sparse.items()} | dense
+            {name: table[rank :: self.size] for name, table in sparse.items()} | dense
             for rank in range(self.size)
         )
         sums: dict[str, Any] = {}
-        for part in self._swap([archive.pack(_KIND, band) for band in bands]):
+        for part in self._swap([packing.pack(_KIND, band) for band in bands]):
             add_to(sums, part)
-        parts = self.gather({k: own for k, own in sums.items() if isinstance(own, csr_array)})
+        parts = self.gather({k: table for k, table in sums.items() if isinstance(table, csr_array)})
         for name in list(parts[0]):
             stacked = vstack([part.pop(name) for part in parts], "csr")
             dealt = np.argsort(np.arange(stacked.shape[0]) % self.size, kind="stable")
@@ -90,7 +105,8 @@ class Ranks(NamedTuple):
 
     def in_order(self, lines: Iterable[str]) -> Iterator[str]:
         """For rank 0, every rank's lines in the order of the input. The others get none."""
-        lines, stop = iter(lines), self.size == 1
+        lines = iter(lines)
+        stop = self.size == 1
         yield from lines if stop else ()
         while not stop:
             some = list(islice(lines, _LINES_A_ROUND))
@@ -122,15 +138,24 @@ def joined(device: str | None) -> Iterator[Ranks]:
     from torch import distributed
 
     on_gpu = (device or "").startswith("cuda")
-    ranks = Ranks(
-        int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), str(device) if on_gpu else "cpu"
-    )
+    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     try:
         if on_gpu:
-            torch.cuda.set_device(ranks.device)
+            torch.cuda.set_device(str(device))
         distributed.init_process_group("nccl" if on_gpu else "gloo", timeout=_PATIENCE)
-    except RuntimeError as error:
-        raise RankError(ranks.rank) from error
-    yield ranks
+    except (RuntimeError, ValueError) as error:
+        raise RankError(
+            f"rank {rank} could not join the job ({describe(error)}). Check the options of"
+            " torchrun, --device and the network."
+        ) from error
+    store = distributed.distributed_c10d._get_default_store()
+    ranks = Ranks(rank, size, str(device) if on_gpu else "cpu", store)
+    try:
+        yield ranks
+    except RankError:
+        raise
+    except Exception as error:
+        ranks.leave_word(error)
+        raise
     ranks.gather({})  # no rank reports success unless all do
     distributed.destroy_process_group()

@@ -1,4 +1,7 @@
-"""The duals of the assignment problem, by the Hungarian method. Tests hold it to SciPy."""
+"""The duals of the assignment problem, by the Hungarian method (Kuhn 1955).
+
+SciPy gives the matching, which tests hold this to, but not the duals.
+"""
 
 import numpy as np
 
@@ -10,19 +13,27 @@ def _solve(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Least a and b with a[i] + b[j] >= weight[i, j], for a square matrix, by shortest paths."""
     size = len(weight)
     a, b = np.zeros(size), np.zeros(size + 1)  # the last column is where each path starts
-    owner, before = np.full(size + 1, -1), np.empty(size + 1, np.int64)
-    slack, seen = np.empty(size), np.empty(size + 1, np.bool_)
+    owner = np.full(size + 1, -1)
+    before = np.empty(size + 1, np.int64)
+    slack = np.empty(size)
+    seen = np.empty(size + 1, np.bool_)
     for start in range(size):
         owner[size], column = start, size
-        slack[:], seen[:] = np.inf, False
+        slack[:] = np.inf
+        seen[:] = False
         while owner[column] >= 0:
-            seen[column], row, step, nearest = True, owner[column], np.inf, -1
+            seen[column] = True
+            row = owner[column]
+            step = np.inf
+            nearest = -1
             for j in range(size):
                 if not seen[j]:
                     if a[row] + b[j] - weight[row, j] < slack[j]:
-                        slack[j], before[j] = a[row] + b[j] - weight[row, j], column
+                        slack[j] = a[row] + b[j] - weight[row, j]
+                        before[j] = column
                     if slack[j] < step:
-                        step, nearest = slack[j], j
+                        step = slack[j]
+                        nearest = j
             for j in range(size + 1):
                 if seen[j]:
                     a[owner[j]] -= step
@@ -37,9 +48,9 @@ def _solve(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def matching_duals(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Prices a, b >= 0 of least sum with a[i] + b[j] >= gain[i, j], which must be finite.
+    """Duals a, b >= 0 of least sum with a[i] + b[j] >= gain[i, j], which must be finite.
 
-    Their sum is the gain of the best partial matching. Of the many such prices these are the mean
+    Their sum is the gain of the best partial matching. Of the many such duals these are the mean
     of those that favour the rows and those that favour the columns, which leaves fewest ties.
     """
     n, m = gain.shape

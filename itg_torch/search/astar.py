@@ -1,4 +1,8 @@
-"""A* alignment (Zhang and Gildea 2006)."""
+"""A* alignment (Zhang and Gildea 2006a, section 3).
+
+The paper needs log-scores of at most 0; `search.duals` makes them so. A greedy alignment gives a
+first bound, and the estimates `dual` and `order` are not in the paper.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,16 +13,14 @@ from itg_torch.chart.pruned import guided_kernel
 from itg_torch.chart.shift_reduce import UNALIGNED
 from itg_torch.chart.tree import Tree
 from itg_torch.chart.vector_semirings import Tropical
-from itg_torch.jit.hash_table import FULL
 from itg_torch.runtime.errors import InputError, SearchBudgetError
 from itg_torch.search import astar_kernel as kernel
 from itg_torch.search.astar_kernel import Reduced
 from itg_torch.search.chains import Chains, new_chains
-from itg_torch.search.duals import WITH_DUALS, directions, prices
+from itg_torch.search.duals import WITH_DUALS, directions, duals_of
 
 MAX_WORDS = 400  # a side: the estimates can take 8 n m (n + m) bytes
 MAX_ITEMS = 2_000_000
-_FIRST_ROOM = 1 << 13  # items; a search that outgrows its room starts again with more
 _NO_CHAINS = (Chains(np.empty((0, 0)), np.empty((0, 0))),) * 2
 
 
@@ -54,10 +56,11 @@ def _score(scores: Reduced, partner: np.ndarray) -> float:
 
 def _greedy(reduced: Reduced) -> np.ndarray:
     """A good alignment from the links that the assignment duals leave cheapest."""
-    shapes, marks = np.array([[0, *reduced.link.shape]]), np.zeros(reduced.link.shape, np.uint8)
+    shapes = np.array([[0, *reduced.link.shape]])
+    marks = np.zeros(reduced.link.shape, np.uint8)
     worth = reduced.link > reduced.source_null[:, None] + reduced.target_null
-    merit = np.exp(np.maximum(reduced.link, -80)) * worth
-    guided_kernel.mark_guides(shapes, merit.astype(np.float32).ravel(), marks.ravel())
+    priority = np.exp(np.maximum(reduced.link, -80)) * worth
+    guided_kernel.mark_guides(shapes, priority.astype(np.float32).ravel(), marks.ravel())
     return np.where(marks.any(1), marks.argmax(1), UNALIGNED)
 
 
@@ -95,7 +98,8 @@ def astar(
         allow_inexact: at the budget, return a greedy alignment with `exact` False. Otherwise
             SearchBudgetError is raised.
     """
-    ways, links = directions(heuristic), _numbers("link", link, None)
+    ways = directions(heuristic)
+    links = _numbers("link", link, None)
     n, m = links.shape
     if max(n, m) > MAX_WORDS or max_items < 1:
         raise InputError(f"astar takes up to {MAX_WORDS} words a side, and a positive max_items.")
@@ -106,30 +110,32 @@ def astar(
         float(_numbers("straight", straight, ())),
         float(_numbers("inverted", inverted, ())),
     )
-    nothing, status, popped = np.full(n, UNALIGNED), 0, 0
+    nothing = np.full(n, UNALIGNED)
+    exact = True
+    popped = 0
     found = [(_score(scores, nothing), nothing)]
     if n and m:
-        price = prices(scores, dual=True)
-        greedy = _greedy(price.reduce(scores))
+        duals = duals_of(scores, optimal=True)
+        greedy = _greedy(duals.reduce(scores))
         found.append((_score(scores, greedy), greedy))
-        price = price if heuristic in WITH_DUALS else prices(scores, dual=False)
+        duals = duals if heuristic in WITH_DUALS else duals_of(scores, optimal=False)
         # What cannot beat these two never enters the agenda. It would not have left it.
         bound = max(score for score, _ in found)
-        bound += price.node - price.source.sum() - price.target.sum() + 1e-13 * price.floor
-        reduced, status, room, best = price.reduce(scores), FULL, 0, nothing.copy()
-        order = _chains(reduced, price.floor) if heuristic == "order" else _NO_CHAINS
-        while status == FULL and room < max_items:
-            room = min(max(8 * room, _FIRST_ROOM, min((n * m) ** 2 // 32, 1 << 16)), max_items)
-            status, popped = kernel.search(reduced, ways, order, price.floor, bound, room, best)
+        bound += duals.node - duals.source.sum() - duals.target.sum() + 1e-13 * duals.floor
+        reduced = duals.reduce(scores)
+        best = nothing.copy()
+        order = _chains(reduced, duals.floor) if heuristic == "order" else _NO_CHAINS
+        budget = min(max_items, 1 << 30)  # items are numbered in 32 bits
+        exact, popped = kernel.search(reduced, ways, order, duals.floor, bound, budget, best)
         found.append((_score(scores, best), best))
-    if status == FULL and not allow_inexact:
+    if not exact and not allow_inexact:
         raise SearchBudgetError(
             f"A* needs more than {max_items:,} items for this pair of {n} x {m} words. Raise"
             " max_items, use heuristic='order', or set allow_inexact=True."
         )
-    score, partner = max(found, key=lambda own: own[0])
+    score, partner = max(found, key=lambda candidate: candidate[0])
     chosen = [(i, j) for i, j in enumerate(partner.tolist()) if j >= 0]
-    return Best(score, chosen, popped, status != FULL, Tree.from_links(chosen, n, m))
+    return Best(score, chosen, popped, exact, Tree.from_links(chosen, n, m))
 
 
 class ExactSearch(NamedTuple):

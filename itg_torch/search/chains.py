@@ -1,4 +1,6 @@
-"""An outside estimate that knows about order. `search.estimates` has the twin.
+"""An outside estimate that knows about order, and is in none of the papers.
+
+`search.estimates` has the reference implementation.
 
 Between two neighbouring links of a tree stands one rule, which is straight if the second link goes
 further right. So the words outside a cell are a chain. Each takes null or any partner outside the
@@ -10,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.chart.vector_semirings import LANES, Tropical, add, load, mul, splat, store, zero
-from itg_torch.jit.decorators import borrowing, helper, inline, int64, kernel
-from itg_torch.runtime.signals import heed_signals
+from itg_torch.jit.decorators import borrowing, helper, inline, int64
+from itg_torch.runtime.signals import interruptible, stop_at
 
 _ROW = 8 * LANES  # bytes: one number for each of the spans that are worked on side by side
 _LAST, _OPEN, _RIGHT, _ARRIVING = range(4)  # the rows of each partner in the work space
@@ -31,32 +33,39 @@ def _span_number(u: int, v: int) -> int:
 
 @borrowing
 def _run(
-    ring: Tropical, scores: np.ndarray, starts: np.ndarray, work: np.ndarray, out: np.ndarray
+    semiring: Tropical, scores: np.ndarray, starts: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
     """For LANES spans. A row of `scores` is a word's links, null, two rules, and earlier nulls."""
-    m, base = len(work), int64(work.ctypes.data)
+    m = len(work)
+    base = int64(work.ctypes.data)
     for i in range(len(scores)):
-        own = int64(scores.ctypes.data) + 8 * i * (m + 4)
-        null, straight = splat(ring, own + 8 * m, 8), splat(ring, own + 8 * (m + 1), 8)
-        inverted, left = splat(ring, own + 8 * (m + 2), 8), splat(ring, own + 8 * (m + 3), 8)
-        right = zero(ring)
+        row = int64(scores.ctypes.data) + 8 * i * (m + 4)
+        null, straight = splat(semiring, row + 8 * m, 8), splat(semiring, row + 8 * (m + 1), 8)
+        inverted = splat(semiring, row + 8 * (m + 2), 8)
+        left = splat(semiring, row + 8 * (m + 3), 8)
+        right = zero(semiring)
         for at in range(base + 4 * _ROW * (m - 1), base - 1, -4 * _ROW):
-            store(ring, right, at + _RIGHT * _ROW)
-            right = add(ring, right, mul(ring, load(ring, at), inverted))
+            store(semiring, right, at + _RIGHT * _ROW)
+            right = add(semiring, right, mul(semiring, load(semiring, at), inverted))
         for j in range(m):
             at = base + 4 * _ROW * j
-            last, arriving = load(ring, at), add(ring, left, load(ring, at + _RIGHT * _ROW))
-            link = mul(ring, splat(ring, own + 8 * j, 8), load(ring, at + _OPEN * _ROW))
-            store(ring, add(ring, mul(ring, last, null), mul(ring, arriving, link)), at)
-            store(ring, arriving, at + _ARRIVING * _ROW)
-            left = add(ring, left, mul(ring, last, straight))
+            last = load(semiring, at)
+            arriving = add(semiring, left, load(semiring, at + _RIGHT * _ROW))
+            link = mul(semiring, splat(semiring, row + 8 * j, 8), load(semiring, at + _OPEN * _ROW))
+            store(
+                semiring,
+                add(semiring, mul(semiring, last, null), mul(semiring, arriving, link)),
+                at,
+            )
+            store(semiring, arriving, at + _ARRIVING * _ROW)
+            left = add(semiring, left, mul(semiring, last, straight))
         for k in range(LANES):
             out[i, k] = work[starts[k], _ARRIVING, k]
 
 
 @helper
 def _arrivals(
-    ring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float], mirror: bool
+    semiring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float], mirror: bool
 ) -> np.ndarray:
     n, m = link.shape
     spans = np.zeros((2, -(-_span_number(int64(0), m + 1) // LANES) * LANES), np.int64)
@@ -75,23 +84,26 @@ def _arrivals(
     skipped = -int64(room.ctypes.data) % _ROW // 8  # so that no row straddles two cache lines
     work = room[skipped : skipped + 4 * m * LANES].reshape(m, 4, LANES)
     for first in range(0, spans.shape[1], LANES):
-        heed_signals(first // LANES, 512)
+        if stop_at(first // LANES, 512):
+            break
         for j in range(m):
             for k in range(LANES):
                 inside = spans[0, first + k] <= j < spans[1, first + k]
-                work[j, _LAST, k], work[j, _OPEN, k] = -np.inf, -np.inf if inside else 0.0
-        _run(ring, scores, spans[0, first:], work, out[:, first:])
+                work[j, _LAST, k] = -np.inf
+                work[j, _OPEN, k] = -np.inf if inside else 0.0
+        _run(semiring, scores, spans[0, first:], work, out[:, first:])
     return out
 
 
-@kernel
+@interruptible
 def new_chains(
-    ring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float]
+    semiring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float]
 ) -> Chains:
     """In O(n m^3) time and O(n m^2) memory."""
     mirror = len(link) > 0  # True, but no literal that would compile the helper twice
     return Chains(
-        _arrivals(ring, link, null, rules, not mirror), _arrivals(ring, link, null, rules, mirror)
+        _arrivals(semiring, link, null, rules, not mirror),
+        _arrivals(semiring, link, null, rules, mirror),
     )
 
 

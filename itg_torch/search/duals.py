@@ -1,6 +1,6 @@
-"""Prices on words that leave no score above 0, which makes an estimate admissible for any sign.
+"""Duals, one a word, that leave no score above 0, which makes an estimate admissible for any sign.
 
-Every alignment covers each word once, and has one binary node fewer than links. So taking a price
+Every alignment covers each word once, and has one binary node fewer than links. So taking its dual
 from each word, and moving a constant from the rules to the links, keeps alignments in their order.
 """
 
@@ -18,7 +18,7 @@ WITH_DUALS = ("dual", "order")
 _MASKED = -1e8  # scores below this stand for -inf
 
 
-class Prices(NamedTuple):
+class Duals(NamedTuple):
     source: np.ndarray
     target: np.ndarray
     node: float  # moved from each rule to each link
@@ -40,18 +40,16 @@ def directions(heuristic: str) -> int:
     return HEURISTICS[heuristic]
 
 
-def prices(scores: Reduced, dual: bool) -> Prices:
-    """The assignment problem's duals, or else prices that are 0 for log-probabilities."""
+def duals_of(scores: Reduced, optimal: bool) -> Duals:
+    """The assignment problem's duals, or else values that are 0 for log-probabilities."""
     values = np.concatenate([np.ravel(part) for part in scores])
     floor = (
         -8.0 * (sum(scores.link.shape) + 1) * (np.abs(values[values > _MASKED]).max(initial=0) + 1)
     )
-    node = max(scores.straight, scores.inverted, floor if dual else 0.0)
+    node = max(scores.straight, scores.inverted, floor if optimal else 0.0)
     link = np.maximum(scores.link + node, 4 * floor)
     source, target = np.maximum(scores.source_null, floor), np.maximum(scores.target_null, floor)
-    if dual:
+    if optimal:
         a, b = matching_duals(link - source[:, None] - target)
-        return Prices(source + a, target + b, node, floor)
-    return Prices(
-        np.maximum(np.maximum(source, link.max(1)), 0), np.maximum(target, 0), node, floor
-    )
+        return Duals(source + a, target + b, node, floor)
+    return Duals(np.maximum(np.maximum(source, link.max(1)), 0), np.maximum(target, 0), node, floor)

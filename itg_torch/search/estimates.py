@@ -1,4 +1,8 @@
-"""A*'s outside estimates for every cell of a batch, as tensor operations."""
+"""A*'s outside estimates for every cell of a batch, as tensor operations.
+
+`ibm1` and `ibm1sym` are the h_M1 of Zhang and Gildea (2006a, section 3.1), with the null word that
+its formula leaves out. `search.chains` explains `order`.
+"""
 
 import torch
 from torch import Tensor
@@ -8,7 +12,7 @@ from itg_torch.chart import arguments, memory
 from itg_torch.chart.arguments import Lengths, Score
 from itg_torch.chart.scores import NEVER
 from itg_torch.search.astar_kernel import Reduced
-from itg_torch.search.duals import WITH_DUALS, directions, prices
+from itg_torch.search.duals import WITH_DUALS, directions, duals_of
 
 
 def _outside(values: Tensor) -> Tensor:
@@ -30,15 +34,18 @@ def _arrivals(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
     places = torch.arange(m + 1, device=link.device)
     inside = (places[:, None, None] <= places[:-1]) & (places[:-1] < places[:, None])  # u, v, j
     straight, inverted = rules.T[..., None, None, None]
-    last, unlinked = link.new_full((batch, m + 1, m + 1, m), NEVER), null.new_zeros(batch, 1, 1, 1)
-    rows, first = [], places.clamp(max=m - 1)[:, None, None].expand(batch, -1, m + 1, 1)
+    last = link.new_full((batch, m + 1, m + 1, m), NEVER)
+    unlinked = null.new_zeros(batch, 1, 1, 1)
+    rows = []
+    first = places.clamp(max=m - 1)[:, None, None].expand(batch, -1, m + 1, 1)
     for i in range(n + 1):
         left = pad(last.cummax(-1).values, (1, -1), value=NEVER) + straight
         right = pad(last.flip(-1).cummax(-1).values.flip(-1), (-1, 1), value=NEVER) + inverted
         arriving = torch.maximum(torch.maximum(left, right), unlinked)
         rows.append(arriving.gather(-1, first)[..., 0])
         if i < n:
-            skip, linked = null[:, i, None, None, None], arriving + link[:, i, None, None]
+            skip = null[:, i, None, None, None]
+            linked = arriving + link[:, i, None, None]
             last = torch.maximum(last + skip, linked.masked_fill(inside, NEVER))
             unlinked = unlinked + skip
     return torch.stack(rows, 1)
@@ -64,18 +71,16 @@ def outside_estimates(
 ) -> Tensor:
     """Upper bounds on what the rest of an alignment can add to a cell that holds a link.
 
-    Takes the arguments of `ITG` and of `astar`. The prices of words are found on the host, in
+    Takes the arguments of `ITG` and of `astar`. The duals of words are found on the host, in
     O(n^3) for "dual" and "order"; the O(n^2 m^2) rest runs on the scores' device.
 
     Returns:
         (*batch, n + 1, n + 1, m + 1, m + 1) float64, indexed like `ITG`'s cells; -inf for what is
         not a cell.
     """
-    ways, nulls, lengths = (
-        directions(heuristic),
-        (source_null, target_null),
-        (source_lengths, target_lengths),
-    )
+    ways = directions(heuristic)
+    nulls = (source_null, target_null)
+    lengths = (source_lengths, target_lengths)
     flat, problem = arguments.pack(
         link, nulls, (straight, inverted), None, lengths, "tensor", None, True
     )
@@ -87,20 +92,18 @@ def outside_estimates(
     )
     for pair, (rows, columns) in enumerate(problem.lengths.tolist()):
         if rows and columns:
-            own = (
+            unpadded = (
                 host.link[pair, :rows, :columns],
                 host.source_null[pair, :rows],
                 host.target_null[pair, :columns],
             )
-            price = prices(
-                Reduced._make([*(x.numpy() for x in own), *host.rules[pair].tolist()]),
+            duals = duals_of(
+                Reduced._make([*(x.numpy() for x in unpadded), *host.rules[pair].tolist()]),
                 heuristic in WITH_DUALS,
             )
-            a[pair, :rows], b[pair, :columns] = (
-                torch.tensor(price.source),
-                torch.tensor(price.target),
-            )
-            node[pair], floor[pair] = price.node, price.floor
+            a[pair, :rows] = torch.tensor(duals.source)
+            b[pair, :columns] = torch.tensor(duals.target)
+            node[pair], floor[pair] = duals.node, duals.floor
     a, b, node, floor = (x.to(flat.device) for x in (a, b, node, floor))
     reduced = scores.link + node[..., None] - a[:, :, None] - b[:, None, :]
     bound = _outside(a)[:, :, :, None, None] + _outside(b)[:, None, None]

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from itg_torch.chart import memory, vector_semirings
 from itg_torch.chart.dense import inside_outside, viterbi
-from itg_torch.chart.pruned import forest
-from itg_torch.chart.scores import NEVER, Problem, Scores, runs
+from itg_torch.chart.scores import Problem, Scores
 from itg_torch.chart.semirings import Real, Sums, Tropical, Weights, Wide, weigh
 from itg_torch.chart.shift_reduce import UNALIGNED
-from itg_torch.jit.decorators import ordered_map
 from itg_torch.jit.simd import aligned_bytes
+from itg_torch.runtime.threads import map_all
 
 _TAGS = {
     (Real, 1): vector_semirings.Real(),
@@ -25,7 +24,6 @@ _TAGS = {
     (Tropical, 1): vector_semirings.Tropical(),
 }
 _KEPT_BYTES = 1 << 26  # a thread keeps a work space up to this size, to spare page faults
-_SPARSE = 0.03  # the share of cells below which the pruned kernel is the faster
 _CALL_COST = 1e9  # (n m)^3 in one call: some tens of milliseconds
 _local = threading.local()
 
@@ -59,10 +57,8 @@ def _for_each_pair(
 ) -> None:
     """Run on as many of PyTorch's threads as the memory allows, in jobs of like cost."""
     n, m = problem.lengths.numpy().T
-    size, cost = (
-        int(inside_outside.work_bytes(n, m, planes, outside).max(initial=1)),
-        (1.0 * n * m) ** 3,
-    )
+    size = int(inside_outside.work_bytes(n, m, planes, outside).max(initial=1))
+    cost = (1.0 * n * m) ** 3
     threads = max(1, min(torch.get_num_threads(), len(n), memory.budget(problem) // size))
     jobs = np.stack([np.arange(len(n)), n, m], 1)[np.argsort(-cost)]
     calls = min(len(n), threads * (1 + int(cost.sum() / threads / _CALL_COST)))
@@ -70,33 +66,33 @@ def _for_each_pair(
     def call(first: int) -> None:
         run(_work_space(size), jobs[first::calls].copy())
 
-    list(ordered_map(call, range(calls), threads))
+    map_all(call, range(calls), threads)
 
 
 def sums(
-    ring: Real,
+    semiring: Real,
     weights: Weights,
     problem: Problem,
     outside: bool,
     keep_chart: bool,
-    cell_flow: bool = True,
+    cell_marginals: bool = True,
 ) -> Sums:
     """As `tensor.sums`."""
     planes, batch, n, m = weights.link.shape
     cells = (n + 1, n + 1, m + 1, m + 1)
 
     def zeros(wanted: bool, *shape: int) -> Tensor | None:
-        return _planes_last(ring.zeros(weights.link, batch, *shape)) if wanted else None
+        return _planes_last(semiring.zeros(weights.link, batch, *shape)) if wanted else None
 
     outputs = (
         zeros(True),
         zeros(outside, n, m),
         zeros(outside, 2),
-        zeros(outside and cell_flow and weights.cells is not None, *cells),
+        zeros(outside and cell_marginals and weights.cells is not None, *cells),
         zeros(keep_chart, *cells, 3),
     )
     arrays = [*map(_planes_last, weights), *outputs]
-    run = partial(inside_outside.sum_alignments, _TAGS[type(ring), planes], _tables(arrays))
+    run = partial(inside_outside.sum_alignments, _TAGS[type(semiring), planes], _tables(arrays))
     _for_each_pair(problem, planes, outside, run)
     return Sums._make(None if out is None else out.movedim(-1, 0) for out in outputs)
 
@@ -108,62 +104,4 @@ def best(scores: Scores, problem: Problem) -> Tensor:
     arrays = [*map(_planes_last, weigh(Tropical(), scores)), total, None, None, None, None]
     run = partial(viterbi.best_alignments, vector_semirings.Tropical(), _tables(arrays), partners)
     _for_each_pair(problem, 1, False, run)
-    return torch.from_numpy(partners)
-
-
-def is_sparse(scores: Scores, problem: Problem) -> Tensor:
-    """(batch,) whether a pair's masks leave so few cells that the pruned kernel should take it."""
-    if scores.cells is None:
-        return torch.zeros(len(scores.link), dtype=torch.bool)
-    cells = (problem.lengths * (problem.lengths + 1) // 2).prod(1)
-    masked = (scores.cells == NEVER).flatten(1).count_nonzero(1)
-    return cells - masked < _SPARSE * cells
-
-
-def _with_forests(
-    scores: Scores, problem: Problem, run: Callable[[int, forest.Forest, int, forest.Grammar], None]
-) -> None:
-    assert scores.cells is not None
-    link, cells = scores.link.numpy(), scores.cells.numpy()
-    source, target = runs(scores.source_null).numpy(), runs(scores.target_null).numpy()
-
-    def one(pair: int) -> None:
-        n, m = problem.lengths[pair].tolist()
-        straight, inverted = scores.rules[pair].tolist()
-        links = np.ascontiguousarray(link[pair, :n, :m])
-        grammar = forest.Grammar(links, source[pair], target[pair], straight, inverted, cells[pair])
-        strips = forest.Strips(np.zeros((n + 1, m + 1)), np.inf)
-        capacity = int(_SPARSE * n * (n + 1) * m * (m + 1) / 4) + 1
-        edges, size = 4 * capacity, forest.TOO_LARGE
-        while size == forest.TOO_LARGE:
-            edges *= 4
-            work = forest.new_forest(capacity, edges)
-            size = forest.grow(work, grammar, strips)
-        run(pair, work, size, grammar)
-
-    list(ordered_map(one, range(len(link)), torch.get_num_threads()))
-
-
-def pruned_marginals(scores: Scores, problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Log Z and the marginals of links, rules and cells, for pairs that are `is_sparse`."""
-    assert scores.cells is not None
-    shapes = (scores.link.shape[:1], scores.link.shape, scores.rules.shape, scores.cells.shape)
-    log_z, link, rules, cells = (np.zeros(shape) for shape in shapes)
-
-    def run(pair: int, work: forest.Forest, size: int, grammar: forest.Grammar) -> None:
-        log_z[pair] = forest.marginals(work, size, grammar, link[pair], rules[pair], cells[pair])
-
-    _with_forests(scores, problem, run)
-    to_tensor = torch.from_numpy
-    return to_tensor(log_z), to_tensor(link), to_tensor(rules), to_tensor(cells)
-
-
-def pruned_best(scores: Scores, problem: Problem) -> Tensor:
-    """As `best`, for pairs that are `is_sparse`."""
-    partners = np.full((len(scores.link), problem.n), UNALIGNED, np.int64)
-
-    def run(pair: int, work: forest.Forest, size: int, grammar: forest.Grammar) -> None:
-        forest.best_alignment(work, size, grammar, partners[pair])
-
-    _with_forests(scores, problem, run)
     return torch.from_numpy(partners)

@@ -1,5 +1,9 @@
 """The chart, written once over a semiring in plain tensor operations. Autograd is its outside pass.
 
+This is the biparsing recursion of Wu (1997, section 4), under a semiring (Goodman 1999), for his
+canonical grammar (section 7). It departs from that grammar in where unaligned words go: they are no
+constituents here, so that each alignment has exactly one derivation.
+
 The grammar derives each alignment once. A leaf C on [s, t) x [u, v) links word s with word u and
 leaves the rest of both spans unaligned, and
 
@@ -76,7 +80,8 @@ def inside(
 
     def join(first: list[Tensor], second: list[Tensor]) -> Tensor:
         """Sum first[split][u, w] * second[split][w, v] over splits and w."""
-        a, b = torch.cat(first, -1), torch.cat(second, -2).mT
+        a = torch.cat(first, -1)
+        b = torch.cat(second, -2).mT
         return semiring.sum(mul(a[..., :, None, :], b[..., None, :, :]))
 
     source_runs, target_runs = runs(scores.source_null), runs(scores.target_null)
@@ -91,7 +96,8 @@ def inside(
     bc: dict[int, Tensor] = {}
     ac: dict[int, Tensor] = {}
     for width in range(1, n + 1):
-        spans, splits = n - width + 1, range(1, width)
+        spans = n - width + 1
+        splits = range(1, width)
         source_tail = source_runs.diagonal(width - 1, 1, 2)[:, 1:, None, None]
         c = mul(link[:, :, :spans], semiring.convert(source_tail + tails))
         a = b = never.expand_as(c)
@@ -101,7 +107,9 @@ def inside(
             b = join([ac[width - k][:, :, k:] for k in splits], left)
         if scores.cells is not None:
             weight = semiring.convert(scores.cells.diagonal(width, 1, 2).movedim(-1, 1))
-            a, b, c = mul(a, weight), mul(b, weight), mul(c, weight)
+            a = mul(a, weight)
+            b = mul(b, weight)
+            c = mul(c, weight)
         x[width] = add(a, b, c)
         bc[width], ac[width] = mul(add(b, c), straight), mul(add(a, c), inverted)
 

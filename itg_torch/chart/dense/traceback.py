@@ -42,10 +42,12 @@ def _walk(
     """
     batch, n, m = scores.link.shape
     device = chart.device
-    pair, path = torch.arange(batch, device=device), torch.arange(paths, device=device)[:, None]
+    pair = torch.arange(batch, device=device)
+    path = torch.arange(paths, device=device)[:, None]
     source_runs, target_runs = runs(scores.source_null), runs(scores.target_null)
     b = pair[:, None, None]
-    ks, ws = torch.arange(n, device=device)[:, None], torch.arange(m, device=device)
+    ks = torch.arange(n, device=device)[:, None]
+    ws = torch.arange(m, device=device)
 
     def decide(step: int, leaf: Tensor, straight: Tensor, inverted: Tensor) -> list[Tensor]:
         options = torch.cat([leaf[..., None], straight.flatten(-2), inverted.flatten(-2)], -1)
@@ -62,7 +64,8 @@ def _walk(
     depth = rule.clamp(max=1)
     partners = lengths.new_full((paths, batch, n + 1), UNALIGNED)
     for step in range(1, decisions(n, m)):
-        active, top = depth > 0, (depth - 1).clamp(0, n)
+        active = depth > 0
+        top = (depth - 1).clamp(0, n)
         item = stack[path, pair, top] * active[..., None]
         kind, s, t, u, v = item[..., None, None].unbind(2)
         straight = chart[b, s, ks, u, ws, ANY] + chart[b, ks, t, ws, v, STRAIGHT]
@@ -98,9 +101,11 @@ def k_best(chart: Tensor, scores: Scores, lengths: Tensor, k: int) -> Tensor:
     """(k, batch, n) partners, best first, from a Viterbi chart; MISSING where they run out.
 
     Every alignment but the best follows a better one for some steps, takes a worse option once,
-    and takes the best options from there on. The k cheapest such departures are kept in a pool.
+    and takes the best options from there on. The k cheapest such departures are kept in a pool
+    (Lawler 1972).
     """
-    batch, steps = len(lengths), decisions(*scores.link.shape[1:])
+    batch = len(lengths)
+    steps = decisions(*scores.link.shape[1:])
     pair = torch.arange(batch, device=chart.device)
     taken = lengths.new_zeros(k, batch, steps)
     regrets = chart.new_zeros(batch, 1)
@@ -113,19 +118,23 @@ def k_best(chart: Tensor, scores: Scores, lengths: Tensor, k: int) -> Tensor:
             others = options[0].scatter(1, choice[:, None], NEVER)
             values, indices = others.sort(dim=-1, descending=True, stable=True)
             extra = (best[:, None] - values[:, :k]).nan_to_num(torch.inf, torch.inf)
-            new_regrets.append((regret + extra).masked_fill((step <= turn)[:, None], torch.inf))
+            new_regrets.append(
+                (regret + extra).masked_fill((step <= departure)[:, None], torch.inf)
+            )
             kept = indices[:, :k]
             origin = [torch.full_like(kept, rank), torch.full_like(kept, step), kept]
             new_pool.append(torch.stack(origin, -1))
-        choice = torch.where(turn == step, option, choice)
-        taken[rank, :, step] = torch.where(step < turn, taken[followed, pair, step], choice)
+        choice = torch.where(departure == step, option, choice)
+        taken[rank, :, step] = torch.where(step < departure, taken[followed, pair, step], choice)
         return taken[rank, None, :, step]
 
     for rank in range(k):  # noqa: B007 (`choose` reads it)
-        regret, (followed, turn, option) = regrets[:, :1], pool[:, 0].unbind(1)
+        regret = regrets[:, :1]
+        (followed, departure, option) = pool[:, 0].unbind(1)
         new_regrets, new_pool = [regrets[:, 1:]], [pool[:, 1:]]
         partners = _walk(chart, scores, lengths, 1, choose)[0]
         found.append(partners.masked_fill(regret == torch.inf, MISSING))
         regrets, order = torch.cat(new_regrets, 1).sort(dim=1, stable=True)
-        regrets, pool = regrets[:, :k], torch.cat(new_pool, 1)[pair[:, None], order[:, :k]]
+        regrets = regrets[:, :k]
+        pool = torch.cat(new_pool, 1)[pair[:, None], order[:, :k]]
     return torch.stack(found)

@@ -58,7 +58,10 @@ class _Tile:
     """Emits the accumulators for rows `first` to 7 of a tile."""
 
     def __init__(self, ops: Arithmetic, out: Value, first: int) -> None:
-        self.ops, self.builder, self.out, self.first = ops, ops.builder, out, first
+        self.ops = ops
+        self.builder = ops.builder
+        self.out = out
+        self.first = first
         self.rows = range(first, LANES)
         self.slots = {
             r: [cgutils.alloca_once_value(ops.builder, plane) for plane in ops.load_row(out, r)]
@@ -168,7 +171,8 @@ def _emit_left(
 
 
 def _emit_flip(ops: Arithmetic, out: Value, block: Value, start: Value, stop: Value) -> None:
-    builder, rows = ops.builder, []
+    builder = ops.builder
+    rows = []
     for r in range(LANES):
         exists = builder.and_(
             builder.icmp_signed("<=", start, I64(r)), builder.icmp_signed(">", stop, I64(r))
@@ -181,13 +185,13 @@ def _emit_flip(ops: Arithmetic, out: Value, block: Value, start: Value, stop: Va
 
 
 def _procedure(body: Callable[..., None]) -> Any:
-    """An intrinsic that takes a ring and a tuple of integers."""
+    """An intrinsic that takes a semiring and a tuple of integers."""
 
-    def typer(typing: Any, ring: Any, arguments: Any) -> Any:
+    def typer(typing: Any, semiring: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            body(Arithmetic(builder, ring), *cgutils.unpack_tuple(builder, values[1]))
+            body(Arithmetic(builder, semiring), *cgutils.unpack_tuple(builder, values[1]))
 
-        return types.void(ring, types.UniTuple(types.intp, len(arguments))), emit
+        return types.void(semiring, types.UniTuple(types.intp, len(arguments))), emit
 
     return intrinsic(typer)
 
@@ -199,53 +203,60 @@ _flip_tile = _procedure(_emit_flip)
 
 
 @helper
-def add_product(ring: Any, shape: Triangle, out: int, p: int, q: int, soon: int) -> None:
+def add_product(semiring: Any, shape: Triangle, out: int, p: int, q: int, soon: int) -> None:
     """out[u, l] += sum over w of P[u, w] Q[w + 1, l]."""
-    row = row_bytes(ring)
+    row = row_bytes(semiring)
     for j in range(shape.strips):
         for i in range(j + 1):
             tile, diagonal = row * row_index(shape, j, 8 * i), row * row_index(shape, i, 8 * i)
-            first, strip_rows = 0 if i else shape.pad, 8 * i + 8 - shape.pad
+            first = 0 if i else shape.pad
+            strip_rows = 8 * i + 8 - shape.pad
             _product_tile(
-                ring, (first, soon + tile, out + tile, p + diagonal, q + tile, strip_rows, j - i)
+                semiring,
+                (first, soon + tile, out + tile, p + diagonal, q + tile, strip_rows, j - i),
             )
 
 
 @helper
-def add_right_gradient(ring: Any, shape: Triangle, out: int, p: int, g: int, soon: int) -> None:
+def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int, soon: int) -> None:
     """out[w + 1, l] += sum over u of P[u, w] G[u, l]. Entries below the diagonal get rubbish."""
-    row = row_bytes(ring)
+    row = row_bytes(semiring)
     for j in range(shape.strips):
         for k in range(j + 1):
             tile, diagonal = row * row_index(shape, j, 8 * k), row * row_index(shape, k, 8 * k)
-            first, above = 0 if k else shape.pad, 8 * k - shape.pad
+            first = 0 if k else shape.pad
+            above = 8 * k - shape.pad
             _right_tile(
-                ring, (first, soon + tile, out + tile + row, p + diagonal, g + tile, above, j - k)
+                semiring,
+                (first, soon + tile, out + tile + row, p + diagonal, g + tile, above, j - k),
             )
 
 
 @helper
 def add_left_gradient(
-    ring: Any, shape: Triangle, out: int, g: int, flipped_q: int, soon: int
+    semiring: Any, shape: Triangle, out: int, g: int, flipped_q: int, soon: int
 ) -> None:
     """out[u, w] += sum over l of G[u, l] Q[w + 1, l]. Entries below the diagonal get rubbish."""
-    row = row_bytes(ring)
+    row = row_bytes(semiring)
     for k in range(shape.strips):
         q = flipped_q + row * flipped_index(shape, k, 8 * k)
-        strip_rows, blocks = 8 * k + 8 - shape.pad, shape.strips - k
+        strip_rows = 8 * k + 8 - shape.pad
+        blocks = shape.strips - k
         for i in range(k + 1):
-            tile, first = row * row_index(shape, k, 8 * i), 0 if i else shape.pad
+            tile = row * row_index(shape, k, 8 * i)
+            first = 0 if i else shape.pad
             _left_tile(
-                ring, (first, soon + tile, out + tile, g + tile, q, strip_rows, blocks, int(i == k))
+                semiring,
+                (first, soon + tile, out + tile, g + tile, q, strip_rows, blocks, int(i == k)),
             )
 
 
 @helper
-def flip(ring: Any, shape: Triangle, out: int, q: int) -> None:
+def flip(semiring: Any, shape: Triangle, out: int, q: int) -> None:
     """Write the flipped form of Q. Reads, and ignores, up to eight rows on either side of Q."""
-    row = row_bytes(ring)
+    row = row_bytes(semiring)
     for j in range(shape.strips):
         for k in range(j + 1):
             block = q + row * row_index(shape, j, 8 * k + 1)
             place = out + row * flipped_index(shape, k, 8 * j)
-            _flip_tile(ring, (place, block, 0 if k else shape.pad, 8 if k < j else 7))
+            _flip_tile(semiring, (place, block, 0 if k else shape.pad, 8 if k < j else 7))

@@ -1,7 +1,7 @@
-"""Batched matrix products in the tropical and wide rings, on a GPU, with no intermediate.
+"""Batched matrix products in the tropical and wide semirings, on a GPU, with no intermediate.
 
-The twin is `product` in `chart.semirings`. Operands are (planes, batch, rows, columns) float64 with
-any strides.
+The reference implementation is `product` in `chart.semirings`. Operands are (planes, batch, rows,
+columns) float64 with any strides.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ def product_kernel(  # type: ignore[no-untyped-def]
     j = (tl.program_id(2) * tile + tl.arange(0, tile)).to(tl.int64)[None, :]
     top = tl.full((tile, tile), float("-inf"), tl.float64)
     value = tl.zeros((tile, tile), tl.float64)
-    slope = tl.zeros((tile, tile), tl.float64)
+    tangent = tl.zeros((tile, tile), tl.float64)
     start = 0
     while start < inner:
         k = (start + tl.arange(0, depth)).to(tl.int64)
@@ -51,23 +51,26 @@ def product_kernel(  # type: ignore[no-untyped-def]
             b_value = tl.load(right, in_right, 0.0)[None, :, :]
             value = value * rescale + tl.sum(a_value * b_value * scale, 1)
             if mantissas > 1:
-                a_slope = tl.load(left + a_plane, in_left, 0.0)[:, :, None]
-                b_slope = tl.load(right + b_plane, in_right, 0.0)[None, :, :]
-                slope = slope * rescale + tl.sum((a_slope * b_value + a_value * b_slope) * scale, 1)
+                a_tangent = tl.load(left + a_plane, in_left, 0.0)[:, :, None]
+                b_tangent = tl.load(right + b_plane, in_right, 0.0)[None, :, :]
+                tangent = tangent * rescale + tl.sum(
+                    (a_tangent * b_value + a_value * b_tangent) * scale, 1
+                )
         top = higher
         start += depth
-    place, inside = out + (batch * rows + i) * columns + j, (i < rows) & (j < columns)
+    place = out + (batch * rows + i) * columns + j
+    inside = (i < rows) & (j < columns)
     if mantissas > 0:
         tl.store(place, value, inside)
         place += out_plane
     if mantissas > 1:
-        tl.store(place, slope, inside)
+        tl.store(place, tangent, inside)
         place += out_plane
     tl.store(place, top, inside)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """Multiply in the tropical ring if there is one plane, and else in the wide ring."""
+    """Multiply in the tropical semiring if there is one plane, and else in the wide semiring."""
     planes, batch, rows, inner = a.shape
     columns = b.shape[-1]
     out = a.new_empty(planes, batch, rows, columns)

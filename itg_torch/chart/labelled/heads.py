@@ -1,4 +1,7 @@
-"""Inside, outside and Viterbi for lexicalised ITGs, with hooks. `chart.labelled.tensor` is the twin.
+"""Inside, outside and Viterbi for lexicalised ITGs, with hooks (Zhang and Gildea 2006b, section 3).
+
+The paper prints [e'e] for both straight rules; with the head on the left it is [ee']. Its hooks
+are those of its Figure 2. `chart.labelled.tensor` is the reference implementation.
 
 A cell's labels are its possible heads. Heads are numbered in source order, so a cell has a run of
 them. The last head, ε, belongs to the cells with no source word, and heads no other.
@@ -14,7 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.chart.labelled.derivations import (
+    ORIENTATION,
+    START,
+    STOP,
     Derivations,
+    S,
+    T,
     close_cell,
     edge_scale,
     leaf_of,
@@ -23,9 +31,9 @@ from itg_torch.chart.labelled.derivations import (
     power,
     write_node,
 )
-from itg_torch.jit.decorators import helper, inline, int64, kernel
+from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.runtime.signals import heed_signals
+from itg_torch.runtime.signals import interruptible, stop_at
 
 
 class Heads(NamedTuple):
@@ -54,40 +62,44 @@ class _Chart(NamedTuple):
 
 @inline
 def _role(
-    forest: Derivations, run: np.ndarray, own: int, edge: int, side: int
+    forest: Derivations, run: np.ndarray, cell: int, edge: int, side: int
 ) -> tuple[int, int, int, int, int]:
     """The head child, the modifier, their rule, and the heads that the child can pass up."""
     child, other = forest.edge[edge, side], forest.edge[edge, 1 - side]
-    first, stop = run[child, 0], min(run[child, 1], run[own, 1])
-    return child, other, 2 * forest.edge[edge, 2] + side, first, stop
+    first, stop = run[child, START], min(run[child, STOP], run[cell, STOP])
+    return child, other, 2 * forest.edge[edge, ORIENTATION] + side, first, stop
 
 
 @inline
-def _groups(heads: Heads, run: np.ndarray, own: int) -> tuple[int, int]:
-    return heads.group[run[own, 0]], heads.group[run[own, 1] - 1] + 1
+def _groups(heads: Heads, run: np.ndarray, cell: int) -> tuple[int, int]:
+    return heads.group[run[cell, START]], heads.group[run[cell, STOP] - 1] + 1
 
 
 @helper
 def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: bool) -> _Chart:
-    size, labels, attach = len(forest.cell), len(rules.root), rules.attach
+    size = len(forest.cell)
+    labels = len(rules.root)
+    attach = rules.attach
     run, exponent = np.empty((size, 2), np.int64), np.empty(size, np.int64)
     inside, grouped = np.zeros((size, labels)), np.zeros((size, attach.shape[1]))
-    hook, hooked = np.empty((size, 4, labels)), np.zeros((size, 4, 2), np.int32)
-    for own in range(size):
-        heed_signals(own, 4096)
-        s, t = forest.cell[own, 0], forest.cell[own, 1]
-        run[own, 0], run[own, 1] = (
+    hook = np.empty((size, 4, labels))
+    hooked = np.zeros((size, 4, 2), np.int32)
+    for cell in range(size):
+        if stop_at(cell, 4096):
+            break
+        s, t = forest.cell[cell, S], forest.cell[cell, T]
+        run[cell, START], run[cell, STOP] = (
             (heads.first[s], heads.first[t]) if t > s else (labels - 1, labels)
         )
-        open_cell(forest, exponent, own)
-        i, j = leaf_of(forest, own)
+        open_cell(forest, exponent, cell)
+        i, j = leaf_of(forest, cell)
         if i != ABSENT and heads.of_leaf[i, j] != ABSENT:
-            inside[own, heads.of_leaf[i, j]] = rules.leaf[i, j] * power(-exponent[own])
-        for edge in range(forest.edges_end[own], forest.edges_end[own + 1]):
-            scale = edge_scale(forest, exponent, own, edge)
+            inside[cell, heads.of_leaf[i, j]] = rules.leaf[i, j] * power(-exponent[cell])
+        for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
+            scale = edge_scale(forest, exponent, cell, edge)
             for side in range(2):
-                child, other, rule, first, stop = _role(forest, run, own, edge, side)
-                low, high = hooked[other, rule, 0], hooked[other, rule, 1]
+                child, other, rule, first, stop = _role(forest, run, cell, edge, side)
+                low, high = hooked[other, rule, START], hooked[other, rule, STOP]
                 if first < stop and (first < low or stop > high):
                     if low == high:
                         low = high = first
@@ -99,88 +111,97 @@ def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: 
                                 total = plus(total, grouped[other, z] * attach[rule, z, head], best)
                             hook[other, rule, head] = total
                     if hooks:  # without them, the sum over modifiers is made anew for every edge
-                        hooked[other, rule, 0], hooked[other, rule, 1] = (
-                            min(first, low),
-                            max(stop, high),
-                        )
+                        hooked[other, rule, START] = min(first, low)
+                        hooked[other, rule, STOP] = max(stop, high)
                 for head in range(np.uint64(first), np.uint64(stop)):
                     weight = scale * inside[child, head] * hook[other, rule, head]
-                    inside[own, head] = plus(inside[own, head], weight, best)
-        close_cell(inside, exponent, own, run[own, 0], run[own, 1])
-        for head in range(run[own, 0], run[own, 1]):
+                    inside[cell, head] = plus(inside[cell, head], weight, best)
+        close_cell(inside, exponent, cell, run[cell, START], run[cell, STOP])
+        for head in range(run[cell, START], run[cell, STOP]):
             z = heads.group[head]
-            grouped[own, z] = plus(grouped[own, z], inside[own, head] * rules.pick[head], best)
+            grouped[cell, z] = plus(grouped[cell, z], inside[cell, head] * rules.pick[head], best)
     return _Chart(run, inside, exponent, grouped, hook, hooked)
 
 
-@kernel
+@interruptible
 def expect(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, counts: Rules) -> float:
     """Turn zeroed `counts` into the gradient of log Z. Returns that; -inf if no parse."""
     run, inside, exponent, grouped, hook, hooked = _inside(
         forest, heads, rules, hooks, np.bool_(False)
     )
-    total, attach, slopes = (inside[-1] * rules.root).sum(), rules.attach, counts.attach
-    if not total > 0:
+    total = (inside[-1] * rules.root).sum()
+    attach = rules.attach
+    attach_counts = counts.attach
+    if not total > 0:  # also if interrupted, as the last cell is then still 0
         return -math.inf
     outside, as_modifier = np.zeros_like(inside), np.zeros_like(grouped)
     of_hook = np.zeros(hook.shape if hooks else (0, 0, 0))
     for head in range(len(rules.root)):
-        outside[-1, head], counts.root[head] = rules.root[head] / total, inside[-1, head] / total
-    for own in range(len(inside) - 1, -1, -1):
-        heed_signals(own, 4096)
-        groups, reached = _groups(heads, run, own), False
+        outside[-1, head] = rules.root[head] / total
+        counts.root[head] = inside[-1, head] / total
+    for cell in range(len(inside) - 1, -1, -1):
+        if stop_at(cell, 4096):
+            break
+        groups = _groups(heads, run, cell)
+        reached = False
         for rule in range(4):
-            for head in range(hooked[own, rule, 0], hooked[own, rule, 1]):
+            for head in range(hooked[cell, rule, START], hooked[cell, rule, STOP]):
                 for z in range(groups[0], groups[1]):
-                    as_modifier[own, z] += of_hook[own, rule, head] * attach[rule, z, head]
-                    slopes[rule, z, head] += of_hook[own, rule, head] * grouped[own, z]
-        for head in range(run[own, 0], run[own, 1]):
-            outside[own, head] += as_modifier[own, heads.group[head]] * rules.pick[head]
-            counts.pick[head] += as_modifier[own, heads.group[head]] * inside[own, head]
-            reached |= outside[own, head] > 0
-        for edge in range(forest.edges_end[own], forest.edges_end[own + 1] if reached else 0):
-            scale = edge_scale(forest, exponent, own, edge)
+                    as_modifier[cell, z] += of_hook[cell, rule, head] * attach[rule, z, head]
+                    attach_counts[rule, z, head] += of_hook[cell, rule, head] * grouped[cell, z]
+        for head in range(run[cell, START], run[cell, STOP]):
+            outside[cell, head] += as_modifier[cell, heads.group[head]] * rules.pick[head]
+            counts.pick[head] += as_modifier[cell, heads.group[head]] * inside[cell, head]
+            reached |= outside[cell, head] > 0
+        for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1] if reached else 0):
+            scale = edge_scale(forest, exponent, cell, edge)
             for side in range(2):
-                child, other, rule, first, stop = _role(forest, run, own, edge, side)
+                child, other, rule, first, stop = _role(forest, run, cell, edge, side)
                 for head in range(np.uint64(first), np.uint64(stop if hooks else 0)):
-                    outside[child, head] += scale * outside[own, head] * hook[other, rule, head]
-                    of_hook[other, rule, head] += scale * outside[own, head] * inside[child, head]
+                    outside[child, head] += scale * outside[cell, head] * hook[other, rule, head]
+                    of_hook[other, rule, head] += scale * outside[cell, head] * inside[child, head]
                 for head in range(np.uint64(first), np.uint64(0 if hooks else stop)):
-                    above, weight = scale * outside[own, head], 0.0
+                    above = scale * outside[cell, head]
+                    weight = 0.0
                     groups = _groups(heads, run, other)
                     for z in range(groups[0], groups[1]):
                         weight += grouped[other, z] * attach[rule, z, head]
                         as_modifier[other, z] += above * inside[child, head] * attach[rule, z, head]
-                        slopes[rule, z, head] += above * inside[child, head] * grouped[other, z]
+                        attach_counts[rule, z, head] += (
+                            above * inside[child, head] * grouped[other, z]
+                        )
                     outside[child, head] += above * weight
-        i, j = leaf_of(forest, own)
+        i, j = leaf_of(forest, cell)
         if i != ABSENT and heads.of_leaf[i, j] != ABSENT:
-            counts.leaf[i, j] = outside[own, heads.of_leaf[i, j]] * power(-exponent[own])
+            counts.leaf[i, j] = outside[cell, heads.of_leaf[i, j]] * power(-exponent[cell])
     return math.log(total) + exponent[-1] * math.log(2)
 
 
-@kernel
+@interruptible
 def best_tree(forest: Derivations, heads: Heads, rules: Rules, nodes: np.ndarray) -> int:
     """Write the nodes, marked with their head child, in reverse post-order; count them."""
     run, inside, exponent, _, _, _ = _inside(forest, heads, rules, np.bool_(True), np.bool_(True))
     whole = inside[-1] * rules.root
-    stack, count = [(len(inside) - 1, whole.argmax())], 0
+    stack = [(len(inside) - 1, whole.argmax())]
+    count = 0
     while stack and whole.max() > 0:
-        own, head = stack.pop()
-        i, j = leaf_of(forest, own)
+        cell, head = stack.pop()
+        i, j = leaf_of(forest, cell)
         is_leaf = i != ABSENT and heads.of_leaf[i, j] == head
-        top = rules.leaf[i, j] * power(-exponent[own]) if is_leaf else 0.0
-        choice, head_side, modifier = ABSENT, 0, 0
-        for edge in range(forest.edges_end[own], forest.edges_end[own + 1]):
+        top = rules.leaf[i, j] * power(-exponent[cell]) if is_leaf else 0.0
+        choice = ABSENT
+        head_side = 0
+        modifier = 0
+        for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
             for side in range(2):
-                child, other, rule, _, _ = _role(forest, run, own, edge, side)
-                kept = edge_scale(forest, exponent, own, edge) * inside[child, head]
-                for label in range(run[other, 0], run[other, 1]):
+                child, other, rule, _, _ = _role(forest, run, cell, edge, side)
+                kept = edge_scale(forest, exponent, cell, edge) * inside[child, head]
+                for label in range(run[other, START], run[other, STOP]):
                     weight = inside[other, label] * rules.pick[label]
                     weight *= kept * rules.attach[rule, heads.group[label], head]
                     if weight > top:
                         top, choice, head_side, modifier = weight, edge, side, label
-        write_node(nodes, count, forest, own, choice, head_side)
+        write_node(nodes, count, forest, cell, choice, head_side)
         count += 1
         for side in range(2 if choice != ABSENT else 0):
             stack.append(

@@ -1,6 +1,8 @@
-"""Inside, outside and Viterbi for an ITG with K nonterminals. `chart.labelled.tensor` is the twin.
+"""Inside, outside and Viterbi for an ITG with K nonterminals (Sánchez and Benedí 2006, section 3).
 
-A cell costs K^3 and an edge K^2, because children are summed in pairs before any rule applies.
+The paper's inverted recursion repeats the straight one's indices; here its target spans are
+swapped. A cell costs K^3 and an edge K^2, because children are summed in pairs before any rule
+applies. `chart.labelled.tensor` is the reference implementation.
 """
 
 import math
@@ -9,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.chart.labelled.derivations import (
+    LEFT,
+    ORIENTATION,
+    RIGHT,
     Derivations,
     close_cell,
     edge_scale,
@@ -18,9 +23,9 @@ from itg_torch.chart.labelled.derivations import (
     power,
     write_node,
 )
-from itg_torch.jit.decorators import helper, int64, kernel
+from itg_torch.jit.decorators import helper, int64
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.runtime.signals import heed_signals
+from itg_torch.runtime.signals import interruptible, stop_at
 
 
 class Rules(NamedTuple):
@@ -34,95 +39,117 @@ class Rules(NamedTuple):
 @helper
 def _inside(forest: Derivations, rules: Rules, best: bool) -> tuple[np.ndarray, np.ndarray]:
     size, labels = len(forest.cell), len(rules.root)
-    inside, exponent = np.zeros((size, labels)), np.empty(size, np.int64)
-    pairs, binary = np.empty((2, labels, labels)), rules.binary.reshape(labels, -1)
+    inside = np.zeros((size, labels))
+    exponent = np.empty(size, np.int64)
+    pairs = np.empty((2, labels, labels))
+    binary = rules.binary.reshape(labels, -1)
     flat = pairs.reshape(-1)
-    for own in range(size):
-        heed_signals(own, 4096)
-        open_cell(forest, exponent, own)
+    for cell in range(size):
+        if stop_at(cell, 4096):
+            break
+        open_cell(forest, exponent, cell)
         flat[:] = 0.0
-        for edge in range(forest.edges_end[own], forest.edges_end[own + 1]):
-            left, right, turn = forest.edge[edge, 0], forest.edge[edge, 1], forest.edge[edge, 2]
-            scale = edge_scale(forest, exponent, own, edge)
+        for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
+            left = forest.edge[edge, LEFT]
+            right = forest.edge[edge, RIGHT]
+            orientation = forest.edge[edge, ORIENTATION]
+            scale = edge_scale(forest, exponent, cell, edge)
             for b in range(labels):
                 weight = scale * inside[left, b]
                 for c in range(labels):
-                    pairs[turn, b, c] = plus(pairs[turn, b, c], weight * inside[right, c], best)
-        i, j = leaf_of(forest, own)
+                    pairs[orientation, b, c] = plus(
+                        pairs[orientation, b, c], weight * inside[right, c], best
+                    )
+        i, j = leaf_of(forest, cell)
         for a in range(labels):
-            total = rules.leaf[i, j, a] * power(-exponent[own]) if i != ABSENT else 0.0
+            total = rules.leaf[i, j, a] * power(-exponent[cell]) if i != ABSENT else 0.0
             for at in range(len(flat)):
                 total = plus(total, binary[a, at] * flat[at], best)
-            inside[own, a] = total
-        close_cell(inside, exponent, own, 0, labels)
+            inside[cell, a] = total
+        close_cell(inside, exponent, cell, 0, labels)
     return inside, exponent
 
 
-@kernel
+@interruptible
 def expect(forest: Derivations, rules: Rules, counts: Rules) -> float:
     """Turn zeroed `counts` into the gradient of log Z. Returns that; -inf if no parse."""
     inside, exponent = _inside(forest, rules, np.bool_(False))
     size, labels = inside.shape
     total = (inside[-1] * rules.root).sum()
-    if not total > 0:
+    if not total > 0:  # also if interrupted, as the last cell is then still 0
         return -math.inf
     outside = np.zeros_like(inside)
     for a in range(labels):
-        outside[-1, a], counts.root[a] = rules.root[a] / total, inside[-1, a] / total
+        outside[-1, a] = rules.root[a] / total
+        counts.root[a] = inside[-1, a] / total
     both = np.empty((2, 2, labels, labels))
-    pairs, above, flat = both[0], both[1], both.reshape(2, -1)
-    binary, slopes = rules.binary.reshape(labels, -1), counts.binary.reshape(labels, -1)
-    for own in range(size - 1, -1, -1):
-        heed_signals(own, 4096)
-        if not outside[own].max() > 1e-30:
+    pairs = both[0]
+    above = both[1]
+    flat = both.reshape(2, -1)
+    binary, binary_counts = rules.binary.reshape(labels, -1), counts.binary.reshape(labels, -1)
+    for cell in range(size - 1, -1, -1):
+        if stop_at(cell, 4096):
+            break
+        if not outside[cell].max() > 1e-30:
             continue
         flat[:] = 0.0
         for a in range(labels):
             for at in range(flat.shape[1]):
-                flat[1, at] += outside[own, a] * binary[a, at]
-        for edge in range(forest.edges_end[own], forest.edges_end[own + 1]):
-            left, right, turn = forest.edge[edge, 0], forest.edge[edge, 1], forest.edge[edge, 2]
-            scale = edge_scale(forest, exponent, own, edge)
+                flat[1, at] += outside[cell, a] * binary[a, at]
+        for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
+            left = forest.edge[edge, LEFT]
+            right = forest.edge[edge, RIGHT]
+            orientation = forest.edge[edge, ORIENTATION]
+            scale = edge_scale(forest, exponent, cell, edge)
             for b in range(labels):
-                weight, across = scale * inside[left, b], 0.0
+                weight = scale * inside[left, b]
+                across = 0.0
                 for c in range(labels):
-                    pairs[turn, b, c] += weight * inside[right, c]
-                    outside[right, c] += weight * above[turn, b, c]
-                    across += above[turn, b, c] * inside[right, c]
+                    pairs[orientation, b, c] += weight * inside[right, c]
+                    outside[right, c] += weight * above[orientation, b, c]
+                    across += above[orientation, b, c] * inside[right, c]
                 outside[left, b] += scale * across
-        i, j = leaf_of(forest, own)
+        i, j = leaf_of(forest, cell)
         for a in range(labels):
             for at in range(flat.shape[1]):
-                slopes[a, at] += outside[own, a] * flat[0, at]
+                binary_counts[a, at] += outside[cell, a] * flat[0, at]
             if i != ABSENT:
-                counts.leaf[i, j, a] = outside[own, a] * power(-exponent[own])
+                counts.leaf[i, j, a] = outside[cell, a] * power(-exponent[cell])
     return math.log(total) + exponent[-1] * math.log(2)
 
 
-@kernel
+@interruptible
 def best_tree(forest: Derivations, rules: Rules, nodes: np.ndarray) -> int:
     """Write the nodes, marked with their nonterminal, in reverse post-order; count them."""
     inside, exponent = _inside(forest, rules, np.bool_(True))
     whole = inside[-1] * rules.root
-    stack, count = [(len(inside) - 1, whole.argmax())], 0
+    stack = [(len(inside) - 1, whole.argmax())]
+    count = 0
     while stack and whole.max() > 0:
-        own, a = stack.pop()
-        i, j = leaf_of(forest, own)
-        top = rules.leaf[i, j, a] * power(-exponent[own]) if i != ABSENT else 0.0
-        choice, first, second = ABSENT, 0, 0
-        for edge in range(forest.edges_end[own], forest.edges_end[own + 1]):
-            left, right, turn = forest.edge[edge, 0], forest.edge[edge, 1], forest.edge[edge, 2]
-            scale = edge_scale(forest, exponent, own, edge)
+        cell, a = stack.pop()
+        i, j = leaf_of(forest, cell)
+        top = rules.leaf[i, j, a] * power(-exponent[cell]) if i != ABSENT else 0.0
+        choice = ABSENT
+        first = 0
+        second = 0
+        for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
+            left = forest.edge[edge, LEFT]
+            right = forest.edge[edge, RIGHT]
+            orientation = forest.edge[edge, ORIENTATION]
+            scale = edge_scale(forest, exponent, cell, edge)
             for b in range(len(whole)):
                 for c in range(len(whole)):
                     weight = (
-                        scale * inside[left, b] * inside[right, c] * rules.binary[a, turn, b, c]
+                        scale
+                        * inside[left, b]
+                        * inside[right, c]
+                        * rules.binary[a, orientation, b, c]
                     )
                     if weight > top:
                         top, choice, first, second = weight, edge, b, c
-        write_node(nodes, count, forest, own, choice, a)
+        write_node(nodes, count, forest, cell, choice, a)
         count += 1
         if choice != ABSENT:
-            stack.append((int64(forest.edge[choice, 0]), first))
-            stack.append((int64(forest.edge[choice, 1]), second))
+            stack.append((int64(forest.edge[choice, LEFT]), first))
+            stack.append((int64(forest.edge[choice, RIGHT]), second))
     return count

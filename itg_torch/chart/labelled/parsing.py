@@ -9,7 +9,6 @@ from itg_torch.chart.labelled.derivations import Derivations
 from itg_torch.chart.labelled.heads import Heads
 from itg_torch.chart.pruned.guided_kernel import IN_TREE
 from itg_torch.chart.shift_reduce import LEAF
-from itg_torch.jit.hash_table import FULL
 
 _MAX_EDGES = 1 << 25
 
@@ -38,29 +37,19 @@ def forest_of(
     if (len(source) - 1) * (len(target) - 1) > (length * (length + 1) // 2) ** 2:
         return None
     keep = derivations.kept_cells(source, target, odds, beam)
-    cells = int(np.count_nonzero(keep))
-    edges, size = 16 * cells, FULL
-    while size == FULL and edges < _MAX_EDGES:
-        edges = min(8 * edges, _MAX_EDGES)
-        out = Derivations(
-            np.empty((cells, 4), np.int64),
-            np.empty(cells + 1, np.int64),
-            np.empty((edges, 3), np.int32),
-        )
-        size = derivations.build(source, target, keep, out)
-    if size == FULL or out.cell[size - 1].tolist() != [0, len(odds), 0, odds.shape[1]]:
-        return None
-    return Derivations(out.cell[:size], out.edges_end[: size + 1], out.edge[: out.edges_end[size]])
+    forest = derivations.build(source, target, keep, _MAX_EDGES)
+    reaches_root = forest.cell[-1].tolist() == [0, len(odds), 0, odds.shape[1]]
+    return forest if reaches_root and len(forest.edge) <= _MAX_EDGES else None
 
 
 def expect(problem: Labelled, hooks: bool = True) -> tuple[float, Any]:
     """Log Z, and the expected count of every rule, in the rules' shape."""
-    slopes = problem.rules._make(map(np.zeros_like, problem.rules))
+    gradients = problem.rules._make(map(np.zeros_like, problem.rules))
     if problem.heads is None:
-        log_z = nonterminals.expect(problem.forest, problem.rules, slopes)
+        log_z = nonterminals.expect(problem.forest, problem.rules, gradients)
     else:
-        log_z = heads.expect(problem.forest, problem.heads, problem.rules, hooks, slopes)
-    return log_z, slopes._make(map(np.multiply, slopes, problem.rules))
+        log_z = heads.expect(problem.forest, problem.heads, problem.rules, hooks, gradients)
+    return log_z, gradients._make(map(np.multiply, gradients, problem.rules))
 
 
 def best_tree(problem: Labelled) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The pruned chart of one pair: only cells that pass a test and that have a derivation.
 
-`grow` builds the cells bottom-up, finding each one's neighbours by their shared corner, so the
-work is proportional to what is kept. The other functions are linear passes over that forest, in
-log space. The twin is any dense chart with the same cells masked.
+The grammar is that of `chart.dense.reference`, and the passes are inside-outside and Viterbi over a
+hypergraph (Klein and Manning 2001). `grow` builds the cells bottom-up, finding each one's
+neighbours by their shared corner, so the work is proportional to what is kept. The other functions
+are linear passes over that forest, in log space. The reference implementation is any dense chart
+with the same cells masked.
 """
 
 import math
@@ -11,25 +13,30 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
-from itg_torch.jit.decorators import helper, inline, kernel
+from itg_torch.jit.buffer import Buffer, add_row, new_buffer, view
+from itg_torch.jit.decorators import helper, inline
+from itg_torch.runtime.signals import should_stop
 
 NEVER = -math.inf
-TOO_LARGE = -1
-# The columns of `Forest.cell`: the spans, a bit for each rule that derives it, and four lists.
-S, T, U, V, RULES, SAME_SPAN, SAME_CORNER, SAME_END, SAME_START = range(9)
+EDGES_PER_CELL = 8  # of a budget
+_NONE = -1
+_EDGES_BETWEEN_SIGNALS = 1 << 20
+# `rules` has a bit for each rule that derives the cell. The last four link it into lists.
+_CELL = np.dtype(
+    [(name, np.int32) for name in ("s", "t", "u", "v", "rules")]
+    + [(name, np.int32) for name in ("same_span", "same_corner", "same_end", "same_start")],
+    align=True,
+)
+_STEP = np.dtype([(name, np.int64) for name in ("cell", "first_edge", "edges_end")], align=True)
+_EDGE = np.dtype([(name, np.int32) for name in ("parent", "left", "rule")], align=True)
 
 
 class Forest(NamedTuple):
-    """Work space, whose sizes are the budget."""
+    """Work space, which serves one pair after another."""
 
-    cell: np.ndarray  # (cells, 9)
-    order: np.ndarray  # (cells,) children before parents
-    edges_end: np.ndarray  # (cells + 1,) edges are grouped by their right child, in `order`
-    edge: np.ndarray  # (edges, 3) parent, left child, rule
-    by_rule: np.ndarray  # (cells, 3) inside score of C, A and B
-    by_kind: np.ndarray  # (cells, 3) inside score of X, B + C and A + C
-    flow: np.ndarray  # (cells, 3) posterior, by kind and then by rule
-    choice: np.ndarray  # (cells, 3, 2) the children of the best derivation by each rule
+    cells: Buffer
+    steps: Buffer  # children before parents, each with the edges whose right child it is
+    edges: Buffer
 
 
 class Grammar(NamedTuple):
@@ -50,59 +57,64 @@ class Strips(NamedTuple):
     limit: float
 
 
-def new_forest(cells: int, edges: int) -> Forest:
-    """Reserve a forest. Only the memory that is used gets touched."""
-    return Forest(
-        np.empty((cells, 9), np.int32),
-        np.empty(cells, np.int32),
-        np.empty(cells + 1, np.int64),
-        np.empty((edges, 3), np.int32),
-        np.empty((cells, 3)),
-        np.empty((cells, 3)),
-        np.empty((cells, 3)),
-        np.empty((cells, 3, 2), np.int32),
-    )
+class _Inside(NamedTuple):
+    total: float
+    root: int  # of the best alignment, or _NONE for the empty one
+    by_rule: np.ndarray  # (cells, 3) inside score of C, A and B
+    by_kind: np.ndarray  # (cells, 3) inside score of X, B + C and A + C
+    best_left: np.ndarray  # (cells, 3) the children of the best derivation by each rule
+    best_right: np.ndarray
 
 
-@kernel
-def grow(forest: Forest, grammar: Grammar, strips: Strips) -> int:
-    """Build the forest. Returns the number of cells, or TOO_LARGE."""
-    cell, edge, link, mask = forest.cell, forest.edge, grammar.link, grammar.cells
+@helper
+def new_forest() -> Forest:
+    cells = new_buffer(np.empty(1024, _CELL))
+    steps = new_buffer(np.empty(1024, _STEP))
+    edges = new_buffer(np.empty(4096, _EDGE))
+    return Forest(cells, steps, edges)
+
+
+@helper
+def grow(forest: Forest, grammar: Grammar, strips: Strips, budget: int) -> bool:
+    """Build the forest. False if it outgrows a budget of cells, or is interrupted."""
+    cells, steps, edges = forest
+    cells.size = steps.size = edges.size = 0
+    link = grammar.link
+    mask = grammar.cells
     mass, limit = strips
     n, m = link.shape
     by_span = np.empty(n, np.int32)
-    by_corner = np.full((n, m), -1, np.int32)
-    by_end, by_start = np.full((n + 1, m + 1), -1, np.int32), np.full((n + 1, m + 1), -1, np.int32)
-    used = np.zeros(2, np.int64)  # cells, edges
+    by_corner = np.full((n, m), _NONE, np.int32)
+    by_end = np.full((n + 1, m + 1), _NONE, np.int32)
+    by_start = np.full((n + 1, m + 1), _NONE, np.int32)
 
     def reach(s: int, t: int, u: int, v: int, rule: int) -> int:
-        """The cell, created if need be and marked as derived by the rule; -1 if it is pruned."""
+        """The cell, created if need be and marked as derived by the rule; _NONE if it is pruned."""
         within = mass[t, v] - mass[s, v] - mass[t, u] + mass[s, u]
         if mass[t, m] - mass[s, m] + mass[n, v] - mass[n, u] - 2 * within > limit:
-            return -1
+            return _NONE
         if mask.size and mask[s, t, u, v] == NEVER:
-            return -1
+            return _NONE
         head = int(by_corner[s, u])
-        if head >= 0 and cell[head, T] != t:
-            head = -1
+        if head != _NONE and cells[head].t != t:
+            head = _NONE
         found = head
-        while found >= 0 and cell[found, V] != v:
-            found = cell[found, SAME_CORNER]
-        if found < 0:
-            found = min(used[0], len(cell) - 1)
-            used[0] += 1
-            if used[0] > len(cell):
-                return -1
-            cell[found, S], cell[found, T], cell[found, U], cell[found, V] = s, t, u, v
-            cell[found, RULES] = 0
-            cell[found, SAME_CORNER], by_corner[s, u] = head, found
-            cell[found, SAME_SPAN], by_span[s] = by_span[s], found
-        cell[found, RULES] |= 1 << rule
+        while found != _NONE and cells[found].v != v:
+            found = cells[found].same_corner
+        if found == _NONE:
+            found = add_row(cells)
+            new = cells[found]
+            new.s, new.t, new.u, new.v = s, t, u, v
+            new.rules = 0
+            new.same_corner = head
+            new.same_span = by_span[s]
+            by_corner[s, u] = by_span[s] = found
+        cells[found].rules |= 1 << rule
         return found
 
-    done = forest.edges_end[0] = 0
+    polled = 0
     for t in range(1, n + 1):
-        by_span[:t] = -1
+        by_span[:t] = _NONE
         for k in range(t - 1, -1, -1):
             skipped = mass[t, m] - mass[k + 1, m]
             if skipped <= limit and grammar.source_runs[k + 1, t] > NEVER:
@@ -114,31 +126,35 @@ def grow(forest: Forest, grammar: Grammar, strips: Strips) -> int:
                                 break
                             reach(k, t, u, v, LEAF)
             right = by_span[k]
-            while right >= 0:
-                u, v = cell[right, U], cell[right, V]
+            while right != _NONE:
+                u, v = cells[right].u, cells[right].v
+                first_edge = edges.size
                 for rule in range(STRAIGHT, INVERTED + 1):
-                    if cell[right, RULES] == 1 << rule:
+                    if cells[right].rules == 1 << rule:
                         continue
                     left = by_end[k, u] if rule == STRAIGHT else by_start[k, v]
-                    while left >= 0:
-                        first, end = min(u, cell[left, U]), max(v, cell[left, V])
-                        parent = reach(cell[left, S], t, first, end, rule)
-                        if parent >= 0:
-                            at = used[1]
-                            if at == len(edge):
-                                return TOO_LARGE
-                            edge[at, 0], edge[at, 1], edge[at, 2] = parent, left, rule
-                            used[1] = at + 1
-                        left = cell[left, SAME_END if rule == STRAIGHT else SAME_START]
-                cell[right, SAME_END], by_end[t, v] = by_end[t, v], right
-                cell[right, SAME_START], by_start[t, u] = by_start[t, u], right
-                forest.order[done] = right
-                done += 1
-                forest.edges_end[done] = used[1]
-                right = cell[right, SAME_SPAN]
-            if used[0] > len(cell):
-                return TOO_LARGE
-    return done
+                    while left != _NONE:
+                        child = cells[left]
+                        following = child.same_end if rule == STRAIGHT else child.same_start
+                        parent = reach(child.s, t, min(u, child.u), max(v, child.v), rule)
+                        if parent != _NONE:
+                            edge = edges[add_row(edges)]
+                            edge.parent, edge.left, edge.rule = parent, left, rule
+                        left = following
+                cells[right].same_end = by_end[t, v]
+                cells[right].same_start = by_start[t, u]
+                by_end[t, v] = by_start[t, u] = right
+                step = steps[add_row(steps)]
+                step.cell = right
+                step.first_edge, step.edges_end = first_edge, edges.size
+                right = cells[right].same_span
+            if cells.size > budget or edges.size > EDGES_PER_CELL * budget:
+                return False
+            if edges.size - polled > _EDGES_BETWEEN_SIGNALS:
+                polled = edges.size
+                if should_stop():
+                    return False
+    return True
 
 
 @inline
@@ -157,103 +173,103 @@ def _share(part: float, whole: float) -> float:
 
 
 @helper
-def _inside(forest: Forest, size: int, grammar: Grammar, best: bool) -> tuple[float, int]:
-    """The total or best score, and the root of the best alignment (-1 for the empty one)."""
-    cell, edge, by_rule, by_kind = forest.cell, forest.edge, forest.by_rule, forest.by_kind
-    link, source_runs, target_runs, straight, inverted, cells = grammar
+def _inside(forest: Forest, grammar: Grammar, best: bool) -> _Inside:
+    cells, steps, edges = view(forest.cells), view(forest.steps), view(forest.edges)
+    link, source_runs, target_runs, straight, inverted, cell_scores = grammar
+    size = forest.cells.size
     n, m = link.shape
-    by_rule[:size] = NEVER
-    total, root = source_runs[0, n] + target_runs[0, m], -1
+    by_rule = np.full((size, 3), NEVER)
+    by_kind = np.empty((size, 3))
+    best_left, best_right = np.empty((2, size if best else 0, 3), np.int32)
+    total = source_runs[0, n] + target_runs[0, m]
+    root = _NONE
     for position in range(size):
-        own = forest.order[position]
-        s, t, u, v = cell[own, S], cell[own, T], cell[own, U], cell[own, V]
-        weight = cells[s, t, u, v] if cells.size else 0.0
-        a, b, c = by_rule[own, STRAIGHT] + weight, by_rule[own, INVERTED] + weight, NEVER
-        if cell[own, RULES] & (1 << LEAF):
+        step = steps[position]
+        cell = step.cell
+        s, t, u, v = cells[cell].s, cells[cell].t, cells[cell].u, cells[cell].v
+        weight = cell_scores[s, t, u, v] if cell_scores.size else 0.0
+        a = by_rule[cell, STRAIGHT] + weight
+        b = by_rule[cell, INVERTED] + weight
+        c = NEVER
+        if cells[cell].rules & (1 << LEAF):
             c = link[s, u] + source_runs[s + 1, t] + target_runs[u + 1, v] + weight
-        by_rule[own, LEAF], by_rule[own, STRAIGHT], by_rule[own, INVERTED] = c, a, b
+        by_rule[cell, LEAF], by_rule[cell, STRAIGHT], by_rule[cell, INVERTED] = c, a, b
         bc, ac = _combine(b, c, best), _combine(a, c, best)
         x = ac if b == NEVER else _combine(a, bc, best)
-        by_kind[own, ANY], by_kind[own, NOT_STRAIGHT], by_kind[own, NOT_INVERTED] = x, bc, ac
-        for e in range(forest.edges_end[position], forest.edges_end[position + 1]):
-            parent, left, rule = edge[e, 0], edge[e, 1], edge[e, 2]
+        by_kind[cell, ANY], by_kind[cell, NOT_STRAIGHT], by_kind[cell, NOT_INVERTED] = x, bc, ac
+        for e in range(step.first_edge, step.edges_end):
+            parent, left, rule = edges[e].parent, edges[e].left, edges[e].rule
             score = by_kind[left, ANY] + (bc + straight if rule == STRAIGHT else ac + inverted)
             if best and score > by_rule[parent, rule]:
-                forest.choice[parent, rule, 0], forest.choice[parent, rule, 1] = left, own
+                best_left[parent, rule], best_right[parent, rule] = left, cell
             by_rule[parent, rule] = _combine(by_rule[parent, rule], score, best)
         if t == n and v == m:
             score = x + source_runs[0, s] + target_runs[0, u]
             if score > total:
-                root = own
+                root = cell
             total = _combine(total, score, best)
-    return total, root
+    return _Inside(total, root, by_rule, by_kind, best_left, best_right)
 
 
-@kernel
+@helper
 def marginals(
-    forest: Forest,
-    size: int,
-    grammar: Grammar,
-    links: np.ndarray,
-    rules: np.ndarray,
-    cells: np.ndarray,
+    forest: Forest, grammar: Grammar, links: np.ndarray, rules: np.ndarray, of_cells: np.ndarray
 ) -> float:
-    """Add the posteriors of links, of both rules and (unless empty) of cells. Returns log Z."""
-    total = _inside(forest, size, grammar, np.bool_(False))[0]
-    cell, edge, by_rule, by_kind = forest.cell, forest.edge, forest.by_rule, forest.by_kind
-    flow = forest.flow
+    """Add the marginals of links, of both rules and (unless empty) of cells. Returns log Z."""
+    total, _, by_rule, by_kind, _, _ = _inside(forest, grammar, np.bool_(False))
+    cells, steps, edges = view(forest.cells), view(forest.steps), view(forest.edges)
     n, m = grammar.link.shape
-    flow[:size] = 0.0
-    for position in range(size - 1, -1, -1):
-        own = forest.order[position]
-        s, t, u, v = cell[own, S], cell[own, T], cell[own, U], cell[own, V]
+    marginal = np.zeros(by_rule.shape)  # by kind, and once the cell is done by rule
+    for position in range(len(marginal) - 1, -1, -1):
+        step = steps[position]
+        cell = step.cell
+        s, t, u, v = cells[cell].s, cells[cell].t, cells[cell].u, cells[cell].v
         if t == n and v == m:
             prefix = grammar.source_runs[0, s] + grammar.target_runs[0, u]
-            flow[own, ANY] += _share(by_kind[own, ANY] + prefix, total)
-        for e in range(forest.edges_end[position], forest.edges_end[position + 1]):
-            parent, left, rule = edge[e, 0], edge[e, 1], edge[e, 2]
-            if flow[parent, rule] > 1e-18:
-                score = by_kind[own, rule]
+            marginal[cell, ANY] += _share(by_kind[cell, ANY] + prefix, total)
+        for e in range(step.first_edge, step.edges_end):
+            parent, left, rule = edges[e].parent, edges[e].left, edges[e].rule
+            if marginal[parent, rule] > 1e-18:
+                score = by_kind[cell, rule]
                 score += grammar.straight if rule == STRAIGHT else grammar.inverted
                 score += by_kind[left, ANY]
                 if grammar.cells.size:
-                    score += grammar.cells[cell[parent, S], t, cell[parent, U], cell[parent, V]]
-                share = flow[parent, rule] * _share(score, by_rule[parent, rule])
-                flow[left, ANY] += share
-                flow[own, rule] += share
+                    score += grammar.cells[cells[parent].s, t, cells[parent].u, cells[parent].v]
+                share = marginal[parent, rule] * _share(score, by_rule[parent, rule])
+                marginal[left, ANY] += share
+                marginal[cell, rule] += share
                 rules[rule - STRAIGHT] += share
-        # A parent comes later in the order than both children, so this cell's flow is complete.
-        by_kinds = (flow[own, ANY], flow[own, NOT_STRAIGHT], flow[own, NOT_INVERTED])
+        # A parent comes later in the order than both children, so this cell's sums are complete.
+        of_kind = marginal[cell, ANY], marginal[cell, NOT_STRAIGHT], marginal[cell, NOT_INVERTED]
         for rule in range(3):
             share = 0.0
             for kind in range(3):
-                if by_kinds[kind] > 0.0 and (kind == ANY or kind != rule):
-                    share += by_kinds[kind] * _share(by_rule[own, rule], by_kind[own, kind])
-            flow[own, rule] = share
-        links[s, u] += flow[own, LEAF]
-        if cells.size:
-            cells[s, t, u, v] += by_kinds[0] + by_kinds[1] + by_kinds[2]
+                if of_kind[kind] > 0.0 and (kind == ANY or kind != rule):
+                    share += of_kind[kind] * _share(by_rule[cell, rule], by_kind[cell, kind])
+            marginal[cell, rule] = share
+        links[s, u] += marginal[cell, LEAF]
+        if of_cells.size:
+            of_cells[s, t, u, v] += of_kind[ANY] + of_kind[NOT_STRAIGHT] + of_kind[NOT_INVERTED]
     return total
 
 
-@kernel
-def best_alignment(forest: Forest, size: int, grammar: Grammar, partner: np.ndarray) -> float:
-    """Write each linked source word's partner. Returns the best score."""
-    total, root = _inside(forest, size, grammar, np.bool_(True))
-    stack = np.empty((len(grammar.link) + 1, 2), np.int64)
-    stack[0, 0], stack[0, 1] = root, ANY
-    depth = 1 if root >= 0 else 0
+@helper
+def best_alignment(forest: Forest, grammar: Grammar, partner: np.ndarray) -> None:
+    """Write each linked source word's partner."""
+    inside = _inside(forest, grammar, np.bool_(True))
+    waiting, kinds = np.empty((2, len(partner) + 1), np.int64)  # a stack
+    waiting[0], kinds[0] = inside.root, ANY
+    depth = 0 if inside.root == _NONE else 1
     while depth:
         depth -= 1
-        own, kind = stack[depth, 0], stack[depth, 1]
+        cell, kind = waiting[depth], kinds[depth]
         rule = LEAF
         for other in range(STRAIGHT, INVERTED + 1):
-            if other != kind and forest.by_rule[own, other] > forest.by_rule[own, rule]:
+            if other != kind and inside.by_rule[cell, other] > inside.by_rule[cell, rule]:
                 rule = other
         if rule == LEAF:
-            partner[forest.cell[own, S]] = forest.cell[own, U]
+            partner[forest.cells[cell].s] = forest.cells[cell].u
         else:
-            stack[depth, 0], stack[depth, 1] = forest.choice[own, rule, 0], ANY
-            stack[depth + 1, 0], stack[depth + 1, 1] = forest.choice[own, rule, 1], rule
+            waiting[depth], kinds[depth] = inside.best_left[cell, rule], ANY
+            waiting[depth + 1], kinds[depth + 1] = inside.best_right[cell, rule], rule
             depth += 2
-    return total

@@ -3,23 +3,20 @@
 Link matrices are flat, pair after pair. `shapes` is (pairs, 3): each one's first cell, n and m.
 """
 
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from itg_torch.chart.pruned import forest, guided_kernel
+from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned.guided_kernel import COLUMNS, FIRST_CELL
 from itg_torch.chart.tree import Tree
-
-MAX_WORDS = 1000  # a side
-_local = threading.local()
 
 
 def locate(shapes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pair, source position and target position of cells."""
-    pair = np.searchsorted(shapes[:, 0], cells, "right") - 1
-    i, j = np.divmod(cells - shapes[pair, 0], shapes[pair, 2])
+    pair = np.searchsorted(shapes[:, FIRST_CELL], cells, "right") - 1
+    i, j = np.divmod(cells - shapes[pair, FIRST_CELL], shapes[pair, COLUMNS])
     return pair, i, j
 
 
@@ -37,7 +34,8 @@ def tree_within(links: Sequence[tuple[int, int]], n: int, m: int) -> Tree:
     """The links' tree, or if they have none, that of a large part of them."""
     with suppress(ValueError):
         return Tree.from_links(links, n, m)
-    matrix, marks = np.zeros(n * m, np.float32), np.zeros(n * m, np.uint8)
+    matrix = np.zeros(n * m, np.float32)
+    marks = np.zeros(n * m, np.uint8)
     matrix[[i * m + j for i, j in links]] = 1
     guided_kernel.mark_guides(np.array([[0, n, m]]), matrix, marks)
     return Tree.from_links([divmod(cell, m) for cell in np.flatnonzero(marks).tolist()], n, m)
@@ -50,9 +48,7 @@ def parse_guided(
     search: guided_kernel.Search,
     pairs: np.ndarray | None = None,
 ) -> guided_kernel.Parses:
-    """Marginals and best trees for some pairs, or all, as `chart.pruned.guided_kernel` describes."""
-    if not hasattr(_local, "forest"):
-        _local.forest = forest.new_forest(MAX_WORDS**2, 8 * MAX_WORDS**2)
+    """Marginals and best trees for some pairs, or all, as `guided_kernel` describes."""
     cells = len(posterior)
     out = guided_kernel.Parses(
         np.zeros(cells, np.float32), np.zeros(cells, np.uint8), np.zeros(len(shapes)), np.zeros(2)
@@ -61,5 +57,5 @@ def parse_guided(
     if not np.isfinite(posterior.sum() + score.sum()):
         raise ValueError("the scores of links must be finite")
     pairs = np.arange(len(shapes)) if pairs is None else pairs
-    guided_kernel.parse_pairs(_local.forest, pairs, shapes, posterior, score, search, out)
+    guided_kernel.parse_pairs(pairs, shapes, posterior, score, search, out)
     return out

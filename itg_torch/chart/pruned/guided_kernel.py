@@ -3,6 +3,9 @@
 Links with a posterior above a floor are candidates, and words without one drop out. A *guide* is
 chosen among them: likely links that an ITG can produce. Cells that cut through much of the guide
 are pruned. The guide's own tree cuts nothing, so there is always a parse.
+
+This follows Haghighi, Blitzer, DeNero and Klein (2009), who prune by the number of an HMM's links
+that a cell rules out. Here the links are weighted, and chosen so that a tree remains.
 """
 
 from typing import NamedTuple
@@ -10,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.chart.pruned import forest
-from itg_torch.chart.pruned.forest import NEVER, TOO_LARGE, Forest, Grammar, Strips
+from itg_torch.chart.pruned.forest import NEVER, Forest, Grammar, Strips
 from itg_torch.chart.shift_reduce import NO_TREE, UNALIGNED, parse
 from itg_torch.jit.decorators import helper, kernel
+from itg_torch.runtime.signals import interruptible, should_stop, stop_at
 
+MAX_WORDS = 1000  # a side
+FIRST_CELL, ROWS, COLUMNS = range(3)  # of `shapes`, which has a row for each pair
 CHOSEN, IN_TREE = 1, 2  # marks on a cell of the link matrix: a link, and one that is a leaf
 
 
@@ -40,7 +46,8 @@ class Search(NamedTuple):
 def choose_guide(posterior: np.ndarray, floor: float) -> np.ndarray:
     """Partners, taken greedily. A link with likely neighbours goes before a stray one."""
     n, m = posterior.shape
-    places, merits = np.empty(n * m, np.int64), np.empty(n * m)
+    places = np.empty(n * m, np.int64)
+    priorities = np.empty(n * m)
     count = 0
     for i in range(n):
         for j in range(m):
@@ -49,19 +56,24 @@ def choose_guide(posterior: np.ndarray, floor: float) -> np.ndarray:
                 for k in range(max(i - 2, 0), min(i + 3, n)):
                     for w in range(max(j - 2, 0), min(j + 3, m)):
                         around += posterior[k, w] if k != i and w != j else 0.0
-                places[count], merits[count] = i * m + j, -posterior[i, j] * (2 + min(around, 2))
+                places[count] = i * m + j
+                priorities[count] = -posterior[i, j] * (2 + min(around, 2))
                 count += 1
-    order = np.argsort(merits[:count], kind="mergesort")
-    partner, taken = np.empty(n, np.int64), np.empty(m, np.bool_)
+    order = np.argsort(priorities[:count], kind="mergesort")
+    partner = np.empty(n, np.int64)
+    taken = np.empty(m, np.bool_)
     nodes = np.empty((2 * n, 5), np.int64)
     for careful in range(2):  # most pairs need no check link by link
-        partner[:], taken[:] = UNALIGNED, False
+        partner[:] = UNALIGNED
+        taken[:] = False
         for index in order:
             i, j = divmod(places[index], m)
             if partner[i] == UNALIGNED and not taken[j]:
-                partner[i], taken[j] = j, True
+                partner[i] = j
+                taken[j] = True
                 if careful and parse(partner, m, nodes) == NO_TREE:
-                    partner[i], taken[j] = UNALIGNED, False
+                    partner[i] = UNALIGNED
+                    taken[j] = False
         if parse(partner, m, nodes) != NO_TREE:
             break
     return partner
@@ -79,7 +91,8 @@ def _candidates(
             if posterior[i, j] > floor or guide[i] == j:
                 in_source[i] = in_target[j] = True
     rows, columns = np.flatnonzero(in_source), np.flatnonzero(in_target)
-    link, mass = np.empty((len(rows), len(columns))), np.zeros((len(rows) + 1, len(columns) + 1))
+    link = np.empty((len(rows), len(columns)))
+    mass = np.zeros((len(rows) + 1, len(columns) + 1))
     for s, row in enumerate(rows):
         in_row = 0.0
         for u, column in enumerate(columns):
@@ -101,10 +114,10 @@ def _align_pair(
     partner: np.ndarray,
     rules: np.ndarray,
 ) -> float:
-    """Parse one pair, pruning harder until its forest fits the work space.
+    """Parse one pair, pruning harder until its forest fits the budget.
 
     Args:
-        work: must hold n (n + 1) / 2 cells and as many edges, which the guide alone can need.
+        work: for the forest.
         posterior: (n, m) the other model's.
         score: (n, m) finite log-odds of each link against leaving both words unaligned.
         search: the settings.
@@ -116,22 +129,26 @@ def _align_pair(
         The log of the total weight.
     """
     guide = choose_guide(posterior, search.floor)
-    budget = min(len(work.cell), posterior.size + search.cells_per_word * sum(posterior.shape))
-    work = Forest(
-        work.cell[:budget], work.order, work.edges_end, work.edge[: 8 * budget], *work[4:]
-    )
-    floor, limit, weight, no_cells = search.floor, search.strips, 0.0, np.empty((0, 0, 0, 0))
+    budget = min(MAX_WORDS**2, posterior.size + search.cells_per_word * sum(posterior.shape))
+    floor = search.floor
+    limit = search.strips
+    weight = 0.0
+    no_cells = np.empty((0, 0, 0, 0))
     while True:
         rows, columns, link, mass = _candidates(posterior, score, guide, floor, weight)
         runs = np.zeros((max(link.shape) + 1, max(link.shape) + 1))
         grammar = Grammar(link, runs, runs, search.straight, search.inverted, no_cells)
-        size = forest.grow(work, grammar, Strips(mass, limit))
-        if size != TOO_LARGE:
+        if forest.grow(work, grammar, Strips(mass, limit), budget):
             break
-        floor, limit, weight = max(4 * floor, 0.1), max(limit / 2, 0.1), 2 * weight + 0.1
-    found, chosen = np.zeros(link.shape), np.full(len(rows), UNALIGNED)
-    total = forest.marginals(work, size, grammar, found, rules, no_cells)
-    forest.best_alignment(work, size, grammar, chosen)
+        if should_stop():
+            return NEVER
+        floor = max(4 * floor, 0.1)
+        limit = max(limit / 2, 0.1)
+        weight = 2 * weight + 0.1
+    found = np.zeros(link.shape)
+    chosen = np.full(len(rows), UNALIGNED)
+    total = forest.marginals(work, grammar, found, rules, no_cells)
+    forest.best_alignment(work, grammar, chosen)
     for s, i in enumerate(rows):
         for u, j in enumerate(columns):
             marginals[i, j] = min(found[s, u], 1.0)
@@ -140,9 +157,8 @@ def _align_pair(
     return total
 
 
-@kernel
+@interruptible
 def parse_pairs(
-    work: Forest,
     pairs: np.ndarray,
     shapes: np.ndarray,
     posterior: np.ndarray,
@@ -151,9 +167,13 @@ def parse_pairs(
     out: Parses,
 ) -> None:
     """Parse some pairs of a batch. `shapes` has each pair's first cell, n and m."""
-    for pair in pairs:
-        first, n, m = shapes[pair, 0], shapes[pair, 1], shapes[pair, 2]
-        cells, partner = slice(first, first + n * m), np.full(n, UNALIGNED)
+    work = forest.new_forest()
+    for done, pair in enumerate(pairs):
+        if stop_at(done, 1024):
+            return
+        first, n, m = shapes[pair]
+        cells = slice(first, first + n * m)
+        partner = np.full(n, UNALIGNED)
         out.log_totals[pair] = _align_pair(
             work,
             posterior[cells].reshape(n, m),
@@ -177,6 +197,6 @@ def _mark_tree(partner: np.ndarray, m: int, marks: np.ndarray) -> None:
 def mark_guides(shapes: np.ndarray, posterior: np.ndarray, marks: np.ndarray) -> None:
     """Mark as a tree the guide of each pair, among the links with a posterior above 0."""
     for pair in range(len(shapes)):
-        first, n, m = shapes[pair, 0], shapes[pair, 1], shapes[pair, 2]
+        first, n, m = shapes[pair]
         cells = slice(first, first + n * m)
         _mark_tree(choose_guide(posterior[cells].reshape(n, m), 0.0), m, marks[cells])

@@ -1,4 +1,4 @@
-"""Tic-tac-toe pruning. `chart.pruned.tic_tac_toe_tensor` is the twin, and explains it."""
+"""Tic-tac-toe pruning, as `chart.pruned.tic_tac_toe_tensor` defines and explains it."""
 
 import math
 
@@ -21,8 +21,10 @@ def outer_sums(odds: np.ndarray) -> np.ndarray:
 
 @helper
 def write_gains(sums: np.ndarray, s: int, t: int, gain: np.ndarray) -> float:
-    """Make gain[v] - gain[u] the log merit of a source span's cell. Returns the best merit."""
-    gain[0], lowest, best = 0.0, 0.0, -math.inf
+    """Make gain[v] - gain[u] the log figure of merit of a source span's cell. Returns the best."""
+    gain[0] = 0.0
+    lowest = 0.0
+    best = -math.inf
     for j in range(sums.shape[2]):
         inside = max(sums[0, t, j] - sums[0, s, j], 0.0)
         gain[j + 1] = gain[j] + math.log((1 + inside) / (1 + sums[0, s, j] + sums[1, t, j]))
@@ -33,7 +35,8 @@ def write_gains(sums: np.ndarray, s: int, t: int, gain: np.ndarray) -> float:
 @kernel
 def write_mask(odds: np.ndarray, beam: float, mask: np.ndarray) -> None:
     """Set (s, t, u, v) to 1 for the cells that are kept, and to 0 for the other cells."""
-    (n, m), sums = odds.shape, outer_sums(odds)
+    (n, m) = odds.shape
+    sums = outer_sums(odds)
     gain = np.empty(m + 1)
     for s in range(n):
         for t in range(s + 1, n + 1):

@@ -20,28 +20,32 @@ Results = tuple[Tensor, Tensor, Tensor, Tensor | None]  # marginals, log Z, rule
 
 
 def _compiled(dist: ITG, beam: float, best: bool) -> Results | None:
-    """A mask of 0 and 1 is already in the kernel's ring, so it need not pass through the scores.
+    """A mask of 0 and 1 is already in the kernel's semiring, and need not pass through scores.
 
     None if the total comes near the end of float64's range.
     """
-    problem, ring = dist._problem, Real()
-    scores, (n, m) = problem.split(dist._flat), dist.event_shape
+    problem = dist._problem
+    semiring = Real()
+    scores = problem.split(dist._flat)
+    (n, m) = dist.event_shape
     mask = np.zeros((len(scores.link), n + 1, n + 1, m + 1, m + 1))
-    for own, odds, (rows, columns) in zip(
+    for pair_mask, odds, (rows, columns) in zip(
         mask, scores.link.exp().numpy(), problem.lengths.tolist(), strict=True
     ):
-        write_mask(odds[:rows, :columns].copy(), beam, own)
+        write_mask(odds[:rows, :columns].copy(), beam, pair_mask)
     balanced, shift = balance(scores)
-    weights = weigh(ring, balanced)._replace(cells=torch.from_numpy(mask)[None])
-    total, link, rules, _, _ = cpu.sums(ring, weights, problem, True, False, cell_flow=False)
+    weights = weigh(semiring, balanced)._replace(cells=torch.from_numpy(mask)[None])
+    total, link, rules, _, _ = cpu.sums(
+        semiring, weights, problem, True, False, cell_marginals=False
+    )
     if link is None or rules is None or total.min() < 1e-200:
         return None
     links = None
     if best:
         cells = torch.from_numpy(np.where(mask, 0.0, -np.inf))
         links = cpu.best(scores._replace(cells=cells), problem)[..., None] == torch.arange(m)
-    marginals = ring.ratio(link, total[..., None, None]).clamp(max=1)
-    return marginals, ring.log(total) + shift, ring.ratio(rules, total[..., None]), links
+    marginals = semiring.ratio(link, total[..., None, None]).clamp(max=1)
+    return marginals, semiring.log(total) + shift, semiring.ratio(rules, total[..., None]), links
 
 
 def parse_whole(

@@ -1,4 +1,7 @@
-"""Tic-tac-toe pruning (Zhang and Gildea 2005)."""
+"""Tic-tac-toe pruning (Zhang and Gildea 2005; 2006b, section 3.1), as tensor operations.
+
+The figure of merit is Model 1's in one direction, and takes the weights of the grammar in hand.
+"""
 
 import math
 
@@ -10,13 +13,13 @@ from torch.nn.functional import pad
 def tic_tac_toe(odds: Tensor, target_lengths: Tensor, beam: float) -> Tensor:
     """Keep, for each source span, the target spans that Model 1 finds nearly as good as the best.
 
-    A cell's merit is the product, over target words, of null's weight plus that of the source
-    words on the same side of the cell: inside it with inside, outside with outside.
+    A cell's figure of merit is the product, over target words, of null's weight plus that of the
+    source words on the same side of the cell: inside it with inside, outside with outside.
 
     Args:
         odds: (batch, n, m) each link's weight over that of null; 0 in the padding.
         target_lengths: (batch,).
-        beam: the least ratio to the best merit.
+        beam: the least ratio to the best figure of merit.
 
     Returns:
         (batch, n + 1, n + 1, m + 1, m + 1) a mask for `ITG`'s `cells`.

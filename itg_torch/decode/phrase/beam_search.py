@@ -1,35 +1,50 @@
-"""Phrase-based beam search. Tests hold it to enumeration, to the exact programs and to Moses.
+"""Phrase-based beam search under a reordering constraint (Zens et al. 2004, sections 2 and 3).
 
-The input is a lattice, and a sentence the lattice of one path. Coverage, jumps and constraints
-count the lattice's levels. Each uncovered gap runs from one lattice node to another, and a phrase
-may go in it only if paths lead from the one to the phrase and on to the other.
+The input is a lattice (Zhang, Zens and Ney 2007, section 3.2), and a sentence the lattice of one
+path. Coverage, jumps and constraints count the lattice's levels. Each uncovered gap runs from one
+lattice node to another, and a phrase may go in it only if paths lead from the one to the phrase and
+on to the other.
 
 Stacks hold the hypotheses that cover the same number of levels. To fill one, every earlier
 hypothesis offers each span that it may translate next, with the best option after its last word.
-The best offers are scored in full, each making way for its span's next option: cube pruning.
-Hypotheses that the future cannot tell apart are merged, and stay as arcs for the n-best list.
+The best offers are scored in full, each making way for its span's next option. That is cube pruning
+(Huang and Chiang 2007), which the papers do not have. Hypotheses that the future cannot tell apart
+are recombined, and stay as arcs for the n-best list.
+
+Tests hold the search to enumeration, to the exact programs and to Moses.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from itg_torch.decode.phrase import constraints
-from itg_torch.decode.phrase.constraints import IBM, ITG, ITG_COVERAGE, LIMIT, bits
-from itg_torch.decode.phrase.options import Options, extend, rank_after
-from itg_torch.jit.decorators import borrowing, helper, int64, kernel
-from itg_torch.jit.hash_table import ABSENT, FULL, Heap, find, mix, new_heap, new_table, pop, push
+from itg_torch.decode.phrase.constraints import ITG, ITG_COVERAGE, LIMIT, bits
+from itg_torch.decode.phrase.hypotheses import Graph, best_paths, new_graph
+from itg_torch.decode.phrase.options import (
+    AFTER,
+    CLASSES,
+    RANKED,
+    WORDS,
+    Options,
+    extend,
+    rank_after,
+)
+from itg_torch.jit.buffer import Buffer, add_row, new_buffer
+from itg_torch.jit.decorators import borrowing, helper, inline, int64
+from itg_torch.jit.hash_table import ABSENT, HashTable, clear, mix, new_table, set_default
+from itg_torch.jit.heap import Heap, new_heap, pop, push, top_item, top_priority
 from itg_torch.lm.automaton import Language, advance, foresee
-from itg_torch.phrases.phrase_pairs import orientation
-from itg_torch.runtime.signals import heed_signals
+from itg_torch.phrases.phrase_pairs import START, STOP, orientation
+from itg_torch.runtime.signals import interruptible, stop_at
 
-# A hypothesis's columns. Its block is the top of the ITG's stack, which goes on in hypothesis
-# BELOW. MEMORY is a digest of that stack, or the IBM constraint's skipped phrases. ENDS is a digest
-# of the lattice nodes at which the gaps end.
-COVERAGE, WORD_STATE, CLASS_STATE, SPAN, OPTION, START, STOP = range(7)
-BLOCK_START, BLOCK_STOP, BELOW, MEMORY, ENDS, BEFORE, ARC = range(7, 14)
-_FROM, _TAKEN, _NEXT_ARC = range(3)
-_LEAST_RUN = 16  # places that a run takes, so that there are no more runs than the capacity
+MAX_OFFERS = 1 << 23  # for one stack
+# The score is without the option, the future cost that of the gaps, and the rank a row of `ranked`.
+_OFFER = np.dtype(
+    [("score", np.float64), ("future_cost", np.float64)]
+    + [(name, np.int64) for name in ("hypothesis", "span", "rank", "memory")],
+    align=True,
+)
 
 
 class Spans(NamedTuple):
@@ -52,44 +67,63 @@ class Search(NamedTuple):
     oriented: bool  # whether any option scores its orientations
     pops: int  # hypotheses scored for each stack
     stack: int  # and kept
-    capacity: int  # of offers
 
 
-class _Graph(NamedTuple):
-    """The hypotheses, and every way in which each was reached."""
-
-    state: np.ndarray  # (hypotheses, 14)
-    score: np.ndarray
-    ahead: np.ndarray  # the promise of the gaps
-    arc: np.ndarray  # (arcs, 3)
-    arc_score: np.ndarray
-    kept: np.ndarray  # (n + 1, stack)
-    sizes: np.ndarray  # of the stacks; then the numbers of hypotheses and of arcs
-
-
-class _Offers(NamedTuple):
-    heap: Heap
-    what: np.ndarray  # (offers, 4) hypothesis, span, place in `ranked`, memory
-    values: np.ndarray  # (offers, 2) the score without the option, and the promise of the gaps
-    ranked: tuple[np.ndarray, np.ndarray]  # runs of promises and options, from `rank_after`
-    runs: np.ndarray  # where each one starts, by last word and source phrase
-    used: np.ndarray  # one number: how much of `ranked`
-    skips: np.ndarray  # room for `ways_to_skip`
+class _Work(NamedTuple):
+    agenda: Heap
+    offers: Buffer
+    ranked: Buffer  # runs of options, from `rank_after`
+    runs: HashTable  # where each one starts, by last word and source phrase
+    ways: Buffer  # from `_list_ways`
     node_at: np.ndarray  # by level: where the gaps of the hypothesis in hand end
-    merged: np.ndarray  # the table of a stack's hypotheses
+    recombined: HashTable  # a stack's hypotheses
 
 
 @helper
-def _future(options: Options, spans: Spans, ends: int) -> np.ndarray:
-    """At [last - b, a], the best promise from lattice node a to b, for the last `ends` nodes b."""
+def _future_costs(options: Options, spans: Spans, ends: int) -> np.ndarray:
+    """At [last - b, a], the future cost from lattice node a to b, for the last `ends` nodes b."""
     future = np.full((ends, len(spans.level)), -np.inf)
     for row in range(ends):
         future[row, len(spans.level) - 1 - row] = 0
         for span in range(len(spans.score) - 1, -1, -1):
-            a, b = spans.nodes[span, 0], spans.nodes[span, 1]
-            promise = spans.score[span] + options.promise[spans.options[span, 0]]
-            future[row, a] = max(future[row, a], promise + future[row, b])
+            a, b = spans.nodes[span, START], spans.nodes[span, STOP]
+            best = spans.score[span] + options.future_cost[spans.options[span, START]]
+            future[row, a] = max(future[row, a], best + future[row, b])
     return future
+
+
+@inline
+def _list_ways(
+    spans: Spans,
+    settings: Search,
+    last: Any,
+    gap: tuple[int, int, int],
+    s: int,
+    t: int,
+    ways: Buffer,
+) -> None:
+    """List how the constraint lets s .. t - 1 follow a hypothesis, as changes to its memory.
+
+    `gap` is the start of the first gap, and the start and the stop of the one with the span.
+    """
+    first_gap, gap_start, gap_stop = gap
+    kind = settings.constraint
+    ways.size = 0
+    change = 0
+    if kind == LIMIT:
+        allowed = constraints.within_limit(settings.size, first_gap, last.stop, s, t)
+    elif kind == ITG:
+        allowed = constraints.beside_block(last.coverage, last.block_start, last.block_stop, s, t)
+    elif kind == ITG_COVERAGE:
+        allowed = constraints.passes_coverage_test(last.coverage, last.start, last.stop, s, t)
+    elif gap_stop < len(spans.range) - 1:
+        allowed = constraints.is_skipped(last.coverage, last.memory, s, t)
+        change = 1 << s
+    else:
+        constraints.ways_to_skip(spans.range, gap_start, s, settings.size, last.memory, ways)
+        return
+    if allowed:
+        ways[add_row(ways)] = change
 
 
 @borrowing
@@ -99,88 +133,79 @@ def _offer(
     future: np.ndarray,
     words: Language,
     settings: Search,
-    graph: _Graph,
-    offers: _Offers,
+    graph: Graph,
+    work: _Work,
     covered: int,
 ) -> bool:
-    """Put up all that would cover so many levels. False if there is no room."""
-    n, last, kind, state = len(spans.range) - 1, len(spans.level) - 1, settings.constraint, graph[0]
-    heap, skips, node_at, count = offers.heap, offers.skips, offers.node_at, 0
-    heap.size[0] = 0
-    (promises, ranked), runs, used = offers.ranked, offers.runs, offers.used
+    """Put up all that would cover so many levels. False if that is too many."""
+    agenda, offers, ranked, runs, ways, node_at, _ = work
+    hypotheses = graph.hypotheses
+    n = len(spans.range) - 1
+    last_node = len(spans.level) - 1
+    agenda.size = offers.size = 0
     for width in range(1, min(covered, spans.widest) + 1):
-        for own in graph.kept[covered - width, : graph.sizes[covered - width]]:
-            earlier = own if last > n else 0
+        for number in graph.stacks[covered - width, : graph.sizes[covered - width]]:
+            earlier = number if last_node > n else 0
             while earlier:
-                node_at[state[earlier, START]] = spans.nodes[state[earlier, SPAN], 0]
-                node_at[state[earlier, STOP]] = spans.nodes[state[earlier, SPAN], 1]
-                earlier = state[earlier, BEFORE]
-            coverage, memory = state[own, COVERAGE], state[own, MEMORY]
-            last_start, last_stop = state[own, START], state[own, STOP]
-            low, high = state[own, BLOCK_START], state[own, BLOCK_STOP]
-            gap_stop, first_gap, word = 0, ABSENT, words.start
-            if own and options.length[state[own, OPTION]]:
-                word = options.words[0, state[own, OPTION], options.length[state[own, OPTION]] - 1]
+                step = hypotheses[earlier]
+                node_at[step.start] = spans.nodes[step.span, START]
+                node_at[step.stop] = spans.nodes[step.span, STOP]
+                earlier = step.before
+            last = hypotheses[number]
+            coverage = last.coverage
+            word = words.start
+            if number and options.length[last.option]:
+                word = options.words[WORDS, last.option, options.length[last.option] - 1]
+            first_gap = ABSENT
+            gap_stop = 0
             while gap_stop < n:
                 gap = gap_stop
                 while gap < n and coverage >> gap & 1:
                     gap += 1
-                gap_stop, first_gap = gap, gap if first_gap == ABSENT else first_gap
+                first_gap = gap if first_gap == ABSENT else first_gap
+                gap_stop = gap
                 while gap_stop < n and not coverage >> gap_stop & 1:
                     gap_stop += 1
-                left, row = node_at[gap], last - node_at[gap_stop]
+                left = node_at[gap]
+                row = last_node - node_at[gap_stop]
                 for s in range(gap, gap_stop - width + 1):
-                    t, ways, skips[0] = s + width, 1, 0
-                    if spans.range[s, t, 0] == spans.range[s, t, 1]:
+                    t = s + width
+                    if spans.range[s, t, START] == spans.range[s, t, STOP]:
                         continue
-                    if kind == LIMIT:
-                        ways = constraints.within_limit(settings.size, first_gap, last_stop, s, t)
-                    elif kind == ITG and own:
-                        ways = constraints.beside_block(coverage, low, high, s, t)
-                    elif kind == ITG_COVERAGE:
-                        ways = constraints.passes_coverage_test(
-                            coverage, last_start, last_stop, s, t
-                        )
-                    elif kind == IBM and gap_stop < n:
-                        ways, skips[0] = constraints.is_skipped(coverage, memory, s, t), 1 << s
-                    elif kind == IBM:
-                        ways = constraints.ways_to_skip(
-                            spans.range, gap, s, settings.size, memory, skips
-                        )
-                    if ways == FULL:
-                        return False
-                    if not ways:
+                    _list_ways(spans, settings, last, (first_gap, gap, gap_stop), s, t, ways)
+                    if not ways.size:
                         continue
-                    turn = orientation(last_start, last_stop, s, t)
-                    base = graph.score[own] + settings.distortion * abs(s - last_stop)
-                    if own:
-                        base += options.turns[state[own, OPTION], 4 + turn]
-                        base += settings.straight if s >= last_stop else settings.inverted
-                    others = graph.ahead[own] - future[row, left]
-                    due = constraints.jumps_left(coverage | bits(s, t), n, covered, t)
-                    for span in range(spans.range[s, t, 0], spans.range[s, t, 1]):
-                        a, b = spans.nodes[span, 0], spans.nodes[span, 1]
+                    oriented = orientation(last.start, last.stop, s, t)
+                    base = last.score + settings.distortion * abs(s - last.stop)
+                    if number:
+                        base += options.orientations[last.option, AFTER + oriented]
+                        base += settings.straight if s >= last.stop else settings.inverted
+                    other_gaps = last.future_cost - future[row, left]
+                    jumps = constraints.jumps_left(coverage | bits(s, t), n, covered, t)
+                    for span in range(spans.range[s, t, START], spans.range[s, t, STOP]):
+                        a, b = spans.nodes[span, START], spans.nodes[span, STOP]
                         if s == gap and a != left:
                             continue
-                        rest = others + future[row, b] + (future[last - a, left] if s > gap else 0)
+                        rest = other_gaps + future[row, b]
+                        rest += future[last_node - a, left] if s > gap else 0
                         if rest == -np.inf:
                             continue
-                        first, stop = spans.options[span, 0], spans.options[span, 1]
-                        run, at = find(runs, word << 32 | first), used[0]
-                        if count + ways > settings.capacity or at + stop - first >= len(promises):
+                        if offers.size + ways.size > MAX_OFFERS:
                             return False
-                        if runs[run, 1] == ABSENT:
-                            rank_after(options, words, word, first, stop, offers.ranked, at)
-                            runs[run, 0], runs[run, 1] = word << 32 | first, at
-                            used[0] += max(stop - first + 1, _LEAST_RUN)
-                        at, score = runs[run, 1], base + spans.score[span]
-                        promise = promises[at] + options.turns[ranked[at], turn]
-                        for way in range(ways):
-                            for column, x in enumerate((own, span, at, memory ^ skips[way])):
-                                offers.what[count, column] = x
-                            offers.values[count, 0], offers.values[count, 1] = score, rest
-                            push(heap, score + rest + promise + settings.distortion * due, count)
-                            count += 1
+                        first, stop = spans.options[span, START], spans.options[span, STOP]
+                        rank = set_default(runs, word << 32 | first, ranked.size)
+                        if rank == ranked.size:
+                            rank_after(options, words, word, first, stop, ranked)
+                        score = base + spans.score[span]
+                        best = ranked[rank]
+                        phrase = best.future_cost + options.orientations[best.item, oriented]
+                        priority = score + rest + phrase + settings.distortion * jumps
+                        for way in range(ways.size):
+                            offer = offers[add_row(offers)]
+                            offer.hypothesis, offer.span, offer.rank = number, span, rank
+                            offer.memory = last.memory ^ ways[way]
+                            offer.score, offer.future_cost = score, rest
+                            push(agenda, priority, offers.size - 1)
     return True
 
 
@@ -191,82 +216,100 @@ def _fill(
     words: Language,
     classes: Language,
     settings: Search,
-    graph: _Graph,
-    offers: _Offers,
+    graph: Graph,
+    work: _Work,
     covered: int,
 ) -> None:
     """Score the best offers, and keep the best of the hypotheses that they give."""
-    n, state, heap, what = len(spans.range) - 1, graph.state, offers.heap, offers.what
-    table = offers.merged
-    for row in range(len(table)):
-        table[row, 1] = ABSENT
-    first = size = graph.sizes[-2]
-    promises, ranked = offers.ranked
+    agenda, offers, ranked, _, _, _, recombined = work
+    hypotheses, arcs, stacks, sizes = graph
+    n = len(spans.range) - 1
+    first = hypotheses.size
+    clear(recombined)
     for _ in range(settings.pops):
-        if not heap.size[0]:
+        if not agenda.size:
             break
-        priority, offer = heap.priority[0], heap.item[0]
-        own, span, rank, memory = what[offer, 0], what[offer, 1], what[offer, 2], what[offer, 3]
-        option, base, rest = ranked[rank], offers.values[offer, 0], offers.values[offer, 1]
-        a, b, length = spans.nodes[span, 0], spans.nodes[span, 1], options.length[option]
+        priority = top_priority(agenda)
+        offer = offers[top_item(agenda)]
+        last = hypotheses[offer.hypothesis]
+        taken, following = ranked[offer.rank], ranked[offer.rank + 1]
+        option = taken.item
+        length = options.length[option]
+        a, b = spans.nodes[offer.span, START], spans.nodes[offer.span, STOP]
         s, t = spans.level[a], spans.level[b]
-        turn = orientation(state[own, START], state[own, STOP], s, t)
-        word_state, class_state = state[own, WORD_STATE], state[own, CLASS_STATE]
-        foresee(words.model, word_state, options.words[0, option, 0])
-        foresee(words.model, words.model.suffix[word_state], options.words[0, option, 0])
+        oriented = orientation(last.start, last.stop, s, t)
+        foresee(words.model, last.word_state, options.words[WORDS, option, 0])
+        foresee(words.model, words.model.suffix[last.word_state], options.words[WORDS, option, 0])
         if classes.weight:
-            foresee(classes.model, class_state, options.words[1, option, 0])
-        pop(heap)  # while those are fetched
-        if ranked[rank + 1] != ABSENT:
-            what[offer, 2] += 1
-            priority += promises[rank + 1] + options.turns[ranked[rank + 1], turn]
-            push(heap, priority - promises[rank] - options.turns[option, turn], offer)
-        by_words, word_state = extend(words, word_state, options.words, int64(0), option, length)
-        by_class, class_state = extend(
-            classes, class_state, options.words, int64(1), option, length
+            foresee(classes.model, last.class_state, options.words[CLASSES, option, 0])
+        popped = pop(agenda)  # while those are fetched
+        if following.item != ABSENT:
+            offer.rank += 1
+            priority += following.future_cost + options.orientations[following.item, oriented]
+            priority = priority - taken.future_cost - options.orientations[option, oriented]
+            push(agenda, priority, popped)
+        by_words, word_state = extend(
+            words, last.word_state, options.words, int64(WORDS), option, length
         )
-        total = base + options.score[option] + options.turns[option, turn] + by_words + by_class
-        low, high, below = s, t, own
-        if settings.constraint == ITG:
-            while below and (state[below, BLOCK_STOP] == low or state[below, BLOCK_START] == high):
-                low, high = min(low, state[below, BLOCK_START]), max(high, state[below, BLOCK_STOP])
-                below = state[below, BELOW]
-            memory = mix(state[below, MEMORY], 64 * low + high)
-        coverage, key = state[own, COVERAGE] | bits(s, t), int64(0)
-        ends = (
-            state[own, ENDS] ^ mix(int64(-1), a) ^ mix(int64(-1), b)
-        )  # where two phrases meet, they cancel
+        by_class, class_state = extend(
+            classes, last.class_state, options.words, int64(CLASSES), option, length
+        )
+        total = offer.score + options.score[option] + options.orientations[option, oriented]
+        total = total + by_words + by_class
+        low, high = s, t
+        below = offer.hypothesis
+        memory = offer.memory
+        if settings.constraint == ITG:  # shift, and reduce with each block that it touches
+            while below:
+                block = hypotheses[below]
+                if block.block_stop != low and block.block_start != high:
+                    break
+                low, high = min(low, block.block_start), max(high, block.block_stop)
+                below = block.below
+            memory = mix(hypotheses[below].memory, 64 * low + high)
+        coverage = last.coverage | bits(s, t)
+        ends = last.ends ^ mix(int64(-1), a) ^ mix(int64(-1), b)  # where phrases meet, they cancel
+        key = int64(0)
         if covered == n:
             total += words.weight * advance(words.model, word_state, words.end)[0]
             total += classes.weight * advance(classes.model, class_state, classes.end)[0]
-            total += options.turns[option, 4 + orientation(s, t, n, n + 1)]
+            total += options.orientations[option, AFTER + orientation(s, t, n, n + 1)]
         else:
             place = (64 * option + s) * 64 * settings.oriented + t
             for value in (coverage, word_state, class_state, memory, ends, place):
                 key = mix(key + 1, value)
-        row = find(table, key)
-        if table[row, 1] == ABSENT:
-            table[row, 0], table[row, 1] = key, size
-            state[size, ARC], graph.score[size], size = ABSENT, -np.inf, size + 1
-        at, arc = table[row, 1], graph.sizes[-1]
-        for column, value in enumerate((own, span << 32 | option, state[at, ARC])):
-            graph.arc[arc, column] = value
-        graph.arc_score[arc], state[at, ARC], graph.sizes[-1] = total, arc, arc + 1
-        if total > graph.score[at]:
-            graph.score[at], graph.ahead[at] = total, rest
-            step = (coverage, word_state, class_state, span, option, s, t)
-            for column, value in enumerate((*step, low, high, below, memory, ends, own)):
-                state[at, column] = value
-    heap.size[0], graph.sizes[-2] = 0, size
-    for at in range(first, size):
-        due = constraints.jumps_left(state[at, COVERAGE], n, covered, state[at, STOP])
-        push(heap, graph.score[at] + graph.ahead[at] + settings.distortion * due, at)
-    graph.sizes[covered] = min(size - first, settings.stack)
-    for place in range(graph.sizes[covered]):
-        graph.kept[covered, place] = pop(heap)
+        number = set_default(recombined, key, hypotheses.size)
+        if number == hypotheses.size:
+            add_row(hypotheses)
+            hypotheses[number].last_arc = ABSENT
+            hypotheses[number].score = -np.inf
+        new = hypotheses[number]
+        arc = arcs[add_row(arcs)]
+        arc.origin = offer.hypothesis
+        arc.phrase = offer.span << 32 | option
+        arc.score = total
+        arc.next = new.last_arc
+        new.last_arc = arcs.size - 1
+        if total > new.score:
+            new.score, new.future_cost = total, offer.future_cost
+            new.coverage = coverage
+            new.word_state, new.class_state = word_state, class_state
+            new.span, new.option = offer.span, option
+            new.start, new.stop = s, t
+            new.block_start, new.block_stop = low, high
+            new.below, new.before = below, offer.hypothesis
+            new.memory, new.ends = memory, ends
+    agenda.size = 0
+    for number in range(first, hypotheses.size):
+        new = hypotheses[number]
+        jumps = constraints.jumps_left(new.coverage, n, covered, new.stop)
+        push(agenda, new.score + new.future_cost + settings.distortion * jumps, number)
+    sizes[covered] = min(agenda.size, settings.stack)
+    for place in range(sizes[covered]):
+        stacks[covered, place] = pop(agenda)
 
 
-@kernel
+@interruptible
 def search(
     options: Options,
     spans: Spans,
@@ -278,71 +321,29 @@ def search(
     """Write the best paths in rows filled with ABSENT: `span << 32 | option`, in output order.
 
     Returns:
-        The number of paths, or FULL; and how many hypotheses were scored.
+        The number of paths, or ABSENT past MAX_OFFERS; and how many hypotheses were scored.
     """
-    n, capacity = len(spans.range) - 1, settings.capacity
+    n = len(spans.range) - 1
     monotone = settings.constraint == LIMIT and not settings.size
-    future, room = (
-        _future(options, spans, 1 if monotone else len(spans.level)),
-        n * settings.pops + 2,
+    future = _future_costs(options, spans, 1 if monotone else len(spans.level))
+    graph = new_graph(n, settings.stack)
+    work = _Work(
+        agenda=new_heap(),
+        offers=new_buffer(np.empty(4096, _OFFER)),
+        ranked=new_buffer(np.empty(4096, RANKED)),
+        runs=new_table(1024),
+        ways=new_buffer(np.empty(16, np.int64)),
+        node_at=np.append(np.arange(n), len(spans.level) - 1),
+        recombined=new_table(min(settings.pops, 4096)),
     )
-    graph = _Graph(
-        np.empty((room, 14), np.int64), np.empty(room), np.empty(room),
-        np.empty((room, 3), np.int64), np.empty(room),
-        np.zeros((n + 1, settings.stack), np.int64), np.zeros(n + 3, np.int64),
-    )  # fmt: skip
-    offers = _Offers(
-        new_heap(capacity),
-        np.empty((capacity, 4), np.int64),
-        np.empty((capacity, 2)),
-        (np.empty(_LEAST_RUN * capacity), np.empty(_LEAST_RUN * capacity, np.int64)),
-        new_table(capacity),
-        np.zeros(1, np.int64),
-        np.empty(capacity, np.int64),
-        np.append(np.arange(n), len(spans.level) - 1),
-        new_table(settings.pops),
-    )
-    graph.state[0], graph.state[0, START] = 0, ABSENT
-    graph.state[0, WORD_STATE] = advance(words.model, int64(0), words.start)[1]
-    graph.state[0, CLASS_STATE] = advance(classes.model, int64(0), classes.start)[1]
-    graph.score[0], graph.ahead[0], graph.sizes[0], graph.sizes[-2] = 0, future[0, 0], 1, 1
+    empty = graph.hypotheses[0]
+    empty.word_state = advance(words.model, int64(0), words.start)[1]
+    empty.class_state = advance(classes.model, int64(0), classes.start)[1]
+    empty.future_cost = future[0, 0]
     for covered in range(1, n + 1):
-        heed_signals(covered, max(100_000 // settings.pops, 1))
-        if not _offer(options, spans, future, words, settings, graph, offers, covered):
-            return FULL, graph.sizes[-1]
-        _fill(options, spans, words, classes, settings, graph, offers, covered)
-    return _best_paths(graph, graph.kept[n, 0], paths) if graph.sizes[n] else 0, graph.sizes[-1]
-
-
-@helper
-def _best_paths(graph: _Graph, goal: int, paths: np.ndarray) -> int:
-    """Grow paths backwards, best first. A hypothesis's score is the exact estimate of the rest."""
-    room, longest = graph.sizes[-1] + 60 * paths.size, paths.shape[1]
-    heap, step = new_heap(room), np.empty((room, 3), np.int64)  # hypothesis, phrase, next step
-    step[0, 0], step[0, 2], steps, found = goal, ABSENT, 1, 0
-    push(heap, graph.score[goal], 0)
-    while heap.size[0] and found < len(paths):
-        total, own = heap.priority[0], pop(heap)
-        while step[own, 0]:  # follow the best arcs to the start, and leave the others waiting
-            at, following = step[own, 0], ABSENT
-            arc = graph.state[at, ARC]
-            while arc != ABSENT:
-                loss = graph.score[at] - graph.arc_score[arc]
-                best = following == ABSENT and loss == 0
-                if best or steps + paths.size + longest < room:
-                    for column, value in enumerate(
-                        (graph.arc[arc, _FROM], graph.arc[arc, _TAKEN], own)
-                    ):
-                        step[steps, column] = value
-                    if best:
-                        following = steps
-                    else:
-                        push(heap, total - loss, steps)
-                    steps += 1
-                arc = graph.arc[arc, _NEXT_ARC]
-            own = following
-        taken = 0
-        while step[own, 2] != ABSENT:
-            paths[found, taken], own, taken = step[own, 1], step[own, 2], taken + 1
-        found += 1
-    return found
+        if stop_at(covered, max(100_000 // settings.pops, 1)):
+            return ABSENT, graph.arcs.size
+        if not _offer(options, spans, future, words, settings, graph, work, covered):
+            return ABSENT, graph.arcs.size
+        _fill(options, spans, words, classes, settings, graph, work, covered)
+    return best_paths(graph, graph.stacks[n, 0], paths) if graph.sizes[n] else 0, graph.arcs.size

@@ -1,4 +1,8 @@
-"""Which source span may be translated next. Tests count the orders that each constraint admits.
+"""Which source span may be translated next (Zens et al. 2004, section 3).
+
+The paper's test for the ITG constraint (section 3.2.2, equations 1 and 2) is `itg-coverage` here.
+It admits more than an ITG does: 92 orders of five blocks, not 90. `itg` keeps a shift-reduce stack
+of blocks, which is exact. Tests count the orders that each constraint admits.
 
 Coverage is a bit for each source word, so a sentence has at most MAX_WORDS.
 """
@@ -6,8 +10,9 @@ Coverage is a bit for each source word, so a sentence has at most MAX_WORDS.
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
+from itg_torch.jit.buffer import Buffer, add_row
 from itg_torch.jit.decorators import helper, inline, int64
-from itg_torch.jit.hash_table import FULL
+from itg_torch.phrases.phrase_pairs import START, STOP
 
 MAX_WORDS = 62
 LIMIT, IBM, ITG, ITG_COVERAGE = range(4)  # monotone and free search are limits of 0 and MAX_WORDS
@@ -58,29 +63,33 @@ def jumps_left(coverage: int, n: int, covered: int, last: int) -> int:
 
 @helper
 def ways_to_skip(
-    ranges: np.ndarray, start: int, stop: int, room: int, skipped: int, out: np.ndarray
-) -> int:
-    """Write the starts, as bits, of each cut of a stretch into phrases. Returns how many, or FULL.
+    ranges: np.ndarray, start: int, stop: int, skips: int, skipped: int, ways: Buffer
+) -> None:
+    """List the starts, as bits, of each cut of a stretch into phrases (section 3.1).
 
-    With those already skipped, there may be `room` phrases. `ranges[s, t]` holds a span's phrases.
+    With those already skipped, there may be `skips` phrases. `ranges[s, t]` holds a span's phrases.
     """
+    room = skips
     while skipped:
-        skipped, room = skipped & (skipped - 1), room - 1
-    count, starts, at, end = 0, int64(0), start, start
+        skipped &= skipped - 1
+        room -= 1
     if start == stop:
-        out[0] = 0
-        return 1
+        ways[add_row(ways)] = 0
+        return
+    starts = int64(0)
+    at = end = start
     while room > 0 or starts:  # depth first; the phrase from `at` is tried with each `end`
         end += 1
         if end > stop or room <= 0:
             if not starts:
                 break
-            end, at, room = at, 63 - leading_zeros(starts), room + 1
+            end = at
+            at = 63 - leading_zeros(starts)
             starts ^= 1 << at
-        elif ranges[at, end, 0] < ranges[at, end, 1] and end < stop:
-            starts, at, room = starts | 1 << at, end, room - 1
-        elif ranges[at, end, 0] < ranges[at, end, 1]:
-            if count == len(out):
-                return FULL
-            out[count], count = starts | 1 << at, count + 1
-    return count
+            room += 1
+        elif ranges[at, end, START] < ranges[at, end, STOP] and end < stop:
+            starts |= 1 << at
+            at = end
+            room -= 1
+        elif ranges[at, end, START] < ranges[at, end, STOP]:
+            ways[add_row(ways)] = starts | 1 << at

@@ -1,4 +1,8 @@
-"""The exact dynamic programs for phrases under the IBM and the ITG constraints."""
+"""The exact dynamic programs for phrases (Zens et al. 2004, sections 3.1 and 3.2.1).
+
+The paper's table Q for the ITG constraints is filled by the word decoder's CYK, with hooks, which
+the paper does not have.
+"""
 
 import numpy as np
 
@@ -9,13 +13,11 @@ from itg_torch.decode.phrase.options import Options
 from itg_torch.decode.word import agenda_kernel
 from itg_torch.decode.word.agenda_kernel import NONE
 from itg_torch.formats.corpus import offsets_of, runs
-from itg_torch.jit.hash_table import ABSENT, FULL
+from itg_torch.jit.hash_table import ABSENT
 from itg_torch.lm import automaton
 from itg_torch.lm.automaton import Language
 from itg_torch.lm.model import LanguageModel
 from itg_torch.runtime.errors import InputError, SearchBudgetError
-
-_FIRST_ROOM = 1 << 14
 
 
 def _itg_problem(
@@ -32,7 +34,9 @@ def _itg_problem(
     row, table = automaton.tabulate(
         model.automaton, np.append([model.start, model.end], vocabulary), model.order > 2
     )
-    n, nothing, (start, stop) = int(places.max()), np.zeros(len(vocabulary) + 2), places.T.copy()
+    n = int(places.max())
+    nothing = np.zeros(len(vocabulary) + 2)
+    (start, stop) = places.T.copy()
     return (
         agenda_kernel.Options(start, stop, words, options.score, n, rules[0], rules[1]),
         agenda_kernel.Language(row, table * weight, model.order > 2),
@@ -51,7 +55,8 @@ def search(
     max_items: int,
 ) -> tuple[np.ndarray, int]:
     """(1, steps) the best path as the beam search gives it, and the work that it took."""
-    spans, (kind, skips) = choices.spans, constraint
+    spans = choices.spans
+    (kind, skips) = constraint
     if kind not in (IBM, ITG) and constraint != (LIMIT, 0):
         raise InputError("an exact program exists for monotone, ibm:K and itg. Use the beam.")
     if len(spans.level) > len(spans.range) or np.diff(spans.range).max() > 1:
@@ -60,18 +65,16 @@ def search(
     words, *others = choices.options
     options = Options(words.take(option, 1), *(part[option] for part in others))
     ranges = offsets_of(np.diff(spans.options)[:, 0])[spans.range]
-    path, room = np.full(len(ranges) - 1, ABSENT), 0
+    path = np.full(len(ranges) - 1, ABSENT)
     if kind == ITG:
         problem = _itg_problem(spans.nodes[span], options, model, language.weight, rules)
-    while room < max_items:
-        room = min(max(8 * room, _FIRST_ROOM), max_items)
-        if kind == ITG:
-            strategy = agenda_kernel.Strategy(True, True, np.inf, room)
-            count, _, work = agenda_kernel.search(*problem, strategy, path)
-        else:
-            count, work = skipping.search(options, ranges, language, skips, room, path)
-        if count != FULL:
-            return (span << 32 | option)[None, path[:count][:: 1 if kind == ITG else -1]], work
-    raise SearchBudgetError(
-        f"the exact program needs more than {max_items:,} items. Raise --max-items, or use a beam."
-    )
+        strategy = agenda_kernel.Strategy(True, True, np.inf, max_items)
+        count, _, work = agenda_kernel.search(*problem, strategy, path)
+    else:
+        count, work = skipping.search(options, ranges, language, skips, max_items, path)
+    if count == ABSENT:
+        raise SearchBudgetError(
+            f"the exact program needs more than {max_items:,} items. Raise --max-items, or use a"
+            " beam."
+        )
+    return (span << 32 | option)[None, path[:count][:: 1 if kind == ITG else -1]], work

@@ -1,4 +1,8 @@
-"""The log-linear phrase model: an input's options, and the features of paths through them."""
+"""The log-linear phrase model: an input's options, and the features of paths through them.
+
+The model is that of Zens et al. (2004, section 2) and Zhang, Zens and Ney (2007, equation 4). It
+adds lexicalised orientations (Tillmann 2004), a pair's rarity, and the weight of reordering rules.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,13 +14,14 @@ import numpy as np
 
 from itg_torch.decode.phrase import options
 from itg_torch.decode.phrase.beam_search import Spans
-from itg_torch.decode.phrase.options import Options
+from itg_torch.decode.phrase.options import CLASSES, WORDS, Options
 from itg_torch.formats.corpus import offsets_of
 from itg_torch.formats.lattices import Lattice
 from itg_torch.formats.moses import as_keys, unescape
 from itg_torch.lm import automaton
 from itg_torch.lm.automaton import Language
 from itg_torch.lm.model import LanguageModel
+from itg_torch.phrases.phrase_pairs import START, STOP
 from itg_torch.phrases.table import PhraseTable
 from itg_torch.phrases.templates import Templates
 
@@ -30,8 +35,9 @@ _ENDS = np.cumsum(list(FEATURES.values())).tolist()
 PLACE = {
     name: slice(end - size, end) for (name, size), end in zip(FEATURES.items(), _ENDS, strict=True)
 }
-_OWN = PLACE["LM0"].start
+_OF_PHRASE = PLACE["LM0"].start
 _ARCS = slice(PLACE["InputFeature0"].start, PLACE["Rules0"].stop)
+_LEXICAL = [1, 3]  # the lexical weights among the translation scores
 _RANGE = np.arange(2)
 _COPYING = -100.0
 
@@ -50,7 +56,7 @@ class Phrases(NamedTuple):
     target: np.ndarray  # in the numbers of `PhraseTable.numbers`
     masks: np.ndarray
     features: np.ndarray
-    turns: np.ndarray
+    orientations: np.ndarray
 
 
 class Choices(NamedTuple):
@@ -99,13 +105,16 @@ class PhraseModel:
     def weighted(self, weights: np.ndarray, limit: int) -> Weighted:
         words, classes = (
             Language(
-                own.automaton, float(weights[PLACE[name]][0]) * math.log(10), own.start, own.end
+                model.automaton,
+                float(weights[PLACE[name]][0]) * math.log(10),
+                model.start,
+                model.end,
             )
-            for own, name in ((self.words, "LM0"), (self.classes or self.words, "LM1"))
+            for model, name in ((self.words, "LM0"), (self.classes or self.words, "LM1"))
         )
-        own, memory = self.table, np.zeros(len(self.table.target))
+        entries = self.table.target, self.table.pad, self.table.features
         used = weights[: PLACE["WordPenalty0"].stop]
-        table = options.Table(own.target, own.pad, own.features, used, self._numbers, memory)
+        table = options.Table(*entries, used, self._numbers, np.zeros(len(self.table.target)))
         classes = classes if self.classes else classes._replace(weight=0.0)
         return Weighted(weights, limit, (words, classes), table)
 
@@ -114,23 +123,29 @@ class PhraseModel:
 
     def _candidates(self, sources: np.ndarray, weighted: Weighted) -> Phrases:
         """For padded rows of numbers. A word with no entry of its own can be copied."""
-        table, pad = self.table, self.table.pad
+        table = self.table
+        pad = self.table.pad
         entry, row = options.best_entries(
             weighted.table, weighted.languages, table.look_up(sources), weighted.limit
         )
         alone = (sources[:, 1:] == pad).all(1)
         alone[row] = False
-        copied, words = np.flatnonzero(alone), sources[alone]
+        copied = np.flatnonzero(alone)
+        words = sources[alone]
         flat = np.zeros((len(copied), 5)), np.full((len(copied), 8), -math.log(4))
-        listed = (part[entry] for part in (table.target, table.masks, table.features, table.turns))
+        listed = (
+            part[entry] for part in (table.target, table.masks, table.features, table.orientations)
+        )
         groups = [(row, *listed), (copied, words, 1 * (words != pad), *flat)]
         if self.templates is not None:
-            own = self.templates.table
+            templates = self.templates.table
             entry, row, target, lexical = self.templates.fill(sources, pad)
-            features = own.features[entry]
-            features[:, [1, 3]] = lexical
-            groups.append((row, target, own.masks[entry], features, own.turns[entry]))
-        group = np.repeat(np.arange(len(groups)), [len(own[0]) for own in groups])
+            features = templates.features[entry]
+            features[:, _LEXICAL] = lexical
+            groups.append(
+                (row, target, templates.masks[entry], features, templates.orientations[entry])
+            )
+        group = np.repeat(np.arange(len(groups)), [len(part[0]) for part in groups])
         phrases = Phrases(*map(np.concatenate, zip(*groups, strict=True)))
         sizes = (phrases.target != pad).sum(1)
         more = [-sizes, np.ones(len(sizes)), group == 2, _COPYING * (group == 1)]
@@ -140,29 +155,29 @@ class PhraseModel:
         self, phrases: Phrases, spellings: Sequence[str], weighted: Weighted
     ) -> tuple[Phrases, Options]:
         """The most promising translations of each source phrase."""
-        size, target, (weights, limit, languages, _) = (
-            len(self.table.words),
-            phrases.target,
-            weighted,
-        )
+        size = len(self.table.words)
+        target = phrases.target
+        (weights, limit, languages, _) = weighted
         words = self._numbers.take(target, 1, mode="clip")
         if (new := target >= size).any():
-            words[0, new] = self.words.numbers(spellings)[target[new] - size]
-            words[1, new] = (self.classes or self.words).unknown
-        length, score = (
-            (target != self.table.pad).sum(1),
-            (phrases.features * weights[:_OWN]).sum(1),
-        )
-        promise = score + options.score_alone(languages, words, length)
-        order = np.lexsort((-promise, phrases.source))
+            words[WORDS, new] = self.words.numbers(spellings)[target[new] - size]
+            words[CLASSES, new] = (self.classes or self.words).unknown
+        length = (target != self.table.pad).sum(1)
+        score = (phrases.features * weights[:_OF_PHRASE]).sum(1)
+        future_cost = score + options.score_alone(languages, words, length)
+        order = np.lexsort((-future_cost, phrases.source))
         source = phrases.source[order]
         order = order[np.arange(len(order)) - np.searchsorted(source, source) < limit]
-        phrases, words = Phrases._make(part[order] for part in phrases), words.take(order, 1)
-        turns = phrases.turns * weights[PLACE["Orientation0"]]
-        return phrases, Options(words, length[order], score[order], promise[order], turns)
+        phrases = Phrases._make(part[order] for part in phrases)
+        words = words.take(order, 1)
+        orientations = phrases.orientations * weights[PLACE["Orientation0"]]
+        return phrases, Options(
+            words, length[order], score[order], future_cost[order], orientations
+        )
 
     def choices(self, lattice: Lattice, weighted: Weighted) -> Choices:
-        table, labels = self.table, lattice.labels
+        table = self.table
+        labels = lattice.labels
         numbers = table.numbers(labels)
         single = np.full((len(lattice.word), table.source.shape[1]), -1)
         single[:, 0] = np.arange(len(single))
@@ -177,7 +192,7 @@ class PhraseModel:
         size = lattice.level[-1] + 1
         place = lattice.level[nodes] @ [size, 1]
         order = np.argsort(place, kind="stable")
-        order = order[bounds[order, 0] < bounds[order, 1]]
+        order = order[bounds[order, START] < bounds[order, STOP]]
         ranges = np.searchsorted(place[order], np.arange(size**2).reshape(size, size, 1) + _RANGE)
         arcs = arcs[order]
         features = np.append(lattice.scores, [[0, 0]], 0)[arcs].sum(1)
@@ -189,29 +204,35 @@ class PhraseModel:
     def features(self, choices: Choices, span: np.ndarray, option: np.ndarray) -> np.ndarray:
         """(paths, features), for (paths, steps) spans and options in output order; -1 pads."""
         phrases, options, spans, *_ = choices
-        used, n = span >= 0, spans.level[-1]
+        used = span >= 0
+        n = spans.level[-1]
         out = np.zeros((len(span), _ENDS[-1]))
-        out[:, :_OWN] = (phrases.features[option] * used[..., None]).sum(1)
+        out[:, :_OF_PHRASE] = (phrases.features[option] * used[..., None]).sum(1)
         out[:, _ARCS] = (choices.features[span] * used[..., None]).sum(1)
         real = np.arange(options.words.shape[2]) < (options.length[option] * used)[..., None]
-        for which, (name, own) in enumerate((("LM0", self.words), ("LM1", self.classes))):
-            if own is not None:
-                tokens, offsets = options.words[which, option][real], offsets_of(real.sum((1, 2)))
+        for which, (name, model) in enumerate((("LM0", self.words), ("LM1", self.classes))):
+            if model is not None:
+                tokens = options.words[which, option][real]
+                offsets = offsets_of(real.sum((1, 2)))
                 scores = automaton.score_sentences(
-                    own.automaton, tokens, offsets, own.start, own.end
+                    model.automaton, tokens, offsets, model.start, model.end
                 )
                 out[:, PLACE[name].start] = scores * math.log(10)
         # With a phrase before the sentence and one after it, each step has a predecessor.
         levels = np.tile([n, n + 1], (len(span), span.shape[1] + 2, 1))
-        levels[:, 0], levels[:, 1:-1][used] = (-1, 0), spans.level[spans.nodes[span[used]]]
-        start, stop = levels[..., 0], levels[..., 1]
+        levels[:, 0] = (-1, 0)
+        levels[:, 1:-1][used] = spans.level[spans.nodes[span[used]]]
+        start, stop = levels[..., START], levels[..., STOP]
         jump = start[:, 1:] - stop[:, :-1]
-        turn = np.where(jump >= 0, 1 * (jump > 0), 2 + (stop[:, 1:] != start[:, :-1]))
+        orientation = np.where(jump >= 0, 1 * (jump > 0), 2 + (stop[:, 1:] != start[:, :-1]))
         out[:, PLACE["Distortion0"].start] = -(abs(jump[:, :-1]) * used).sum(1)
-        rules = self.rule_scores()[turn[:, 1:-1] // 2]
+        rules = self.rule_scores()[orientation[:, 1:-1] // 2]
         out[:, PLACE["Inversion0"].start] = (rules * used[:, 1:]).sum(1)
         taken = np.concatenate(
-            [own[..., None] == np.arange(4) for own in (turn[:, :-1], turn[:, 1:])], 2
+            [side[..., None] == np.arange(4) for side in (orientation[:, :-1], orientation[:, 1:])],
+            2,
         )
-        out[:, PLACE["Orientation0"]] = (phrases.turns[option] * (taken & used[..., None])).sum(1)
+        out[:, PLACE["Orientation0"]] = (
+            phrases.orientations[option] * (taken & used[..., None])
+        ).sum(1)
         return out

@@ -4,8 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.jit.buffer import Buffer, reserve, view
 from itg_torch.jit.decorators import helper, inline, int64, kernel
+from itg_torch.jit.hash_table import ABSENT
 from itg_torch.lm.automaton import Language, advance, foresee
+from itg_torch.phrases.phrase_pairs import START, STOP
+
+WORDS, CLASSES = range(2)  # the language models
+AFTER = 4  # the first column of the orientations to the phrase after
+RANKED = np.dtype([("future_cost", np.float64), ("item", np.int64)], align=True)
 
 
 class Options(NamedTuple):
@@ -14,8 +21,10 @@ class Options(NamedTuple):
     words: np.ndarray  # (2, options, longest) in each language model's numbers
     length: np.ndarray
     score: np.ndarray  # of all that needs no context
-    promise: np.ndarray  # that, and the language models on the phrase alone
-    turns: np.ndarray  # (options, 8) by orientation to the phrase before, and to the one after
+    future_cost: np.ndarray  # that, and the language models on the phrase alone
+    orientations: (
+        np.ndarray
+    )  # (options, 8) by orientation to the phrase before, and to the one after
 
 
 class Table(NamedTuple):
@@ -26,7 +35,7 @@ class Table(NamedTuple):
     features: np.ndarray
     weights: np.ndarray  # of those features, and then the word penalty's
     numbers: np.ndarray  # (2, words) in each language model
-    promise: np.ndarray  # by entry; 0 until it is first needed
+    future_cost: np.ndarray  # by entry; 0 until it is first needed
 
 
 @inline
@@ -52,32 +61,35 @@ def score_alone(
 
 
 @inline
-def insert(
-    values: np.ndarray, items: np.ndarray, first: int, at: int, value: float, item: int
-) -> None:
+def insert(ranked: np.ndarray, first: int, at: int, future_cost: float, item: int) -> None:
     """Into a falling run from `first`, which then ends at `at`."""
-    while at > first and values[at - 1] < value:
-        values[at], items[at], at = values[at - 1], items[at - 1], at - 1
-    values[at], items[at] = value, item
+    while at > first and ranked[at - 1].future_cost < future_cost:
+        ranked[at] = ranked[at - 1]
+        at -= 1
+    ranked[at].future_cost, ranked[at].item = future_cost, item
 
 
 @helper
-def _fill_promise(
+def _fill_future_costs(
     table: Table, languages: tuple[Language, Language], first: int, stop: int
 ) -> None:
     words = np.zeros((2, stop - first, table.target.shape[1]), np.int64)
-    length, own = np.zeros(stop - first, np.int64), np.zeros(stop - first)
+    length = np.zeros(stop - first, np.int64)
+    phrase_score = np.zeros(stop - first)
     for entry in range(first, stop):
         row = entry - first
         for at in range(table.target.shape[1]):
             word = table.target[entry, at]
-            words[0, row, at], words[1, row, at] = table.numbers[0, word], table.numbers[1, word]
+            words[WORDS, row, at] = table.numbers[WORDS, word]
+            words[CLASSES, row, at] = table.numbers[CLASSES, word]
             length[row] += word != table.pad
         for column in range(table.features.shape[1]):
-            own[row] += table.features[entry, column] * table.weights[column]
+            phrase_score[row] += table.features[entry, column] * table.weights[column]
     alone = score_alone(languages, words, length)
     for row in range(stop - first):  # threads that do this at once write the same
-        table.promise[first + row] = own[row] + alone[row] - table.weights[-1] * length[row]
+        table.future_cost[first + row] = (
+            phrase_score[row] + alone[row] - table.weights[-1] * length[row]
+        )
 
 
 @kernel
@@ -85,43 +97,42 @@ def best_entries(
     table: Table, languages: tuple[Language, Language], ranges: np.ndarray, limit: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The most promising entries of each range, and the range of each."""
-    room = np.minimum(ranges[:, 1] - ranges[:, 0], limit).sum()
-    entries, owners, values = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
+    room = np.minimum(ranges[:, STOP] - ranges[:, START], limit).sum()
+    ranked = np.empty(room, RANKED)
+    owners = np.empty(room, np.int64)
     count = 0
     for owner in range(len(ranges)):
-        first, stop, opening = ranges[owner, 0], ranges[owner, 1], count
-        if not table.promise[first:stop].all():
-            _fill_promise(table, languages, first, stop)
+        first = ranges[owner, START]
+        stop = ranges[owner, STOP]
+        opening = count
+        if not table.future_cost[first:stop].all():
+            _fill_future_costs(table, languages, first, stop)
         for entry in range(first, stop):
             if count - opening < limit:
-                owners[count], count = owner, count + 1
-            elif table.promise[entry] <= values[count - 1]:
+                owners[count] = owner
+                count = count + 1
+            elif table.future_cost[entry] <= ranked[count - 1].future_cost:
                 continue
-            insert(values, entries, opening, count - 1, table.promise[entry], entry)
-    return entries, owners
+            insert(ranked, opening, count - 1, table.future_cost[entry], entry)
+    return ranked["item"].copy(), owners
 
 
 @helper
 def rank_after(
-    options: Options,
-    language: Language,
-    word: int,
-    first: int,
-    stop: int,
-    ranked: tuple[np.ndarray, np.ndarray],
-    at: int,
+    options: Options, language: Language, word: int, first: int, stop: int, ranked: Buffer
 ) -> None:
-    """Write a range of options at `at`, by their promise after a word, and then an end mark."""
-    values, items = ranked
+    """Append a range of options, by their future cost after a word, and then an end mark."""
+    at = ranked.size
+    reserve(ranked, stop - first + 1)
+    ranked.size += stop - first + 1
     state = word + 1 if word + 1 < language.model.contexts else 0
     for option in range(first, stop):
-        foresee(language.model, state, options.words[0, option, 0])
+        foresee(language.model, state, options.words[WORDS, option, 0])
     for option in range(first, stop):
-        opening, value = options.words[0, option, 0], options.promise[option]
+        opening = options.words[WORDS, option, 0]
+        future_cost = options.future_cost[option]
         if options.length[option]:
-            gain = (
-                advance(language.model, state, opening)[0] - language.model.probability[opening + 1]
-            )
-            value += language.weight * gain
-        insert(values, items, at, at + option - first, value, option)
-    items[at + stop - first] = -1
+            alone = language.model.probability[opening + 1]
+            future_cost += language.weight * (advance(language.model, state, opening)[0] - alone)
+        insert(view(ranked), at, at + option - first, future_cost, option)
+    ranked[ranked.size - 1].item = ABSENT

@@ -1,4 +1,4 @@
-"""A phrase-based system for sentences and lattices (Zens, Ney, Watanabe and Sumita 2004)."""
+"""A phrase-based system for sentences and lattices (Zens et al. 2004, section 2)."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.decode.phrase import beam_search, constraints, exact
-from itg_torch.decode.phrase.beam_search import Search
+from itg_torch.decode.phrase.beam_search import MAX_OFFERS, Search
 from itg_torch.decode.phrase.model import PLACE, Choices, PhraseModel, Weighted, as_vector
 from itg_torch.decode.settings import PhraseSystemSettings
 from itg_torch.decode.translation import Translation, joined, pieces
 from itg_torch.formats.lattices import Lattice
-from itg_torch.jit.decorators import ordered_map
-from itg_torch.jit.hash_table import ABSENT, FULL
-from itg_torch.models.stage import Run
+from itg_torch.jit.hash_table import ABSENT
 from itg_torch.runtime.errors import SearchBudgetError
+from itg_torch.runtime.run import Run
+from itg_torch.runtime.threads import ordered_map
 from itg_torch.search.lattices import best_path
 
 _CONSTRAINTS = {
@@ -28,7 +28,6 @@ _CONSTRAINTS = {
     "itg-coverage": (constraints.ITG_COVERAGE, 0),
 }
 _PATHS_PER_TRANSLATION = 20  # many paths spell the same words
-_FIRST_OFFERS, _MAX_OFFERS = 1 << 13, 1 << 23
 
 
 class Paths(NamedTuple):
@@ -82,26 +81,24 @@ class PhraseSystem:
         return _CONSTRAINTS[name][0], int(size or _CONSTRAINTS[name][1])
 
     def _beam(self, choices: Choices, rules: list[float], count: int) -> tuple[np.ndarray, int]:
-        search, steps = self.settings.search, np.full((count, choices.spans.level[-1]), ABSENT)
+        search = self.settings.search
+        steps = np.full((count, choices.spans.level[-1]), ABSENT)
         scores = -float(self.weights[PLACE["Distortion0"].start]), rules[0], rules[1]
         oriented = bool(self.weights[PLACE["Orientation0"]].any())
-        room = max(search.pops, _FIRST_OFFERS)
-        settings = Search(*self._constraint, *scores, oriented, search.pops, search.stack, room)
-        languages = self._weighted.languages
-        while settings.capacity <= _MAX_OFFERS:
-            found, work = beam_search.search(*choices[1:3], *languages, settings, steps)
-            if found > 0:
-                return steps[:found], work
-            if found == FULL:
-                settings = settings._replace(capacity=4 * settings.capacity)
-            else:  # every kept hypothesis ran into a dead end; monotone search has none
-                assert (settings.constraint, settings.size) != _CONSTRAINTS["monotone"]
-                settings = settings._replace(constraint=constraints.LIMIT, size=0)
-        raise SearchBudgetError(f"a stack has over {_MAX_OFFERS:,} offers. Lower --stack.")
+        settings = Search(*self._constraint, *scores, oriented, search.pops, search.stack)
+        problem = choices.options, choices.spans, *self._weighted.languages
+        found, work = beam_search.search(*problem, settings, steps)
+        if not found:  # every kept hypothesis ran into a dead end; monotone search has none
+            monotone = settings._replace(constraint=constraints.LIMIT, size=0)
+            found, work = beam_search.search(*problem, monotone, steps)
+        if found == ABSENT:
+            raise SearchBudgetError(f"a stack has over {MAX_OFFERS:,} offers. Lower --stack.")
+        return steps[:found], work
 
     def search(self, lattice: Lattice, count: int) -> Paths:
         """The best paths, for 1 to MAX_WORDS levels."""
-        model, search = self.model, self.settings.search
+        model = self.model
+        search = self.settings.search
         choices = model.choices(lattice, self._weighted)
         rules = (self.weights[PLACE["Inversion0"]] * model.rule_scores()).tolist()
         if search.method == "dp":
@@ -111,36 +108,45 @@ class PhraseSystem:
             )
         else:
             steps, work = self._beam(choices, rules, count)
-        span, option = steps >> 32, np.where(steps < 0, ABSENT, steps & 0xFFFFFFFF)
+        span = steps >> 32
+        option = np.where(steps < 0, ABSENT, steps & 0xFFFFFFFF)
         return Paths(choices, span, option, model.features(choices, span, option), work)
 
     def spell(self, lattice: Lattice, paths: Paths) -> Iterator[list[str]]:
         """Each path's output."""
-        known, pad, used = self.model.spellings, self.model.table.pad, np.unique(paths.option)
-        targets, labels = paths.choices.phrases.target[used].tolist(), lattice.labels
+        known = self.model.spellings
+        pad = self.model.table.pad
+        used = np.unique(paths.option)
+        targets = paths.choices.phrases.target[used].tolist()
+        labels = lattice.labels
         spelt: dict[int, list[str]] = {
             option: [
-                known[w] if w < len(known) else labels[w - len(known)] for w in own if w != pad
+                known[w] if w < len(known) else labels[w - len(known)] for w in numbers if w != pad
             ]
-            for option, own in zip(used.tolist(), targets, strict=True)
+            for option, numbers in zip(used.tolist(), targets, strict=True)
         } | {ABSENT: []}
         return ([word for option in row for word in spelt[option]] for row in paths.option.tolist())
 
     def _describe(self, lattice: Lattice, paths: Paths, row: int, target: list[str]) -> Translation:
-        phrases, used = paths.choices.phrases, paths.span[row] >= 0
-        arcs, option = paths.choices.arcs[paths.span[row, used]], paths.option[row, used]
+        phrases = paths.choices.phrases
+        used = paths.span[row] >= 0
+        arcs = paths.choices.arcs[paths.span[row, used]]
+        option = paths.option[row, used]
         step, place = np.nonzero(phrases.target[option] != self.model.table.pad)
         linked = phrases.masks[option][step, place, None] >> np.arange(arcs.shape[1]) & 1
         j, within = np.nonzero(linked & (arcs[step] >= 0))
         if lattice.reorders:
-            source, i = lattice.words, lattice.word[arcs[step[j], within]]
+            source = lattice.words
+            i = lattice.word[arcs[step[j], within]]
         else:
             path = np.sort(arcs[arcs >= 0])
             source = [lattice.words[word] for word in lattice.word[path]]
             i = np.searchsorted(path, arcs[step[j], within])
-        features, links = paths.features[row], sorted(zip(i.tolist(), j.tolist(), strict=True))
+        features = paths.features[row]
+        links = sorted(zip(i.tolist(), j.tolist(), strict=True))
         named = {k: features[at].tolist() for k, at in PLACE.items() if self.weights[at].any()}
-        score, proven = float((features * self.weights).sum()), self.settings.search.method == "dp"
+        score = float((features * self.weights).sum())
+        proven = self.settings.search.method == "dp"
         return Translation(source, target, links, score, paths.combinations, proven, named)
 
     def _translate(self, lattice: Lattice, best: int) -> Translation:

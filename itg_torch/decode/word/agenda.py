@@ -6,25 +6,20 @@ import numpy as np
 
 from itg_torch.decode.settings import SearchSettings
 from itg_torch.decode.word import agenda_kernel
+from itg_torch.decode.word.agenda_kernel import Strategy
 from itg_torch.decode.word.sentence import Found, Sentence, estimate
-from itg_torch.jit.hash_table import FULL
-
-_FIRST_ROOM = 1 << 13  # items; a search that outgrows its room starts again with more
+from itg_torch.jit.hash_table import ABSENT
 
 
 def search(sentence: Sentence, settings: SearchSettings) -> Found | None:
     """The best translation within the beam, or None if that takes more than the budget."""
-    bounds, room = estimate(sentence, settings.heuristic), 0
+    bounds = estimate(sentence, settings.heuristic)
     beam = -math.log(settings.beam) if settings.beam else math.inf
+    strategy = Strategy(settings.method == "cyk", settings.hooks, beam, settings.max_items)
     chosen = np.empty(sentence.options.length, np.int64)
-    while room < settings.max_items:
-        room = min(max(8 * room, _FIRST_ROOM), settings.max_items)
-        strategy = agenda_kernel.Strategy(settings.method == "cyk", settings.hooks, beam, room)
-        count, score, combinations = agenda_kernel.search(
-            sentence.options, sentence.language, bounds, strategy, chosen
-        )
-        if count != FULL:
-            return Found(
-                [sentence.choices[index] for index in chosen.tolist()], score, combinations
-            )
-    return None
+    count, score, combinations = agenda_kernel.search(
+        sentence.options, sentence.language, bounds, strategy, chosen
+    )
+    if count == ABSENT:
+        return None
+    return Found([sentence.choices[index] for index in chosen.tolist()], score, combinations)

@@ -1,32 +1,44 @@
-"""ITG decoding under a bigram or trigram model. Tests hold it to enumeration and `decode.word.tensor`.
+"""ITG decoding under a bigram or trigram model (Zhang and Gildea 2006a, section 4, Figure 3).
+
+Unlike the paper's, a hypothesis may have no words, and then has no boundaries. A word is inserted
+only before a translated one. Tests hold the search to enumeration and to `decode.word.tensor`.
 
 A hypothesis translates a source span, and is known by its *left* and *right* boundaries: its first
 and last words, one each for bigrams and two for trigrams. Its score leaves out the language
 model's view of the left boundary. One agenda serves A*, which orders by score plus estimate, and
 CYK, which orders by span width first.
 
-A *hook* is a hypothesis with the language model's score for a left boundary that is to follow, in
-place of its own right boundary. Hooks are built only for boundaries that a neighbour has.
+A *hook* (section 4.2) is a hypothesis with the language model's score for a left boundary that is
+to follow, in place of its own right boundary. Hooks are built only for boundaries that a neighbour
+has.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.jit.buffer import Buffer, add_row, new_buffer, put
 from itg_torch.jit.decorators import helper, inline, int64, kernel
-from itg_torch.jit.hash_table import ABSENT, FULL, find, has_room, new_heap, new_table, pop, push
-from itg_torch.runtime.signals import heed_signals
+from itg_torch.jit.hash_table import ABSENT, HashTable, new_table, set_default
+from itg_torch.jit.heap import new_heap, pop, push, top_priority
+from itg_torch.runtime.signals import interruptible, stop_at
 
 START, END = 0, 1  # the first words of the sentence's own vocabulary
 NONE = 1023  # no word; a boundary is (earlier << 10) | later, and a lone word is at the edge
 SILENT = (NONE << 10) | NONE
+LEFT, RIGHT = range(2)  # the columns of boundaries
 HYPOTHESIS, HOOK, GROUP = range(3)
-# The columns of an item. A leaf has its option as FIRST; other children are in output order.
-KIND, FROM, TO, LEFT, RIGHT, FIRST, SECOND, POPPED = range(8)
-AT_PORT, IN_GROUP = 8, 10  # next in a list, by the side that the item faces
 # Port 2 p holds the items that end at position p, and 2 p + 1 those that start there. A group is
-# a port's hypotheses with one left boundary (from FIRST), and the hooks for it (from SECOND).
-_COLUMNS = 12
+# a port's hypotheses with one left boundary (from `first`), and the hooks for it (from `second`).
+# A leaf has its option as `first`; other children are in output order. `at_port` and `in_group` go
+# on in those lists, by the side that the item faces.
+_ITEM = np.dtype(
+    [("score", np.float64), ("priority", np.float64)]
+    + [(name, np.int32) for name in ("kind", "start", "stop", "left", "right")]
+    + [(name, np.int32) for name in ("first", "second", "popped")]
+    + [("at_port", np.int32, 2), ("in_group", np.int32, 2)],
+    align=True,
+)
 
 
 class Options(NamedTuple):
@@ -63,7 +75,7 @@ class Strategy(NamedTuple):
     by_width: bool
     hooks: bool
     beam: float  # drop what is this much worse than the best of its span
-    capacity: int
+    max_items: int
 
 
 @inline
@@ -80,7 +92,10 @@ def _is_full(language: Language, left: int) -> bool:
 @inline
 def _join(language: Language, right: int, left: int) -> float:
     """The scores of a left boundary's words that a right boundary settles."""
-    earlier, later, first, second = right >> 10, right & NONE, left >> 10, left & NONE
+    earlier = right >> 10
+    later = right & NONE
+    first = left >> 10
+    second = left & NONE
     score = (
         _next(language, earlier, later, first) if earlier != NONE or not language.trigram else 0.0
     )
@@ -110,15 +125,16 @@ def _word(word: int) -> tuple[int, int]:
 @kernel
 def leaves(options: Options, language: Language) -> tuple[np.ndarray, np.ndarray]:
     """Each option as a hypothesis: its score, and (options, 2) its boundaries."""
-    scores, edges = options.score.copy(), np.empty((len(options.score), 2), np.int64)
+    scores = options.score.copy()
+    boundaries = np.empty((len(options.score), 2), np.int64)
     for option in range(len(scores)):
         left, right = int64(SILENT), int64(SILENT)
         for word in options.words[option]:
             if word != NONE:
                 score, left, right = concatenate(language, (left, right), _word(word))
                 scores[option] += score
-        edges[option, 0], edges[option, 1] = left, right
-    return scores, edges
+        boundaries[option, LEFT], boundaries[option, RIGHT] = left, right
+    return scores, boundaries
 
 
 @helper
@@ -134,239 +150,182 @@ def _pending(estimate: Estimate, into: np.ndarray, left: int) -> float:
     return into[left >> 10] + second
 
 
-class _Chart(NamedTuple):
-    item: np.ndarray
-    score: np.ndarray
-    merit: np.ndarray
-    table: np.ndarray
-    best: np.ndarray  # by span, the highest merit of a hypothesis
-    counts: np.ndarray  # items used, combinations, and the width in hand
-
-
 @inline
 def _key(kind: int, start: int, stop: int, left: int, right: int) -> int:
     return (kind << 60) | (start << 50) | (stop << 40) | (left << 20) | right
 
 
-@helper
-def _claim(chart: _Chart, row: int, key: int) -> int:
-    """A new item for a key. Past the capacity, the last one is overwritten and the search ends."""
-    own = min(chart.counts[0], len(chart.score) - 1)
-    chart.counts[0] += 1
-    if chart.counts[0] < len(chart.score):
-        chart.table[row, 0], chart.table[row, 1] = key, own
-    chart.item[own, FIRST] = chart.item[own, SECOND] = ABSENT
-    chart.item[own, POPPED] = 0
-    return own
+@inline
+def _item_for(items: Buffer, table: HashTable, key: int) -> int:
+    """The key's item. A new one has no children and no score."""
+    number = set_default(table, key, items.size)
+    if number == items.size:
+        item = items[add_row(items)]
+        item.first = item.second = ABSENT
+        item.popped = False
+        item.score = -np.inf
+    return number
 
 
-@kernel
+@interruptible
 def search(
     options: Options, language: Language, estimate: Estimate, strategy: Strategy, chosen: np.ndarray
 ) -> tuple[int, float, int]:
     """Write the best translation's options in output order.
 
     Returns:
-        Their number, or FULL; the score; and how many combinations were scored.
+        Their number, or ABSENT at the budget; the score; and how many combinations were scored.
     """
-    n, capacity = options.length, strategy.capacity
-    heap, counts = new_heap(2 * capacity), np.zeros(3, np.int64)
-    item, score, merits = (
-        np.empty((capacity, _COLUMNS), np.int32),
-        np.empty(capacity),
-        np.empty(capacity),
-    )
-    table, best = new_table(capacity), np.full((n + 1, n + 1), -np.inf)
-    chart = _Chart(item, score, merits, table, best, counts)
+    n = options.length
+    agenda = new_heap()
+    table = new_table(1024)
+    items = new_buffer(np.empty(1024, _ITEM))
+    best = np.full((n + 1, n + 1), -np.inf)  # by span, the highest priority of a hypothesis
     plain, full, groups = np.full((3, 2 * n + 2), ABSENT)  # by port; full ones are those that hook
+    combinations = np.zeros(1, np.int64)
+    width = np.zeros(1, np.int64)  # the widest that was popped
 
     def offer(
-        kind: int, span: tuple[int, int], left: int, right: int, value: float, a: int, b: int
+        kind: int, span: tuple[int, int], left: int, right: int, score: float, a: int, b: int
     ) -> None:
-        merit = value + estimate.outside[span]
+        priority = score + estimate.outside[span]
         if left != SILENT:
-            merit += _pending(estimate, estimate.into, left)
+            priority += _pending(estimate, estimate.into, left)
             if kind == HOOK:
-                merit -= _pending(estimate, estimate.hooked, right)
+                priority -= _pending(estimate, estimate.hooked, right)
             else:
-                merit += estimate.out_of[right & NONE]
+                priority += estimate.out_of[right & NONE]
         if kind == HYPOTHESIS:
-            if merit < best[span] - strategy.beam:
+            if priority < best[span] - strategy.beam:
                 return
-            best[span] = max(best[span], merit)
-        key = _key(kind, span[0], span[1], left, right)
-        row = find(table, key)
-        own = table[row, 1]
-        if own == ABSENT:
-            own = _claim(chart, row, key)
-            item[own, KIND], item[own, LEFT], item[own, RIGHT] = kind, left, right
-            item[own, FROM], item[own, TO] = span
-        elif score[own] >= value or item[own, POPPED]:
+            best[span] = max(best[span], priority)
+        number = _item_for(items, table, _key(kind, span[0], span[1], left, right))
+        item = items[number]
+        if item.popped or (item.first != ABSENT and item.score >= score):
             return
-        score[own], merits[own], item[own, FIRST], item[own, SECOND] = value, merit, a, b
+        item.kind = kind
+        item.start, item.stop = span
+        item.left, item.right = left, right
+        item.first, item.second = a, b
+        item.score, item.priority = score, priority
         if strategy.by_width:
-            merit = -(counts[2] + 0.5) if kind == HOOK else float(span[0] - span[1])
-        if has_room(heap):
-            push(heap, merit, own)
-        else:
-            counts[0] = capacity
+            priority = -(width[0] + 0.5) if kind == HOOK else float(span[0] - span[1])
+        push(agenda, priority, number)
 
     def combine(a: int, b: int) -> None:
         """Put b's words after those of a, which may be a hook."""
-        in_order = item[a, FROM] < item[b, FROM]
-        value, left, right = 0.0, int64(item[a, LEFT]), int64(item[b, RIGHT])
-        if SILENT not in (item[a, LEFT], item[b, LEFT]):
-            value = options.straight if in_order else options.inverted
+        one, other = items[a], items[b]
+        in_order = one.start < other.start
+        left, right = int64(one.left), int64(other.right)
+        score = 0.0
+        if one.left != SILENT and other.left != SILENT:
+            score = options.straight if in_order else options.inverted
         elif not in_order:
             return
-        if item[a, KIND] == HYPOTHESIS:
-            edges = (left, int64(item[a, RIGHT])), (int64(item[b, LEFT]), right)
-            added, left, right = concatenate(language, edges[0], edges[1])
-            value += added
-        counts[1] += 1
-        span = int64(min(item[a, FROM], item[b, FROM])), int64(max(item[a, TO], item[b, TO]))
-        offer(HYPOTHESIS, span, left, right, value + score[a] + score[b], a, b)
+        if one.kind == HYPOTHESIS:
+            added, left, right = concatenate(
+                language, (left, int64(one.right)), (int64(other.left), right)
+            )
+            score += added
+        combinations[0] += 1
+        span = int64(min(one.start, other.start)), int64(max(one.stop, other.stop))
+        offer(HYPOTHESIS, span, left, right, score + one.score + other.score, a, b)
 
     def hook(a: int, following: int) -> None:
-        counts[1] += 1
-        span = int64(item[a, FROM]), int64(item[a, TO])
-        value = score[a] + _join(language, item[a, RIGHT], following)
-        offer(HOOK, span, int64(item[a, LEFT]), following, value, a, ABSENT)
+        combinations[0] += 1
+        item = items[a]
+        score = item.score + _join(language, item.right, following)
+        span = int64(item.start), int64(item.stop)
+        offer(HOOK, span, int64(item.left), following, score, a, ABSENT)
 
     def group_of(port: int, left: int) -> int:
-        key = _key(GROUP, port, 0, left, 0)
-        row = find(table, key)
-        return table[row, 1] if table[row, 1] != ABSENT else _claim(chart, row, key)
+        return _item_for(items, table, _key(GROUP, port, 0, left, 0))
 
-    def meet_directly(own: int, other: int, side: int) -> None:
+    def meet_directly(current: int, other: int, side: int) -> None:
         while other != ABSENT:
-            for a, b in ((own, other), (other, own)):
+            for a, b in ((current, other), (other, current)):
                 combine(a, b)
-            other = item[other, AT_PORT + side]
+            other = items[other].at_port[side]
 
-    def meet_by_hooks(own: int, port: int, side: int) -> None:
-        left, group = int64(item[own, LEFT]), groups[port ^ 1]
+    def meet_by_hooks(current: int, port: int, side: int) -> None:
+        left = int64(items[current].left)
+        group = groups[port ^ 1]
         while group != ABSENT:
-            hook(own, int64(item[group, LEFT]))
-            group = item[group, AT_PORT]
+            hook(current, int64(items[group].left))
+            group = items[group].at_port[0]
         group = group_of(port, left)
-        if item[group, FIRST] == ABSENT:
-            item[group, LEFT], item[group, AT_PORT], groups[port] = left, groups[port], group
+        if items[group].first == ABSENT:
+            items[group].left = left
+            put(items[group].at_port, 0, groups[port])
+            groups[port] = group
             other = full[port ^ 1]
             while other != ABSENT:
                 hook(other, left)
-                other = item[other, AT_PORT + 1 - side]
-        item[own, IN_GROUP + side], item[group, FIRST] = item[group, FIRST], own
+                other = items[other].at_port[1 - side]
+        put(items[current].in_group, side, items[group].first)
+        items[group].first = current
 
-    values, edges = leaves(options, language)
-    for option, at in enumerate(options.position):
-        offer(
-            HYPOTHESIS,
-            (at, options.stop[option]),
-            edges[option, 0],
-            edges[option, 1],
-            values[option],
-            option,
-            ABSENT,
-        )
-    root, total = ABSENT, -np.inf
+    scores, boundaries = leaves(options, language)
+    for option in range(len(scores)):
+        left, right = boundaries[option]
+        span = options.position[option], options.stop[option]
+        offer(HYPOTHESIS, span, left, right, scores[option], option, ABSENT)
+    root = ABSENT
+    total = -np.inf
     steps = 0
-    while heap.size[0] and counts[0] < capacity and (strategy.by_width or heap.priority[0] > total):
-        own, steps = pop(heap), steps + 1
-        heed_signals(steps, 2048)
-        start, stop, is_hook = item[own, FROM], item[own, TO], item[own, KIND] == HOOK
-        if item[own, POPPED] or (not is_hook and merits[own] < best[start, stop] - strategy.beam):
+    while agenda.size and (strategy.by_width or top_priority(agenda) > total):
+        steps += 1
+        over_budget = items.size > strategy.max_items or agenda.size > 2 * strategy.max_items
+        if over_budget or stop_at(steps, 2048):
+            return ABSENT, total, combinations[0]
+        current = pop(agenda)
+        item = items[current]
+        start, stop = int64(item.start), int64(item.stop)
+        left, right = int64(item.left), int64(item.right)
+        is_hook = item.kind == HOOK
+        if item.popped or (not is_hook and item.priority < best[start, stop] - strategy.beam):
             continue
-        item[own, POPPED], counts[2] = 1, max(counts[2], stop - start)
+        item.popped = True
+        width[0] = max(width[0], stop - start)
         if stop - start == n:
-            whole = score[own] + _as_sentence(
-                language, int64(item[own, LEFT]), int64(item[own, RIGHT])
-            )
+            whole = item.score + _as_sentence(language, left, right)
             if whole > total:
-                root, total = own, whole
+                root = current
+                total = whole
             continue
-        hooks = strategy.hooks and _is_full(language, item[own, LEFT])
+        hooks = strategy.hooks and _is_full(language, left)
         for side, port in enumerate((2 * stop, 2 * start + 1)):
-            if counts[0] + 2 >= capacity:
-                return FULL, total, counts[1]
             if not is_hook:
                 for heads in range(1 if hooks else 2):
-                    meet_directly(own, full[port ^ 1] if heads else plain[port ^ 1], 1 - side)
+                    meet_directly(current, full[port ^ 1] if heads else plain[port ^ 1], 1 - side)
                 listed = full if hooks else plain
-                item[own, AT_PORT + side], listed[port] = listed[port], own
+                put(items[current].at_port, side, listed[port])
+                listed[port] = current
             if hooks:
-                group = group_of(
-                    port ^ 1 if is_hook else port, int64(item[own, RIGHT if is_hook else LEFT])
-                )
-                if counts[0] >= capacity:
-                    return FULL, total, counts[1]
-                other = int64(item[group, FIRST if is_hook else SECOND])
+                group = group_of(port ^ 1 if is_hook else port, right if is_hook else left)
+                other = int64(items[group].first if is_hook else items[group].second)
                 while other != ABSENT:
-                    combine(own if is_hook else other, other if is_hook else own)
-                    other = item[other, IN_GROUP + 1 - side]
+                    combine(current if is_hook else other, other if is_hook else current)
+                    other = items[other].in_group[1 - side]
                 if is_hook:
-                    item[own, IN_GROUP + side], item[group, SECOND] = item[group, SECOND], own
+                    put(items[current].in_group, side, items[group].second)
+                    items[group].second = current
                 else:
-                    meet_by_hooks(own, port, side)
-    if counts[0] >= capacity or root == ABSENT:
-        return FULL, total, counts[1]
-    return _write_options(item, root, chosen), total, counts[1]
+                    meet_by_hooks(current, port, side)
+    return ABSENT if root == ABSENT else _write_options(items, root, chosen), total, combinations[0]
 
 
 @helper
-def _write_options(item: np.ndarray, root: int, chosen: np.ndarray) -> int:
-    stack, count = [root], 0
+def _write_options(items: Buffer, root: int, chosen: np.ndarray) -> int:
+    stack = [root]
+    count = 0
     while stack:
-        own = stack.pop()
-        if item[own, KIND] == HYPOTHESIS and item[own, SECOND] == ABSENT:
-            chosen[count], count = item[own, FIRST], count + 1
+        item = items[stack.pop()]
+        if item.kind == HYPOTHESIS and item.second == ABSENT:
+            chosen[count] = item.first
+            count += 1
             continue
-        if item[own, SECOND] != ABSENT:
-            stack.append(item[own, SECOND])
-        stack.append(item[own, FIRST])
+        if item.second != ABSENT:
+            stack.append(item.second)
+        stack.append(item.first)
     return count
-
-
-@kernel
-def split_bigrams(
-    bigram: np.ndarray, position: np.ndarray, ends: np.ndarray, score: np.ndarray, rounds: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Prices with out_of[v] + into[w] >= bigram[v, w] that make the sentence's bound low.
-
-    Every output word is entered once and left once, so any such prices bound the language model.
-    These come from subgradient descent: a word that many would like to follow gets dearer.
-
-    Args:
-        bigram: (words, words).
-        position: of each option, in order.
-        ends: (options, 2) its first and last words, or NONE.
-        score: its score.
-        rounds: of descent.
-    """
-    size = len(bigram)
-    out_of, into, after = np.zeros(size), np.empty(size), np.zeros(size, np.int64)
-    least, best = np.inf, (out_of.copy(), into.copy())
-    for step in range(rounds):
-        into[:] = -np.inf
-        for v in range(size):
-            for w in range(size if v != END else 0):
-                if bigram[v, w] - out_of[v] > into[w]:
-                    into[w], after[w] = bigram[v, w] - out_of[v], v
-        slope, bound = np.zeros(size), out_of[START] + into[END]
-        slope[START] += 1
-        slope[after[END]] -= 1
-        top, choice = -np.inf, 0
-        for option in range(len(score)):
-            first, last = ends[option, 0], ends[option, 1]
-            value = score[option] + (into[first] + out_of[last] if first != NONE else 0.0)
-            if value > top:
-                top, choice = value, option
-            if option + 1 == len(score) or position[option + 1] != position[option]:
-                bound, top = bound + top, -np.inf
-                if ends[choice, 0] != NONE:
-                    slope[ends[choice, 1]] += 1
-                    slope[after[ends[choice, 0]]] -= 1
-        if bound < least:
-            least, best = bound, (out_of.copy(), into.copy())
-        out_of -= slope * (1.0 - step / rounds) ** 2 * 0.5
-    return best

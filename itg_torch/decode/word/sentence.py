@@ -1,4 +1,8 @@
-"""One sentence's search problem, and the outside estimates for it."""
+"""One sentence's search problem, and its outside estimates (Zhang and Gildea 2006a, section 4.1).
+
+To be admissible, the paper's h_f and h_b here also let a word translate to nothing, and range over
+the sentence markers and the insertable words.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.decode.word import agenda_kernel
-from itg_torch.decode.word.agenda_kernel import END, NONE, START, Estimate, Language, Options
+from itg_torch.decode.word.agenda_kernel import (
+    END,
+    LEFT,
+    NONE,
+    RIGHT,
+    START,
+    Estimate,
+    Language,
+    Options,
+)
+from itg_torch.decode.word.bigram_duals import split_bigrams
 from itg_torch.lm import automaton
 from itg_torch.lm.model import LanguageModel
 
@@ -75,16 +89,18 @@ def estimate(sentence: Sentence, kind: str) -> Estimate:
     bigram[END], bigram[:, START] = -1e4, -1e4
     if kind == "uniform":
         bigram = np.zeros_like(bigram)
-    score, edges = agenda_kernel.leaves(options, language)
-    first, second, last = edges[:, 0] >> 10, edges[:, 0] & NONE, edges[:, 1] & NONE
+    score, boundaries = agenda_kernel.leaves(options, language)
+    first = boundaries[:, LEFT] >> 10
+    second = boundaries[:, LEFT] & NONE
+    last = boundaries[:, RIGHT] & NONE
     score[second != NONE] += bigram[first[second != NONE], second[second != NONE]]
     out_of, into = bigram.max(1), bigram.max(0)
     if kind == "dual":
         ends = np.stack([first, last], 1)
-        out_of, into = agenda_kernel.split_bigrams(bigram, options.position, ends, score, _ROUNDS)
+        out_of, into = split_bigrams(bigram, options.position, ends, score, _ROUNDS)
     entering, leaving = (
-        np.append(price, 0)[np.minimum(word, len(price))]
-        for price, word in ((into, first), (out_of, last))
+        np.append(dual, 0)[np.minimum(word, len(dual))]
+        for dual, word in ((into, first), (out_of, last))
     )
     score += entering + leaving if kind == "dual" else np.maximum(entering, leaving)
     by_word = np.full(options.length, 0.0 if kind == "uniform" else -np.inf)

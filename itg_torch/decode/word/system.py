@@ -1,4 +1,4 @@
-"""A word-based ITG translation system (Wu 1996; Zhang and Gildea 2006)."""
+"""A word-based ITG translation system (Wu 1996; Zhang and Gildea 2006a, section 4)."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -11,10 +11,10 @@ from itg_torch.decode.translation import Translation, joined, pieces
 from itg_torch.decode.word import agenda
 from itg_torch.decode.word.sentence import Found, Sentence, pose
 from itg_torch.decode.word.table import WordTable
-from itg_torch.jit.decorators import ordered_map
 from itg_torch.lm.model import LanguageModel
-from itg_torch.models.stage import Run
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.run import Run
+from itg_torch.runtime.threads import map_all
 
 _NARROWER_BEAMS = (1e-3, 0.05, 0.5, 1.0)
 _STREAMED_SENTENCES = 500
@@ -38,7 +38,8 @@ class WordSystem:
 
     def _search(self, words: Sequence[str]) -> tuple[Found, bool]:
         """At the budget, the beam narrows, so that every sentence gets a translation."""
-        sentence, settings = self._pose(words), self.settings.search
+        sentence = self._pose(words)
+        settings = self.settings.search
         for beam in (settings.beam, *(beam for beam in _NARROWER_BEAMS if beam > settings.beam)):
             if found := agenda.search(sentence, settings.model_copy(update={"beam": beam})):
                 return found, not beam
@@ -65,11 +66,12 @@ class WordSystem:
         if self.settings.search.method == "tensor":
             results = iter(self._search_as_tensors(flat, run))
         else:
-            results = ordered_map(self._search, flat, run.threads)
+            results = iter(map_all(self._search, flat, run.threads))
         return [joined([_spelt(part, *next(results)) for part in parts]) for parts in cut]
 
     def stream(self, sentences: Iterator[Sequence[str]], run: Run) -> Iterator[Translation]:
-        search, line = self.settings.search, 0
+        search = self.settings.search
+        line = 0
         while some := list(islice(sentences, _STREAMED_SENTENCES)):
             for result in self.translate(some, run):
                 line += 1

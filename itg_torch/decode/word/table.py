@@ -30,13 +30,16 @@ class WordTable:
         cls, pairs: Iterable[tuple[Sequence[str], Sequence[str], Sequence[Link]]]
     ) -> "WordTable":
         """From pairs with one-to-one links in source order."""
-        builders, links, rules = (TextBuilder(), TextBuilder()), [], np.ones(2)
-        for source, target, own in pairs:
+        builders = (TextBuilder(), TextBuilder())
+        links = []
+        rules = np.ones(2)
+        for source, target, pair_links in pairs:
             builders[0].add(source)
             builders[1].add(target)
-            links.append(np.array(own, np.int64).reshape(-1, 2))
+            links.append(np.array(pair_links, np.int64).reshape(-1, 2))
         texts = [builder.finish() for builder in builders]
-        pair, flat = np.repeat(np.arange(len(links)), list(map(len, links))), np.concatenate(links)
+        pair = np.repeat(np.arange(len(links)), list(map(len, links)))
+        flat = np.concatenate(links)
         rules += np.bincount(np.diff(flat[:, 1])[np.diff(pair) == 0] < 0, minlength=2)
         places = [text.offsets[pair] + side for text, side in zip(texts, flat.T, strict=True)]
         partners = np.full(len(texts[0].tokens), len(texts[1].words))
@@ -58,7 +61,8 @@ class WordTable:
     def _best(self, row: int, k: int, weights: Weights) -> tuple[list[tuple[str, float]], float]:
         """A row's commonest words with their scores, and the score of no word."""
         entries = slice(*self.counts.indptr[row : row + 2])
-        columns, counts = self.counts.indices[entries], self.counts.data[entries]
+        columns = self.counts.indices[entries]
+        counts = self.counts.data[entries]
         real = columns < len(self.target)
         best = np.argsort(-counts[real], kind="stable")[:k]
         columns = np.append(columns[real][best], len(self.target))

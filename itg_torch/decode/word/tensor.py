@@ -1,4 +1,7 @@
-"""Exact bigram ITG decoding with hooks, as batched tensor operations: O(n^3 v^3) for v words."""
+"""Exact bigram ITG decoding with hooks, as batched tensor operations: O(n^3 v^3) for v words.
+
+This is the factorisation in Figure 3 of Zhang and Gildea (2006a), without their A*.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +12,7 @@ from torch import Tensor
 from itg_torch.chart.scores import NEVER
 from itg_torch.chart.semirings import Tropical
 from itg_torch.decode.word import agenda_kernel
-from itg_torch.decode.word.agenda_kernel import END, NONE, START
+from itg_torch.decode.word.agenda_kernel import END, LEFT, NONE, RIGHT, START
 from itg_torch.decode.word.sentence import Found, Sentence
 
 
@@ -58,7 +61,8 @@ class _Chart:
     @staticmethod
     def children(table: dict[int, Tensor], width: int) -> tuple[Tensor, Tensor]:
         """(batch, spans, splits, ...) the left and the right ones."""
-        spans, splits = table[1].shape[1] - width + 1, range(1, width)
+        spans = table[1].shape[1] - width + 1
+        splits = range(1, width)
         left = torch.stack([table[k][:, :spans] for k in splits], 2)
         return left, torch.stack([table[width - k][:, k:] for k in splits], 2)
 
@@ -89,17 +93,18 @@ def search(sentences: Sequence[Sentence], device: str = "cpu") -> list[Found]:
     """The best translation of each sentence. Like lengths waste least on padding."""
     n = max(sentence.options.length for sentence in sentences)
     size = max(sentence.language.table.shape[1] for sentence in sentences)
-    leaves, bigram = (
-        np.full((len(sentences), n, size, size), NEVER),
-        np.full((len(sentences), size, size), NEVER),
-    )
-    deleted, origins = np.full((len(sentences), n), NEVER), {}
+    leaves = np.full((len(sentences), n, size, size), NEVER)
+    bigram = np.full((len(sentences), size, size), NEVER)
+    deleted = np.full((len(sentences), n), NEVER)
+    origins = {}
     for row, (choices, options, language) in enumerate(sentences):
         words = language.table.shape[1]
         bigram[row, :words, :words] = language.table[language.row[-1]]
-        score, edges = agenda_kernel.leaves(options, language)
+        score, boundaries = agenda_kernel.leaves(options, language)
         for index in np.argsort(score):  # the best option for each entry is written last
-            at, first, last = choices[index].position, edges[index, 0] >> 10, edges[index, 1] & NONE
+            at = choices[index].position
+            first = boundaries[index, LEFT] >> 10
+            last = boundaries[index, RIGHT] & NONE
             origins[row, at, first, last] = choices[index]
             if first == NONE:
                 deleted[row, at] = score[index]
@@ -109,9 +114,13 @@ def search(sentences: Sequence[Sentence], device: str = "cpu") -> list[Found]:
     chart = _Chart(*(torch.tensor(x, device=device) for x in (leaves, deleted, bigram, rules)))
     found = []
     for row, sentence in enumerate(sentences):
-        length, own = sentence.options.length, chart.bigram[row]
-        whole = own[START, :, None] + chart.inside[length][row, 0] + own[:, END]
-        score, nothing = float(whole.max()), float(chart.silent[length][row, 0] + own[START, END])
+        length = sentence.options.length
+        language_model = chart.bigram[row]
+        whole = (
+            language_model[START, :, None] + chart.inside[length][row, 0] + language_model[:, END]
+        )
+        score = float(whole.max())
+        nothing = float(chart.silent[length][row, 0] + language_model[START, END])
         parts = (
             chart.trace(row, 0, length, *divmod(int(whole.argmax()), size))
             if score > nothing

@@ -1,10 +1,13 @@
-"""Choosing a word-based system's few weights on dev text, one at a time."""
+"""Choosing a word-based system's few weights on dev text, by coordinate ascent on BLEU.
+
+Zhang and Gildea (2006a) have no weights: theirs is a product of probabilities.
+"""
 
 from collections.abc import Sequence
 
 from itg_torch.decode.word.system import WordSystem
 from itg_torch.metrics.translation import bleu
-from itg_torch.models.stage import Run
+from itg_torch.runtime.run import Run
 
 _STEPS = {
     "word": 1.0,
@@ -21,10 +24,12 @@ def tune(
     system: WordSystem, dev: Sequence[tuple[Sequence[str], Sequence[str]]], run: Run
 ) -> WordSystem:
     """Walk each weight while BLEU rises, with steps that halve each round."""
-    dev, rounds = dev[: system.settings.tuning.sentences], system.settings.tuning.rounds
+    dev = dev[: system.settings.tuning.sentences]
+    rounds = system.settings.tuning.rounds
     if not dev or not rounds:
         return system
-    sources, metric = [source for source, _ in dev], bleu([[" ".join(target) for _, target in dev]])
+    sources = [source for source, _ in dev]
+    metric = bleu([[" ".join(target) for _, target in dev]])
     fast = system.changed(
         "search", method="astar", heuristic="dual", beam=max(_BEAM, system.settings.search.beam)
     )

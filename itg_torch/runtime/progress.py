@@ -1,0 +1,43 @@
+"""Reporting how far a job has come, on stderr."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
+
+
+def silent(name: str, done: int, total: int) -> None:
+    """Report nothing."""
+
+
+def lines(say: Callable[[str], None]) -> Progress:
+    """A line as each step ends."""
+    start = time.monotonic()
+
+    def report(name: str, done: int, total: int) -> None:
+        if done == total:
+            say(f"{name}: {total:,} done at {time.monotonic() - start:.1f} s")
+
+    return report
+
+
+@contextmanager
+def bar() -> Iterator[Progress]:
+    """A bar for a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bars = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task = bars.add_task("Reading", total=None)
+
+    def update(name: str, done: int, total: int) -> None:
+        if name != bars.tasks[0].description or done < bars.tasks[0].completed:
+            bars.reset(task)
+        bars.update(task, description=name, completed=done, total=total)
+        if name == "Aligning" and sys.stdout.isatty():  # the results are about to use the screen
+            bars.stop()
+
+    with bars:
+        yield update

@@ -1,0 +1,132 @@
+"""Spreading work over threads. No worker outlives the call that started it.
+
+Results come in the order of the input, so whatever is summed from them is the same for any number
+of threads. A map inside another stays on its caller's thread, so the two cannot deadlock.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import cache
+from itertools import chain, islice
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _State(threading.local):
+    def __init__(self) -> None:
+        self.mapping = False  # whether this thread is within a map
+        self.reasons: list[BaseException] = []  # to stop; workers share their call's list
+
+
+state = _State()
+
+
+def raise_if_stopped() -> None:
+    """Raise what a signal handler raised within a kernel, or that a worker's call is over."""
+    reasons = state.reasons
+    if reasons and isinstance(reasons[0], CancelledError):
+        raise CancelledError
+    if reasons:
+        del reasons[1:]
+        raise reasons.pop()
+
+
+def available_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="itg")
+
+
+class _Workers:
+    """The work of one call."""
+
+    def __init__(self, mapping: bool) -> None:
+        self._mapping = mapping
+        self._reasons: list[BaseException] = []
+        self._running: dict[int, threading.Lock] = {}  # by thread, held while it works
+
+    def run(self, function: Callable[[Item], Result], item: Item) -> Result:
+        state.mapping = self._mapping
+        state.reasons = self._reasons
+        with self._running.setdefault(threading.get_ident(), threading.Lock()):
+            raise_if_stopped()
+            return function(item)
+
+    def stop(self) -> None:
+        """Let nothing more start, and wait for what has, even through further signals."""
+        self._reasons.append(CancelledError())
+        try:
+            for thread, lock in list(self._running.items()):
+                if thread != threading.get_ident():  # garbage collection may run on any thread
+                    with lock:
+                        pass
+        except BaseException:
+            self.stop()
+            raise
+
+
+def _run_ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int
+) -> Generator[Result, None, None]:
+    pool = _pool(threads, os.getpid())
+    workers = _Workers(mapping=threads > 1)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(workers.run, function, item))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        workers.stop()
+
+
+def ordered_map(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Generator[Result, None, None]:
+    """Map lazily, a few items ahead. Closing the generator stops the workers and waits for them."""
+
+    def run_here(item: Item) -> Result:
+        before = state.mapping
+        state.mapping = True
+        try:
+            return function(item)
+        finally:
+            state.mapping = before
+
+    items = iter(items)
+    first = list(islice(items, 2 if threads > 1 and not state.mapping else 0))
+    if len(first) < 2:  # one item is not worth waking a thread for
+        yield from map(run_here, chain(first, items))
+    else:
+        yield from _run_ahead(function, chain(first, items), threads, 4 * threads)
+
+
+def map_all(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> list[Result]:
+    """`ordered_map`, to its end."""
+    return list(ordered_map(function, items, threads))
+
+
+def prefetched(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Generator[Result, None, None]:
+    """Map one item ahead of the caller, on one more thread if there are several."""
+    if threads <= 1 or state.mapping:
+        yield from map(function, items)
+    else:
+        yield from _run_ahead(function, items, 1, 1)
