@@ -182,7 +182,7 @@ class TestTwoRanks:
         ]
         for command in commands:
             assert itg(command.replace("NAME", "alone")).status == 0
-        done = two_ranks(ROOT / "tests" / "rank.py", *(c.replace("NAME", "both") for c in commands))
+        done = two_ranks(ROOT / "tests" / "runtime" / "rank.py", *(c.replace("NAME", "both") for c in commands))
         assert done.returncode == 0, done.stderr
         assert "line 2 has 1,001" in done.stderr
         for name in ("links", "conllu"):
@@ -203,7 +203,7 @@ class TestTwoRanks:
         before = model.read_bytes()
         done = two_ranks(
             "--monitor-interval=3",
-            ROOT / "tests" / "rank.py",
+            ROOT / "tests" / "runtime" / "rank.py",
             "die",
             f"train -i {SAMPLE} --save {model}",
         )
