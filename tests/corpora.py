@@ -6,6 +6,8 @@ import random
 from conftest import ROOT
 
 from itg_torch.formats.parallel import read_joint
+from itg_torch.pipeline.training import Training
+from itg_torch.runtime.run import Run
 
 SAMPLE = ROOT / "examples" / "sample.en-es"
 PAIRS = list(read_joint(SAMPLE))
@@ -39,3 +41,14 @@ def random_system(from_text, seed, weights, order):
     text = "\n".join(" ".join(rng.choices("uvwxyz", range(1, 7), k=5)) for _ in range(20))
     weights = f"TranslationModel0= 0.3 0 0.2 0\nLM0= 1\nWordPenalty0= -1.5\n{weights}"
     return from_text(table, text, weights, order)
+
+
+def trained(pairs, config=None):
+    training = Training(pairs, config, False, Run())
+    (shard,) = training.shards
+    (batch,) = shard.batches(training.model.lexicon.ratios(shard))
+    return training, batch
+
+
+def matrices(batch, by_cell):
+    return [by_cell[first : first + n * m].reshape(n, m) for first, n, m in batch.shapes]

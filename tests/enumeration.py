@@ -112,3 +112,7 @@ def crop(scores, pair, n, m):
         "cells": spans,
     }
     return {name: value[(pair, *where.get(name, ()))] for name, value in scores.items()}
+
+
+def crosses(span, brackets):
+    return any(a < span[0] < b < span[1] or span[0] < a < span[1] < b for a, b in brackets)

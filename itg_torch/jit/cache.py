@@ -36,7 +36,8 @@ def _read(module: str) -> tuple[str, frozenset[str]]:
     A module is read once, while it is imported, so the digest is that of the code which runs.
     """
     package, *path = module.split(".")
-    place = Path(sys.modules[package].__path__[0], *path)
+    top = Path(str(sys.modules[package].__file__))
+    place = top.parent.joinpath(*path) if path else top
     try:
         source = place.with_suffix(".py").read_text("utf-8")
     except (FileNotFoundError, NotADirectoryError):  # a folder, or a name within a module

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from numba.core import event
 
+from itg_torch.jit.boxing import without_python
 from itg_torch.jit.cache import KernelCache
 
 int64: Any = np.int64  # the cast that gives Numba one integer type, and that counts as an int
@@ -18,6 +19,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and cache it on disk if any folder is writable."""
     dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._compiler.compile = without_python()(dispatcher._compiler.compile)
     with suppress(RuntimeError):
         dispatcher._cache = KernelCache(function)
     return dispatcher

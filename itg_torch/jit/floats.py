@@ -6,6 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from itg_torch.jit.simd import I32, I64, Emitter, Value
@@ -34,8 +35,12 @@ def _emit(body: Callable[..., Value]) -> Callable[..., Value]:
         rest = iter(zip(signature.args, values, strict=True))
         for kind, value in rest:
             if isinstance(kind, types.Array):
-                data = context.make_array(kind)(context, builder, value).data
-                value = builder.ptrtoint(builder.gep(data, [next(rest)[1]]), I64)
+                array = context.make_array(kind)(context, builder, value)
+                index = next(rest)[1]
+                if context.enable_boundscheck:
+                    for lane in (index, builder.add(index, I64(LANES - 1))):
+                        cgutils.do_boundscheck(context, builder, lane, array.nitems)
+                value = builder.ptrtoint(builder.gep(array.data, [index]), I64)
             operands.append(value)
         return body(Emitter(builder, 32), *operands)
 

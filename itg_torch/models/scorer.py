@@ -93,7 +93,7 @@ class Scorer(nn.Module):
         width = settings.scorer.width
         symbols = settings.scorer.words + 1 + ENDINGS
 
-        def linear(inputs: int, outputs: int = width) -> nn.Module:
+        def linear(inputs: int, outputs: int = width) -> nn.Linear:
             return _layer(generator, nn.Linear, inputs, outputs)
 
         self.cells = linear(CELL_FEATURES)

@@ -111,3 +111,19 @@ def test_a_terminal_gets_a_bar():
             while data := os.read(screen, 1 << 16):
                 shown += data
     assert (process.returncode, b"100%" in shown, b"done at" in shown) == (0, True, False)
+
+
+def test_rank_puts_false_and_empty_pairs_last(itg):
+    text = f"\n{PAIRS[2][0]} ||| {PAIRS[4][1]}\n{SAMPLE.read_text()}"
+    rows = [line.split("\t") for line in itg("rank -i -", text).out.splitlines()]
+    assert [row[0] for row in rows[-2:]] == ["2", "1"]
+    assert sorted(int(row[0]) for row in rows) == list(range(1, len(PAIRS) + 3))
+    assert itg("align -i - --format score", text).out.splitlines()[1] == rows[-2][1]
+
+
+@pytest.mark.parametrize(
+    "command", ["align en es --threads 0", "align en es --format x", "train en es", "x", "align"]
+)
+def test_bad_options_get_the_usage(itg, files, command):
+    status, out, err = itg(command)
+    assert (status, "Usage: itg" in out + err) == (2, True)

@@ -1,6 +1,6 @@
 """Damaged files give an InputError or work. What is read is also used, so that it reaches kernels.
 
-For a longer search, raise ITG_FUZZ, and set NUMBA_BOUNDSCHECK=1 with a fresh NUMBA_CACHE_DIR.
+Those check their bounds, as in all tests. For a longer search, raise ITG_FUZZ.
 """
 
 import os

@@ -1,5 +1,9 @@
 """Language models against KenLM, its estimator's output, and the laws of probability."""
 
+import itertools
+from collections import Counter
+from functools import cache
+
 import kenlm
 import numpy as np
 import pytest
@@ -92,3 +96,49 @@ def test_the_trigram_of_real_text_matches_lmplz(data):
     theirs = entries(read_lines(data / "moses" / "lm.arpa.gz"))
     assert ours.keys() == theirs.keys()
     assert np.abs(np.array([ours[key] for key in theirs]) - list(theirs.values())).max() < 1e-4
+
+
+@pytest.mark.parametrize("unknown", ["", "-3\t<unk>\t-0.2\n"])
+def test_a_pruned_file_scores_as_in_kenlm(file, unknown):
+    """It has positive and missing back-offs, and a trigram whose suffix is not listed."""
+    unigrams = f"{unknown}-99\t<s>\t-0.4\n-1\t</s>\n-0.7\ta\t0.3\n-0.9\tb\t-0.1\n-1.2\tc\n"
+    bigrams = "-0.2\t<s> a\t-0.3\n-0.3\ta b\t0.1\n-0.5\tb a\n-0.6\tc </s>\n"
+    bigrams += "".join(f"-0.8\t{pair}\n" for pair in ("c c", "c a", "c b", "a a", "b b"))
+    counts = f"ngram 1={5 + bool(unknown)}\nngram 2=9\nngram 3=2\n"
+    path = file(
+        f"\\data\\\n{counts}\n\\1-grams:\n{unigrams}\n\\2-grams:\n{bigrams}\n"
+        "\\3-grams:\n-0.1\t<s> a b\n-0.05\ta b c\n\n\\end\\\n"
+    )
+    lines = [" ".join(words) for words in itertools.product("abcz", repeat=4)]
+    wanted = list(map(kenlm.Model(str(path)).score, lines))
+    assert LanguageModel(arpa.read(path)).score(text_of(lines)) == pytest.approx(wanted, abs=1e-4)
+
+
+def test_a_trigram_matches_the_definition():
+    """Chen and Goodman's equations 26 and 27, with lower orders counting what comes before."""
+    rng = np.random.default_rng(0)
+    lines = [" ".join(map(str, rng.zipf(1.4, 6) % 300)) for _ in range(400)]
+    marked = [["<s>", *line.split(), "</s>"] for line in lines]
+    counts = {
+        3: Counter(g for words in marked for g in zip(words, words[1:], words[2:], strict=False))
+    }
+    counts[2] = Counter(gram[1:] for gram in counts[3]) + Counter(tuple(x[:2]) for x in marked)
+    counts[1] = Counter(gram[1:] for gram in counts[2])
+
+    @cache
+    def discount(order, count):
+        n, k = Counter(counts[order].values()), min(count, 3)
+        return k and k - (k + 1) * n[1] / (n[1] + 2 * n[2]) * n[k + 1] / n[k]
+
+    @cache
+    def probability(gram):
+        if not gram:
+            return 1 / (len(counts[1]) + 1)  # with the unknown word
+        seen = [count for other, count in counts[len(gram)].items() if other[:-1] == gram[:-1]]
+        spare, count = sum(discount(len(gram), c) for c in seen), counts[len(gram)][gram]
+        return (count - discount(len(gram), count) + spare * probability(gram[1:])) / sum(seen)
+
+    ours = entries(arpa.lines(estimate(text_of(lines), 3)))
+    wanted = {" ".join(g): np.log10(probability(g)) for x in counts.values() for g in x}
+    assert {key: ours[key][0] for key in wanted} == pytest.approx(wanted, abs=1e-5)
+    assert ours.keys() - wanted.keys() == {"<s>", "<unk>"}

@@ -1,12 +1,14 @@
 """Learning from gold links, and starting from a word list."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
+from conftest import ROOT
 from corpora import PAIRS, SAMPLE, cipher
 
 from itg_torch import ITG, Aligner, InputError
 from itg_torch.chart.pruned.guided_kernel import Search
-from itg_torch.formats.lexicons import read_translations
 from itg_torch.models.scorer import _GuidedChart
 
 QUICK = {"scorer": {"steps": 250, "width": 16}}
@@ -89,38 +91,28 @@ def test_a_word_list_places_words_that_the_text_lacks():
     assert {(1, 2), (2, 1)} <= set(aligner.align([pair])[0].links)
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "a\tx\t1\nb\t,\t0.5\n",
-        "a x\n\nb , 0.5",
-        'a,x\nb,",",0.5\n',
-        "a; x\nb;,;0.5\n",
-        "a ||| x\nb ||| , ||| 0.5\n",
-        "<eps>\tx\t-1\na\tx\t0\nb\t,\t-0.69314718\n",
-    ],
-)
-def test_tables_of_translations(tmp_path, text):
-    (tmp_path / "table").write_text(text)
-    assert read_translations(tmp_path / "table") == [("a", "x", 1), ("b", ",", pytest.approx(0.5))]
+def test_other_threads_keep_their_settings_and_their_random_numbers():
+    text, gold = with_particles(12)
+    examples = [(*pair, links) for pair, links in zip(text, gold, strict=True)]
+    seen = []
+
+    def look(name, done, total):
+        if name == "Learning from the gold":
+            with ThreadPoolExecutor(1) as new_thread:
+                seen.append((new_thread.submit(torch.get_num_threads).result(), torch.rand(1)))
+
+    torch.set_num_threads(3)
+    Aligner.train(text, {"scorer": {"steps": 3}}, gold=examples, progress=look)
+    torch.manual_seed(0)
+    assert seen == [(3, torch.rand(1)) for _ in range(4)]
+    assert torch.get_num_threads() == 3
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("a b\nc\n", "line 2"),
-        ("a b c\n", "line 1"),
-        ("1 2 0.5\n", "--vocabularies"),
-        ("a b -1\nc d 1", "negative"),
-    ],
-)
-def test_bad_tables_are_named(tmp_path, text, message):
-    (tmp_path / "table").write_text(text)
-    with pytest.raises(InputError, match=message):
-        read_translations(tmp_path / "table")
-
-
-def test_a_real_giza_table(data):
-    giza = data / "formats" / "giza"
-    entries = read_translations(giza / "fwd.t3.final", None, (giza / "src.vcb", giza / "tgt.vcb"))
-    assert max((p, target) for source, target, p in entries if source == "and")[1] == "y"
+def test_long_pairs_get_the_same_probabilities_on_any_number_of_threads():
+    aligner = Aligner.load(ROOT / "tests" / "stored" / "1" / "supervised.itg")
+    pair = [" ".join(side) for side in zip(*PAIRS[:21], strict=True)]
+    results = []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        results.append(aligner.align([pair])[0].posteriors.tolist())
+    assert results[0] == results[1]

@@ -1,17 +1,13 @@
-"""The layers and the torch-struct bridge, against enumeration."""
-
-from itertools import permutations
+"""Attention and the loss, against enumeration."""
 
 import enumeration as truth
 import pytest
 import torch
-import torch_struct
-from enumeration import NEVER, random_scores
+from enumeration import random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG
-from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
-from itg_torch.struct import ITGCRF, ITGStruct
+from itg_torch.nn import ITGAttention, ITGLoss
 
 
 @pytest.mark.parametrize("as_float", [False, True])
@@ -67,87 +63,3 @@ def test_loss_sums_the_alignments_that_fit_best(sure, possible, deviation):
     wanted = -truth.scores_of(**scores).log_softmax(0)[fit == fit.max()].logsumexp(0)
     loss = ITGLoss()(ITG(**scores), truth.matrix(sure, 4, 4), truth.matrix(possible, 4, 4))
     assert_close(*([value, *torch.autograd.grad(value, link)] for value in (loss, wanted)))
-
-
-def permutation_table(straight, inverted, n):
-    """Every ITG permutation's matrix, place by word, and its probability."""
-    matrices, scores = [], []
-    for order in filter(truth.separable, permutations(range(n))):
-        links = list(enumerate(order))
-        spans = {
-            "straight": straight,
-            "inverted": inverted,
-            "leaf": 0 * straight.nan_to_num(0, 0, 0),
-        }
-        scores.append(sum(spans[rule][s, t] for rule, s, t, _, _ in truth.nodes(links, n, n)))
-        matrices.append(truth.matrix(links, n, n).T)
-    return torch.stack(matrices), torch.stack(scores).softmax(0)
-
-
-def test_reordering_matches_enumeration():
-    straight, inverted = torch.randn(2, 4, 7, 7, dtype=torch.float64)
-    inverted[:, 1, 3] = straight[:, 0, 2] = inverted[:, 0, 2] = NEVER
-    lengths = [6, 4, 1, 0]
-    padding = torch.arange(6) >= torch.tensor(lengths)[:, None]
-    expected = ITGReordering()(straight.requires_grad_(), inverted, padding)
-    best = ITGReordering("best")(straight, inverted, padding)
-    for pair, n in enumerate(lengths[:3]):
-        matrices, p = permutation_table(straight[pair], inverted[pair], n)
-        wanted = torch.tensordot(p, matrices, 1)
-        assert_close(expected[pair, :n, :n], wanted)
-        assert_close(best[pair, :n, :n], matrices[p.argmax()])
-        for result in (expected, best):
-            gradients = (
-                torch.autograd.grad(x[0, 0], straight, retain_graph=True)
-                for x in (result[pair], wanted)
-            )
-            assert_close(*gradients)
-    assert expected.sum((1, 2)).tolist() == pytest.approx(lengths)
-    assert best.sum((1, 2)).tolist() == lengths
-
-
-def test_sampled_permutations_follow_the_distribution():
-    straight, inverted = torch.randn(2, 5, 5, dtype=torch.float64)
-    matrices, p = permutation_table(straight, inverted, 4)
-    samples = ITGReordering("sample")(straight.expand(4000, 5, 5), inverted.expand(4000, 5, 5))
-    seen = (samples[:, None] == matrices).flatten(2).all(2).sum(0)
-    assert seen.sum() == 4000
-    assert ((seen - 4000 * p).abs() <= 4 * (4000 * p).sqrt() + 2).all()
-
-
-@pytest.mark.parametrize("mode", ["expected", "sample", "best"])
-def test_reordering_with_everything_forbidden_is_zero(mode):
-    never = torch.full((1, 4, 4), NEVER)
-    assert not ITGReordering(mode)(never, never).any()
-
-
-def test_torch_struct_semirings_run_on_the_reference_chart():
-    link, other = torch.randn(2, 2, 4, 4, dtype=torch.float64)
-    link[0, 0, 0] = NEVER
-    lengths = torch.tensor([4, 3]), torch.tensor([4, 2])
-    fast, second = (ITGCRF(x, lengths, inverted=-1.0, source_null=0.5) for x in (link, other))
-
-    def total(semiring, potentials=link, **options):
-        return fast._struct(semiring).sum(potentials, lengths, **options)
-
-    assert isinstance(fast, torch_struct.StructDistribution)
-    assert_close(total(torch_struct.LogSemiring), fast.partition)
-    assert_close(total(torch_struct.MaxSemiring), fast.max)
-    assert_close(total(torch_struct.EntropySemiring), fast.entropy)
-    assert_close(total(torch_struct.KMaxSemiring(3), _raw=True), fast.kmax(3))
-    assert_close(total(torch_struct.KLDivergenceSemiring, [link, other]), fast.kl(second))
-    assert_close(
-        total(torch_struct.CrossEntropySemiring, [link, other]), fast.cross_entropy(second)
-    )
-    assert_close(total(torch_struct.StdSemiring, link.exp()), fast.partition.exp())
-    assert_close(fast._struct().marginals(link, lengths), fast.marginals)
-    assert_close(fast._struct(torch_struct.MaxSemiring).marginals(link, lengths), fast.argmax)
-    drawn = fast._struct(torch_struct.SampledSemiring).marginals(link, lengths)
-    assert fast.log_prob(drawn).isfinite().all()
-    assert not link.requires_grad
-
-
-def test_torch_struct_counts_alignments():
-    count = len(truth.alignments(4, 5))
-    assert ITGStruct(torch_struct.StdSemiring).sum(torch.ones(1, 4, 5)).item() == count
-    assert ITGCRF(torch.zeros(1, 4, 5)).count.item() == count

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import torch
-from corpora import PAIRS, cipher
+from corpora import PAIRS, SAMPLE, cipher
 
 from itg_torch import Aligner, InputError
 from itg_torch.formats.links import read_links
@@ -75,12 +75,15 @@ def test_next_to_no_text(pairs, config, tmp_path):
 
 @pytest.mark.parametrize("config", ["default", "sitg"])
 def test_a_thousand_words_align_and_more_are_named(config, caplog):
-    model = Aligner.train(cipher(300, longest=8)[0], config)
-    parts, _ = cipher(400, seed=1)
-    source, target = ([word for part in parts for word in part[side]][:1000] for side in (0, 1))
+    parts, gold = cipher(2500, longest=8, words=600)
+    model = Aligner.train(parts, config)
+    source, target, wanted = [], [], set()
+    for (words, translations), links in zip(parts, gold, strict=True):
+        if len(source) + len(words) <= 1000:
+            wanted |= {(len(source) + i, len(source) + j) for i, j in links}
+            source, target = source + words, target + translations
     longest, too_long = model.align([(source, target), ([*source, "1s"], target)])
-    right = sum(target[j] == f"{(int(source[i][:-1]) * 7 + 1) % 60}tt" for i, j in longest.links)
-    assert right > (950 if config == "default" else 0)
+    assert len(wanted & set(longest.links)) > 950
     assert (too_long.links, too_long.score) == ([], None)
     assert "line 2 has 1,001 and 1,000 words" in caplog.text
 
@@ -157,3 +160,10 @@ def test_a_sample_that_draws_no_pair_is_the_whole_text():
     pairs = [PAIRS[0], ("", ""), PAIRS[2]]
     sampled = Aligner.train(pairs, {"ibm1": {"sample": 1}})
     assert sampled.dictionary() == Aligner.train(pairs).dictionary() != []
+
+
+def test_accuracy_on_the_sample():
+    folder = SAMPLE.parent
+    test = list(read_two_files(folder / "gold.en", folder / "gold.es"))
+    alignments = Aligner.train(PAIRS + test).align(test)
+    assert score_links((a.links for a in alignments), read_links(folder / "gold.links")).aer < 0.05

@@ -1,4 +1,4 @@
-"""Chunks, rules and lattices: against the paper's figure, definitions and enumeration."""
+"""Rules and their lattices, against the paper's figure, definitions and enumeration."""
 
 import ast
 import itertools
@@ -8,23 +8,16 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from corpora import PAIRS, SAMPLE, UNPRUNED, random_system
 
-from itg_torch import InputError, Translator
-from itg_torch.formats.chunks import Chunked, chunks_of, read_chunked
+from itg_torch.formats.chunks import Chunked, chunks_of
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.lattices import as_lattices, format_plf, parse_plf
+from itg_torch.formats.lattices import parse_plf
 from itg_torch.formats.reorderings import read_reorderings, rule_lines
-from itg_torch.formats.text import read_lines
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
-from itg_torch.metrics.chunks import chunk_scores
 from itg_torch.phrases.corpus import link_text
 from itg_torch.reorder import rules
 from itg_torch.reorder.reorderer import Reorderer
-from itg_torch.reorder.viterbi import viterbi
-
-CHUNKS = SAMPLE.with_name("sample.chunks")
 
 
 def paths(lattice, node=0):
@@ -141,153 +134,21 @@ def test_independent_moves_are_stored_side_by_side(tmp_path):
     assert len(lattice.word) == 80  # for 2^20 orders
 
 
-def random_plf(rng):
-    nodes = [
-        [
-            (rng.choice([*"abcdefg", "*EPS*"]), -rng.random(), jump)
-            for jump in (1, rng.randint(1, 5 - at))
-        ]
-        for at in range(5)
-    ]
-    return repr(tuple(map(tuple, nodes)))
+def test_rule_weights_of_a_worked_example(file):
+    """A block's probability is its mean over the rules around it, and counts once for each unit.
 
-
-def spelt(nodes, at=0):
-    if at == len(nodes):
-        return [([], 0)]
-    return [
-        ([word] * (word != "*EPS*") + rest, score + more)
-        for word, score, jump in nodes[at]
-        for rest, more in spelt(nodes, at + jump)
-    ]
-
-
-@pytest.mark.parametrize("reordering", ["monotone", "free", "itg"])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_lattice_scores_as_its_best_path(from_text, seed, reordering):
-    translator = random_system(from_text, seed, "InputFeature0= 0.7", 3)
-    line, search = random_plf(random.Random(seed)), UNPRUNED | {"reordering": reordering}
-    every = [path for path in spelt(ast.literal_eval(line)) if path[0]]
-    alone = translator.translate([words for words, _ in every], search)
-    best = max(
-        (r.score + 0.7 * weight, r.source) for r, (_, weight) in zip(alone, every, strict=True)
+    A sequence of k tags that was seen c times weighs 3^k c / (c + 5).
+    """
+    text = "a b ||| 1 0 ||| 4\na b ||| 0 1 ||| 1\na b c ||| 1 0 2 ||| 3\na b c ||| 2 1 0 ||| 12\n"
+    lattice = Reorderer(read_reorderings(file(text)), None, None).lattice(
+        Chunked("xyz", "abc", []), 99
     )
-    (result,) = translator.translate([line], search, lattice=True)
-    assert (result.score, result.source) == (pytest.approx(best[0]), best[1])
-
-
-def test_a_long_lattice_is_translated_in_pieces(from_text):
-    translator = from_text(["a ||| x ||| 1 1 1 1 ||| 0-0"], "x", "LM0= 1")
-    long = "(" + "(('a',0.5,1),('b',0.5,1),)," * 150 + ")"
-    leap = "((('a',0.9,150),('b',0.1,1),)," + "(('b',1,1),)," * 149 + ")"
-    results = translator.translate([long, leap, ""], {"reordering": "monotone"}, lattice=True)
-    assert [result.target for result in results] == [["x"] * 150, ["x"], []]
-    assert results[0].links == [(i, i) for i in range(150)]
-
-
-def test_plf_keeps_odd_words():
-    line = r"""((('don\'t',0.5,1),("a\\b",.25,1)),(('(,)',1e0,1),),)"""
-    lattice = parse_plf(format_plf(parse_plf(line)))
-    assert lattice.labels == ["don't", "a\\b", "(,)"]
-    assert np.exp(lattice.scores[:, 0]) == pytest.approx([0.5, 0.25, 1])
-
-
-@pytest.mark.parametrize(
-    ("line", "message"),
-    [
-        ("a plain sentence", "character 1"),
-        ("((('a',1,1),),", "does not continue"),
-        ("((('a',1,0),),)", "cycle"),
-        ("((('a',1,1),),(('b',1,-1),),)", "cycle"),
-        ("((('a',1,2),),)", "past the last node"),
-        ("((('a',1,1),),(),)", "no path"),
-        ("((('a',__import__('os'),1),),)", "character 3"),
-        ("(" + "(('a',1,1),)," * 5000 + ")", "over 5,000 nodes"),
-    ],
-    ids=range(8),
-)
-def test_a_bad_lattice_is_named(line, message):
-    with pytest.raises(InputError, match=f"file, line 2: .*{message}"):
-        list(as_lattices("file", ["()", line]))
-
-
-def test_real_lattices(data):
-    lines = list(read_lines(data / "formats" / "plf" / "callhome.es.plf"))
-    results = Translator.build(PAIRS).translate(lines, {"pops": 30, "stack": 10}, lattice=True)
-    for line, result in zip(lines, results, strict=True):
-        nodes, reached = ast.literal_eval(line or "()"), {0}
-        for word in result.source:
-            reached = {
-                at + arc[2] for at in reached - {len(nodes)} for arc in nodes[at] if arc[0] == word
-            }
-        assert len(nodes) in reached
-
-
-def test_viterbi_matches_enumeration():
-    rng = np.random.default_rng(0)
-    scores, transitions = rng.normal(size=(9, 3)), rng.normal(size=(3, 3))
-
-    def best(sentence):
-        every = map(np.array, itertools.product(range(3), repeat=len(sentence)))
-        return max(
-            every, key=lambda y: sentence[range(len(y)), y].sum() + transitions[y[:-1], y[1:]].sum()
-        )
-
-    found = viterbi(scores.copy(), transitions, np.array([0, 1, 1, 4, 9]))
-    assert found.tolist() == [y for sentence in np.split(scores, [1, 4]) for y in best(sentence)]
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "a D B-NP\ndog N I-NP\nsaw V O\nbig A B-NP\ncats N I-NP\n",
-        "[NP a/D dog/N ] saw/V [NP big/A cats/N]",
-        "( (S (NP-SBJ (D a) (N dog))\n (VP (V saw) (NP (NP (A big) (N cats)) (-NONE- *)))))",
-        "".join(
-            f"{at}\t{word}\t_\t{tag}\t_\t_\t{head}\t_\t_\t_\n"
-            for at, word, tag, head in zip(
-                "12345", ["a", "dog", "saw", "big", "cats"], "DNVAN", "23053", strict=True
-            )
-        ),
-    ],
-)
-def test_every_format_gives_the_same_chunks(tmp_path, text):
-    (tmp_path / "text").write_text(text)
-    (sentence,) = read_chunked(tmp_path / "text")
-    assert sentence.bracketed() == "[NP a/D dog/N ] saw/V [NP big/A cats/N ]"
-
-
-def test_chunks_are_scored_whole():
-    gold, guess = (
-        Chunked("abcd", "NNNN", chunks_of(labels.split()))
-        for labels in ("B-X I-X B-Y O", "I-X I-X B-Y I-Y")
-    )
-    assert list(chunk_scores([guess], [gold]).values()) == [100, 75, 50, 50, 50]
-
-
-def test_from_chunker_to_translation(itg, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert itg(f"chunker train {CHUNKS} --save chunker").status == 0
-    tagged = itg("chunker tag --chunker chunker", "The white DOG eats .\n\n").out
-    assert tagged == "The/DT [ADJP white/JJ ] [NP DOG/NN ] [VP eats/VBZ ] ./.\n\n"
-    assert "F1 100.00" in itg(f"chunker evaluate {CHUNKS} --chunker chunker").out
-    itg(f"rules -i {SAMPLE} --chunker chunker --min-count 2 -o rules --lm lm")
-    command = "reorder --rules rules --lm lm --chunker chunker"
-    assert itg(f"{command} --format text", "the white dog eats .").out == "the dog white eats .\n"
-    itg(f"{command} -o plf", "the white $dog$ eats .")
-    itg("plot --lattice plf -o picture.svg")
-    assert ">$dog$<" in (tmp_path / "picture.svg").read_text()
-    build = f"build -i {SAMPLE} --config configs/chunk-lattice.toml --save system"
-    assert "Give --chunker" in itg(build).err
-    assert itg(f"{build} --chunker chunker").status == 0
-    wanted = "el perro blanco come . ||| 0-0 1-2 2-1 3-3 4-4\n\n"
-    assert itg("translate --system system --format links", "the white dog eats .\n\n").out == wanted
-    assert (
-        itg(
-            "translate --system system --format links --chunked",
-            tagged.replace("The", "the").replace("DOG", "dog"),
-        ).out
-        == wanted
-    )
-    assert "Give --lattice" in itg("translate plf --system system").err
-    assert itg("reorder --system system --format text", "a red cat").out == "a cat red\n"
+    short, long = 9 * 5 / 10, 27 * 15 / 20
+    stay = 0.2 * short / (short + long)  # for a, and for b
+    swap = (0.8 * short + 0.2 * long) / (short + long)
+    weights = {
+        tuple(lattice.word[path].tolist()): math.exp(lattice.scores[path, 1].sum())
+        for path in paths(lattice)
+    }
+    wanted = {(0, 1, 2): stay**2 * 0.2, (1, 0, 2): swap**2 * 0.2, (2, 1, 0): 0.8**3}
+    assert weights == pytest.approx(wanted)

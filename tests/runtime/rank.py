@@ -1,6 +1,7 @@
 """One rank of the tests' torchrun jobs. It runs each argument as a command, in one group."""
 
 import os
+import signal
 import sys
 
 from torch import distributed
@@ -13,10 +14,26 @@ distributed.init_process_group("gloo")
 distributed.init_process_group = distributed.destroy_process_group = lambda *_, **__: None
 ranks._LINES_A_ROUND = 7
 iterate = em.iterate
+
+
+def doom(end):
+    """Have rank 1 end in the first iteration of the HMM."""
+    if os.environ["RANK"] == "1":
+        em.iterate = lambda *x: end() if "HMM" in x[3] else iterate(*x)
+
+
+def fail():
+    raise OSError(122, "Disk quota exceeded", "scratch")
+
+
 for command in sys.argv[1:]:
     if command == "die":
-        doomed = os.environ["RANK"] == "1"
-        em.iterate = lambda *x: os._exit(1) if doomed and "HMM" in x[3] else iterate(*x)  # noqa: B023
+        doom(lambda: os._exit(1))
+        continue
+    if command == "fail":
+        doom(fail)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # so that rank 0 has its say
+        signal.signal = lambda *_: None
         continue
     sys.argv = ["itg", *command.split()]
     try:

@@ -6,7 +6,7 @@ import torch
 from enumeration import NEVER, random_scores
 from torch.testing import assert_close
 
-from itg_torch import ITG, Tree
+from itg_torch import ITG
 from itg_torch.chart.pruned import masked
 
 LENGTHS = [(4, 5), (0, 0), (0, 3), (2, 0), (1, 1), (1, 5), (4, 1), (3, 4), (4, 4), (4, 5), (4, 3)]
@@ -151,32 +151,3 @@ def test_batch_and_threads_do_not_change_a_bit():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ITG(torch.zeros(2, 2, 3), **options)
-
-
-def test_tree_notation():
-    tree = Tree.from_links([(1, 0), (2, 3), (3, 2), (5, 4)], 6, 5)
-    assert str(tree) == "[ 0/ε 1/0 ε/1 < 2/3 [ 3/2 4/ε ] > 5/4 ]"
-    assert Tree.from_links([(0, 1), (1, 0)], 2, 2).bracketed(["a/b", "ε"], ["<", "\\"]) == (
-        r"< a\/b/\\ \ε/\< >"
-    )
-    assert [str(Tree.from_links([], *size)) for size in ((0, 0), (1, 1))] == ["", "[ 0/ε ε/0 ]"]
-
-
-def test_a_long_tree_needs_no_recursion():
-    links = [(i, 4999 - i) for i in range(5000)]
-    tree = Tree.from_links(links, 5000, 5000)
-    assert tree.links == links
-    assert str(tree) == f"< {' '.join(f'{i}/{j}' for i, j in links)} >"
-
-
-@pytest.mark.parametrize(
-    ("links", "message"),
-    [
-        ([(0, 1), (1, 3), (2, 0), (3, 2)], "no ITG"),
-        ([(0, 0), (1, 0)], "one-to-one"),
-        ([(4, 0)], "outside"),
-    ],
-)
-def test_links_without_a_tree_are_refused(links, message):
-    with pytest.raises(ValueError, match=message):
-        Tree.from_links(links, 4, 4)

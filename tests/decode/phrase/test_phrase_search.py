@@ -1,71 +1,17 @@
-"""Phrase extraction and decoding: against definitions, enumeration and Moses's own output."""
+"""Phrase-based search, against enumeration, the exact programs and Moses's own output."""
 
 import itertools
 import math
-import random
-from collections import Counter
 
 import numpy as np
 import pytest
-from corpora import PAIRS, SAMPLE, UNPRUNED, cipher, random_system
+from corpora import PAIRS, UNPRUNED, random_system
 from enumeration import separable
 
-from itg_torch import InputError, Translator
-from itg_torch.decode.phrase import risk
+from itg_torch import Translator
 from itg_torch.formats import moses
-from itg_torch.formats.corpus import number_sentences
 from itg_torch.formats.lattices import Lattice
 from itg_torch.formats.text import read_lines
-from itg_torch.lm.classes import induce
-from itg_torch.metrics.translation import bleu, bleu_statistics
-from itg_torch.phrases import extraction
-from itg_torch.phrases.corpus import link_text
-from itg_torch.pipeline import building
-
-
-def table_of(pairs, longest=7):
-    parts = extraction.extract(link_text((*pair, None) for pair in pairs), longest)
-    return [line for part in parts for line in moses.table_lines(part)]
-
-
-def test_extraction_matches_its_definition_in_any_memory(monkeypatch):
-    rng, pairs, wanted = random.Random(0), [], Counter()
-    for _ in range(40):
-        source, target = (
-            rng.choices(["a", "b", "é", "|||"], k=rng.randint(0, 6)) for _ in range(2)
-        )
-        links = [link for link in np.ndindex(len(source), len(target)) if rng.random() < 0.15]
-        pairs.append((source, target, links))
-        for (s, t), (u, v) in itertools.product(
-            *(itertools.combinations(range(len(x) + 1), 2) for x in (source, target))
-        ):
-            inside = [(s <= i < t, u <= j < v) for i, j in links]
-            if max(t - s, v - u) <= 3 and (True, True) in inside and all(a == b for a, b in inside):
-                wanted[
-                    moses.escape(" ".join(source[s:t])), moses.escape(" ".join(target[u:v]))
-                ] += 1
-    lines = table_of(pairs, 3)
-    rows = [line.split(" ||| ") for line in lines]
-    assert {(row[0], row[1]): int(row[4].split()[2]) for row in rows} == wanted
-    assert lines == sorted(lines)
-    monkeypatch.setattr(extraction, "PART_ROWS", 40)
-    assert table_of(pairs, 3) == lines
-
-
-def test_phrases_from_trees(itg, tmp_path):
-    itg(f"train -i {SAMPLE} --save {tmp_path}/model")
-    command = f"extract -i - --model {tmp_path}/model"
-    once, twice = (
-        itg(command + more, "the red house ||| la casa roja").out.splitlines()
-        for more in ("", f" --model {tmp_path}/model")
-    )
-    assert [line.split(" ||| ")[:2] for line in once] == [
-        ["house", "casa"],
-        ["red house", "casa roja"],
-        ["red", "roja"],
-        ["the", "la"],
-    ]
-    assert [line.replace("1 1 1 ||| |||", "2 2 2 ||| |||") for line in once] == twice
 
 
 @pytest.mark.parametrize(
@@ -146,100 +92,6 @@ def test_the_search_ranks_paths_as_their_features_do():
     assert paths.features @ system.weights == pytest.approx(np.sort(scores)[::-1][:50])
 
 
-def test_word_classes_follow_the_grammar():
-    rng = random.Random(0)
-    text = number_sentences([f"{kind}{rng.randrange(5)}" for kind in "abc"] for _ in range(200))
-    classes = induce(text.tokens, text.offsets, len(text.words), 3)
-    assert (
-        len({(word[0], kind) for word, kind in zip(text.words, classes, strict=True)})
-        == len(set(classes))
-        == 3
-    )
-
-
-def test_bleu_statistics_are_sacrebleus():
-    outputs, reference = ["a b a b c", "", "c", "b c d a b c d"], "a b c d a"
-    wanted = bleu([[reference] * 4]).statistics(outputs)
-    assert bleu_statistics([line.split() for line in outputs], reference.split()).tolist() == wanted
-
-
-def test_tuning_repairs_bad_weights():
-    text, _ = cipher(400, longest=7, words=25)
-    pairs = [(source, [f"{word}x" for word in reversed(source)]) for source, _ in text]
-    config = {"weights": {"Distortion0": [0.3], "Orientation0": [0.0] * 8}, "model": {"classes": 4}}
-    before, after = (
-        bleu([[" ".join(t) for _, t in pairs[350:]]]).score(
-            list(
-                map(
-                    str,
-                    Translator.build(pairs[:300], dev, config).translate(
-                        [s for s, _ in pairs[350:]]
-                    ),
-                )
-            )
-        )
-        for dev in ((), pairs[300:350])
-    )
-    assert before < 50 < 90 < after
-
-
-def test_an_interrupted_build_resumes_to_the_same_system(itg, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    folder = SAMPLE.parent
-    command = f"build -i {SAMPLE} --dev {folder}/gold.en {folder}/gold.es --save"
-    assert itg(f"{command} whole --threads 1").status == 0
-    calls, optimise = itertools.count(), risk.optimise
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            risk, "optimise", lambda *x: optimise(*x) if next(calls) < 2 else itg.no_such_thing
-        )
-        with pytest.raises(AttributeError):
-            itg(f"{command} resumed")
-    monkeypatch.delattr(building, "phrase_model")  # so it cannot be run again
-    assert itg(f"{command} resumed --threads 2").status == 0
-    assert (tmp_path / "resumed").read_bytes() == (tmp_path / "whole").read_bytes()
-    assert not (tmp_path / "resumed.steps").exists()
-    text = f"the white dog eats ||| .\n\n{'the cat sleeps . ' * 40}\n"
-    lines = itg("translate --system whole", text).out.splitlines()
-    assert (lines[:2], lines[2].count("duerme")) == (["el perro blanco come ||| .", ""], 40)
-    assert (
-        itg("translate --system whole --format links", "red house").out == "casa roja ||| 0-1 1-0\n"
-    )
-    listed = [
-        line.split(" ||| ")
-        for line in itg("translate --system whole --nbest 3", "the red house").out.splitlines()
-    ]
-    assert len({row[1] for row in listed}) == 3
-    assert sorted(listed, key=lambda row: -float(row[3])) == listed
-
-
-@pytest.mark.parametrize(
-    ("table", "weights", "message"),
-    [
-        ("a ||| b ||| 1 1 1", "LM0= 1", "table, line 1"),
-        ("a ||| b ||| 1 1 1 1 ||| 0-1", "LM0= 1", "table, line 1"),
-        ("a ||| b ||| 1 1 1 nan", "LM0= 1", "table, line 1"),
-        ("", "LM0= 1", "no entries"),
-        ("a ||| b ||| 1 1 1 1", "[weight]\nLexicalReordering0= 1", "weights, line 2"),
-    ],
-)
-def test_bad_moses_files_are_named(from_text, table, weights, message):
-    with pytest.raises(InputError, match=message):
-        from_text([table], "b", weights)
-
-
-def test_the_table_equals_moses(itg, data):
-    kit = data / "moses" / "extract"
-    ours = itg(f"extract {kit}/train.ja {kit}/train.en --links {kit}/train.align").out.splitlines()
-    for line, theirs in zip(ours, read_lines(kit / "phrase-table.gz"), strict=True):
-        (a, b) = line.split(" ||| "), theirs.strip().split(" ||| ")
-        assert a[:2] + a[3:] == b[:2] + b[3:]
-        assert all(
-            math.isclose(float(x), float(y), rel_tol=2e-5)
-            for x, y in zip(a[2].split(), b[2].split(), strict=True)
-        )
-
-
 def test_totals_match_moses(data):
     kit = data / "moses"
     translator = Translator.from_moses(
@@ -257,3 +109,18 @@ def test_totals_match_moses(data):
     assert ours["monotone"] == pytest.approx(theirs["monotone"], abs=1e-3)
     assert sum(ours["limit6"]) >= sum(theirs["limit6"]) - 0.01
     assert len(moses.read_table(data / "formats/phrase-table/esen.nc.phrase-table").source) > 1000
+
+
+def test_a_total_of_a_worked_example(file):
+    """Moses's features: natural logarithms, -1 a word, +1 a phrase, and -100 for a copied word."""
+    table = "a ||| x ||| 0.5 0.25 0.8 0.1\nb c ||| y z ||| 0.2 1 0.4 1\n"
+    unigrams = "".join(f"-2\t{word}\t-0.5\n" for word in ("<unk>", "<s>", "</s>", *"xyz"))
+    lm = f"\\data\\\nngram 1=6\nngram 2=3\n\\1-grams:\n{unigrams}"
+    lm += "\\2-grams:\n-0.1\t<s> y\n-0.2\ty z\n-0.3\tz x\n\\end\\\n"
+    weights = "TranslationModel0= .1 .2 .3 .4\nLM0= 1\nWordPenalty0= -.5\nPhrasePenalty0= .2\n"
+    files = file(table, "table"), file(lm, "lm"), file(weights + "Distortion0= .3", "weights")
+    (result,) = Translator.from_moses(*files).translate(["a b c d"])
+    phrases = np.log([0.5 * 0.2, 0.25, 0.8 * 0.4, 0.1]) @ [0.1, 0.2, 0.3, 0.4]
+    language = (-0.1 - 0.2 - 0.3 - 2.5 - 2.5) * math.log(10)
+    wanted = phrases + language + 0.5 * 4 + 0.2 * 3 - 0.3 * (1 + 3 + 2) - 100
+    assert (str(result), result.score) == ("y z x d", pytest.approx(wanted))

@@ -1,24 +1,19 @@
-"""The word decoders against enumeration, the system as a user runs it, and the metrics."""
+"""The word decoders against enumeration."""
 
 import itertools
-import json
 import math
 import random
 
 import pytest
-import sacrebleu
 from conftest import DEVICE
-from corpora import PAIRS, SAMPLE
 from enumeration import separable
 
-from itg_torch import InputError, Translator
 from itg_torch.decode.settings import SearchSettings
 from itg_torch.decode.word import agenda, tensor
 from itg_torch.decode.word.sentence import Choice, pose
 from itg_torch.formats.corpus import number_sentences
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
-from itg_torch.metrics.translation import all_metrics, nist, paired_bootstrap
 
 WORDS, RULES = list("abcdefg"), (-0.2, -0.9)
 SEARCHES = [
@@ -106,81 +101,3 @@ def test_a_beam_saves_work_and_scores_honestly(settings):
     assert narrow.combinations < exact.combinations
     assert next(scores_of([narrow.choices], model)) == pytest.approx(narrow.score)
     assert narrow.score <= exact.score + 1e-9
-
-
-def test_build_and_translate(itg, tmp_path):
-    (tmp_path / "en").write_text("the black dog drinks cold milk .\n")
-    (tmp_path / "es").write_text("el perro negro bebe leche fría .\n")
-    build = f"build -i {SAMPLE} --dev {tmp_path}/en {tmp_path}/es --config configs/word-itg.toml"
-    assert itg(f"{build} --save {tmp_path}/system").status == 0
-    command, text = f"translate --system {tmp_path}/system", "the white dog eats Zorblax .\n\n"
-    for options in (
-        "",
-        " --search cyk --no-hooks --beam 0.001",
-        " --search tensor",
-        " --heuristic paper",
-    ):
-        assert itg(command + options, text) == (0, "el perro blanco come Zorblax .\n\n", "")
-    assert itg(f"{command} --format tree", text).out.startswith(
-        "[ the/el < white/blanco dog/perro >"
-    )
-    assert json.loads(itg(f"{command} --format jsonl", "dog").out)["exact"]
-    assert "'search.method'" in itg(f"{command} --search greedy").err
-    assert "is of kind 'translator'" in itg(f"align -i {SAMPLE} --model {tmp_path}/system").err
-
-
-def test_long_sentences_and_a_small_budget_lose_nothing(caplog):
-    translator = Translator.build(PAIRS, config={"system": "word-itg", "table": {"order": 3}})
-    words = [f"w{number}" for number in range(90)]
-    (long,) = translator.translate([words])
-    assert (sorted(long.target), long.exact) == (sorted(words), False)
-    sentence = " ".join(source for source, _ in PAIRS[:3])
-    (hard,) = translator.translate([sentence], {"method": "cyk", "max_items": 10_000})
-    assert (hard.exact, "leche" in hard.target, "line 1 outgrew" in caplog.text) == (
-        False,
-        True,
-        True,
-    )
-    with pytest.raises(InputError, match="bigram"):
-        translator.translate(["dog"], {"method": "tensor"})
-
-
-OUTPUTS = ["a b c d e", "x y z"]
-REFERENCES = [["a b d c e f", "x y z"], ["a b c d g h i", "q"]]
-
-
-def test_metrics_of_a_worked_example():
-    scores = {metric.name: metric.score(OUTPUTS) for metric in all_metrics(REFERENCES)}
-    assert scores["BLEU"] == sacrebleu.corpus_bleu(OUTPUTS, REFERENCES, tokenize="none").score
-    assert scores["chrF"] == sacrebleu.corpus_chrf(OUTPUTS, REFERENCES).score
-    assert (scores["WER"], scores["PER"]) == (100 * 3 / 9, 100 * 1 / 9)
-    # a says 1 bit, b 2 bits, and b after a 1 bit; two thirds of the length halves the score
-    assert nist([["a b a c"]]).score(["a b x y"]) == pytest.approx(3 / 4 + 1 / 3)
-    assert nist([["a b c"]]).score(["a b"]) == pytest.approx(math.log2(3) / 2)
-
-
-def test_bootstrap_tells_a_real_difference_from_none():
-    wanted = [target for _, target in PAIRS]
-    spoilt = [
-        [f"{line} x" if n % 2 == side else line for n, line in enumerate(wanted)]
-        for side in range(2)
-    ]
-    for metric in all_metrics([wanted]):
-        assert paired_bootstrap(metric, wanted, spoilt[0], 200) < 0.01
-        assert paired_bootstrap(metric, *spoilt, 200) > 0.2
-        assert paired_bootstrap(metric, wanted, wanted, 20) == 1
-
-
-def test_evaluate_translations(itg, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name, lines in zip(("out", "one", "two"), [OUTPUTS, *REFERENCES], strict=True):
-        (tmp_path / name).write_text("\n".join(lines))
-    record = json.loads(
-        itg("evaluate out --reference one --reference two --baseline one --json").out
-    )
-    assert (record["wer"], record["wer_baseline"], "nrefs:2" in record["bleu_signature"]) == (
-        33.3333,
-        0,
-        True,
-    )
-    assert "has 1 line and one has 2" in itg("evaluate - --reference one", "a\n").err

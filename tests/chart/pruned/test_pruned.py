@@ -1,0 +1,63 @@
+"""Tic-tac-toe pruning and the guided chart."""
+
+import itertools
+import math
+
+import enumeration as truth
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from itg_torch import ITG, Tree
+from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
+
+
+def test_tic_tac_toe_matches_its_definition():
+    odds = torch.randn(4, 5, dtype=torch.float64).mul(3).exp()
+    mask = tic_tac_toe(torch.nn.functional.pad(odds, (0, 2, 0, 1))[None], torch.tensor([5]), 0.01)[
+        0
+    ]
+    for s, t in itertools.combinations(range(5), 2):
+        inside = odds[s:t].sum(0)
+        outside = odds.sum(0) - inside
+        merit = {
+            (u, v): math.prod(1 + (inside[j] if u <= j < v else outside[j]) for j in range(5))
+            for u, v in itertools.combinations(range(6), 2)
+        }
+        kept = {span for span, value in merit.items() if value >= 0.01 * max(merit.values())}
+        assert set(map(tuple, mask[s, t].nonzero().tolist())) == kept
+
+
+def parse(posterior, score, search):
+    size, shapes = posterior.size, np.array([[0, *posterior.shape]])
+    out = guided_kernel.Parses(
+        np.zeros(size, np.float32), np.zeros(size, np.uint8), np.zeros(1), np.zeros(2)
+    )
+    flat = (x.astype(np.float32).ravel() for x in (posterior, score))
+    guided_kernel.parse_pairs(np.arange(1), shapes, *flat, search, out)
+    return out
+
+
+def test_guided_chart_without_cell_pruning_is_the_chart_of_its_candidates():
+    posterior, score = np.random.default_rng(0).random((2, 7, 8)).astype(np.float32) ** 3
+    posterior[2] = posterior[:, 5] = 0
+    out = parse(posterior, score, guided_kernel.Search(0.2, 100.0, 1000, 0.5, -0.5))
+    dist = ITG(
+        torch.tensor(np.where(posterior > 0.2, score, truth.NEVER)), straight=0.5, inverted=-0.5
+    )
+    assert_allclose(out.marginals, dist.marginals.flatten(), atol=1e-6)
+    assert_allclose(out.marks, guided_kernel.IN_TREE * dist.argmax.flatten())
+    assert_allclose(out.log_totals[0], dist.log_partition, rtol=1e-6)
+
+
+@given(st.permutations(range(25)), st.sampled_from([1, 300]))
+def test_guided_chart_finds_a_tree_for_any_order_and_budget(order, budget):
+    posterior = np.full((25, 25), 0.03)
+    posterior[range(25), order] = 0.9
+    out = parse(posterior, 8 * (posterior - 0.4), guided_kernel.Search(0.02, 1.2, budget, 0.0, 0.0))
+    links = [divmod(cell, 25) for cell in np.flatnonzero(out.marks).tolist()]
+    assert Tree.from_links(links, 25, 25).links == links
+    assert sum(order[i] == j for i, j in links) >= 5  # any order has a monotone part this long

@@ -1,0 +1,81 @@
+"""Jobs of two ranks under torchrun."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from conftest import ROOT
+from corpora import SAMPLE
+from numpy.testing import assert_allclose
+from scipy.sparse import issparse
+
+from itg_torch import Aligner
+
+
+def two_ranks(*arguments):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    return subprocess.run(
+        [*launcher, *loopback, *map(str, arguments)],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+class TestTwoRanks:
+    def test_give_the_models_and_lines_of_one_process(self, itg, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        (tmp_path / "text").write_text(f"\n{'w ' * 1001}||| w\n{SAMPLE.read_text()}the ||| el\n")
+        (tmp_path / "one").write_text("\nthe cat ||| el gato\n")
+        (tmp_path / "sample.toml").write_text("[ibm1]\nsample = 30")
+        configs = ["default", "ibm1", "hmm", "sitg", "sitg-5", "litg", "blitg", "sample.toml"]
+        commands = [f"train -i text --config {name} --save NAME.{name}" for name in configs] + [
+            "train -i one --save NAME.one",
+            "align -i text -o NAME.links",
+            "align -i text --model alone.default --format conllu-source -o NAME.conllu",
+        ]
+        for command in commands:
+            assert itg(command.replace("NAME", "alone")).status == 0
+        done = two_ranks(
+            ROOT / "tests" / "runtime" / "rank.py", *(c.replace("NAME", "both") for c in commands)
+        )
+        assert done.returncode == 0, done.stderr
+        assert "line 2 has 1,001" in done.stderr
+        for name in ("links", "conllu"):
+            assert (tmp_path / f"both.{name}").read_text() == (
+                tmp_path / f"alone.{name}"
+            ).read_text()
+        for name in [*configs, "one"]:
+            alone, both = (Aligner.load(f"{n}.{name}")._model.state() for n in ("alone", "both"))
+            for key, value in alone.items():
+                found, other = (x.toarray() if issparse(x) else x for x in (both[key], value))
+                assert_allclose(found, other, rtol=2e-3, atol=2e-3, err_msg=f"{name} {key}")
+
+    def test_run_as_a_module(self, itg):
+        done = two_ranks("-m", "itg_torch", "align", "-i", SAMPLE)
+        assert (done.returncode, done.stdout) == (0, itg(f"align -i {SAMPLE}").out)
+
+    def test_a_dead_rank_is_reported(self, model):
+        before = model.read_bytes()
+        done = two_ranks(
+            "--monitor-interval=3",
+            ROOT / "tests" / "runtime" / "rank.py",
+            "die",
+            f"train -i {SAMPLE} --save {model}",
+        )
+        assert done.returncode
+        assert re.search(
+            r"error: rank 0 could not exchange .*\(RuntimeError: |Interrupted", done.stderr
+        )
+        assert model.read_bytes() == before
+        assert model.with_suffix(".steps").is_dir()
+
+    def test_a_failing_ranks_cause_reaches_the_others(self, tmp_path):
+        script = ROOT / "tests" / "runtime" / "rank.py"
+        done = two_ranks(script, "fail", f"train -i {SAMPLE} --save {tmp_path}/model")
+        assert "error: rank 1 stopped: scratch: Disk quota exceeded." in done.stderr
