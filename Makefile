@@ -20,6 +20,8 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
+	@echo "The scripts in experiments/ are ready. To check and time every path on a GPU:"
+	@echo "$(BIN)/python experiments/devices.py"
 
 .venv/.base: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -61,13 +61,21 @@ class ITGStruct(_Struct):
         ]
         dist = _distribution(links[0].detach(), lengths, self.options | {"backend": "reference"})
         problem = dist._problem
+        if any(
+            self.options.get(name) is not None for name in ("window", "beam", "phrases", "dtype")
+        ):
+            raise ValueError(
+                "torch-struct's semirings run on the whole chart of one-to-one links, in float64."
+                " Leave out window, beam, phrases and dtype."
+            )
         adapter = _Adapter(self.semiring, len(links))
         size = reference.pair_bytes(problem.n, problem.m, links[0].requires_grad) * len(links[0])
-        memory.require(size * self.semiring.size(), problem.n, problem.m, problem)
+        memory.require(size * self.semiring.size(), problem)
         source, target = problem.words()
         real = source[:, :, None] & target[:, None, :]
         values = adapter.convert_links([torch.where(real, link, 0.0) for link in links])
-        total, _ = reference.inside(adapter, problem.split(dist._flat), problem.lengths, values)
+        scores = reference.with_cell_scores(problem.scores(dist._flat), problem)
+        total, _ = reference.inside(adapter, scores, problem.lengths, values)
         return total.to(links[0].dtype), links
 
 

@@ -3,23 +3,73 @@
 import math
 from collections.abc import Sequence
 from importlib.util import find_spec
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import memory
-from itg_torch.chart.scores import NEVER, Problem, Scores
+from itg_torch.chart import memory, operators
+from itg_torch.chart.scores import NEVER, Problem, Scores, cell_scores, leaf_sums, without_overflow
+from itg_torch.chart.transforms import anywhere, holds_data, may_be_differentiated
 
 BACKENDS = ("auto", "reference", "tensor", "cpu", "triton")
 Score = Tensor | float
 Lengths = Tensor | Sequence[int] | int | None
 _HAS_TRITON = find_spec("triton") is not None
+_WIDEST = 1 << 24  # no pair is longer
+
+
+class Given(NamedTuple):
+    """`ITG`'s scores and lengths, as the caller has them."""
+
+    link: Tensor
+    source_null: Score | None = None
+    target_null: Score | None = None
+    straight: Score = 0.0
+    inverted: Score = 0.0
+    source_lengths: Lengths = None
+    target_lengths: Lengths = None
+    cells: Tensor | None = None
+    phrases: Tensor | None = None
+
+
+class Options(NamedTuple):
+    """`ITG`'s other arguments."""
+
+    backend: str = "auto"
+    max_memory: int | None = None
+    window: int | None = None
+    beam: int | None = None
+    dtype: torch.dtype | None = None
+
+    def check(self) -> None:
+        if self.backend not in BACKENDS:
+            choices = ", ".join(BACKENDS)
+            raise ValueError(f"backend is {self.backend!r}, but must be one of {choices}")
+        if self.max_memory is not None and not self.max_memory >= 1:
+            raise ValueError(
+                f"max_memory is {self.max_memory}, but must be a positive number of bytes"
+            )
+        check_count("window", self.window)
+        check_count("beam", self.beam)
+        if self.window is not None and self.beam is not None:
+            raise ValueError(
+                "window and beam cannot be combined. Give a window if inversions are short, and"
+                " otherwise a beam."
+            )
+        if self.dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype is {self.dtype!r}, but must be torch.float32 or torch.float64")
+
+
+def check_count(name: str, value: int | None) -> None:
+    is_whole = isinstance(value, (int, np.integer, torch.SymInt)) and not isinstance(value, bool)
+    if value is not None and not (is_whole and value >= 1):
+        raise ValueError(f"{name} is {value!r}, but must be a whole number from 1 up, or None")
 
 
 def _choose_backend(backend: str, device: torch.device) -> str:
-    if backend not in BACKENDS:
-        raise ValueError(f"backend is {backend!r}, but must be one of {', '.join(BACKENDS)}")
     if backend == "cpu" and device.type != "cpu":
         raise ValueError(f"backend 'cpu' needs CPU tensors, but link is on {device}. Use 'auto'.")
     if backend == "triton" and not _HAS_TRITON:
@@ -31,11 +81,23 @@ def _choose_backend(backend: str, device: torch.device) -> str:
     return "triton" if device.type == "cuda" and _HAS_TRITON else "tensor"
 
 
+def _choose_dtype(dtype: torch.dtype | None, device: torch.device) -> torch.dtype:
+    if device.type != "mps":
+        return torch.float64 if dtype is None else dtype
+    if dtype == torch.float64:
+        raise ValueError(
+            f"{device} has no float64. Leave dtype out, or move the scores to the CPU."
+        )
+    return torch.float32
+
+
 def _by_pair(name: str, value: Tensor, link: Tensor, *shape: int) -> Tensor:
     """Broadcast to (*batch, *shape), and flatten the batch."""
     full = (*link.shape[:-2], *shape)
-    sizes = zip(reversed(value.shape), reversed(full), strict=False)
-    if value.dim() > len(full) or any(size not in (1, wanted) for size, wanted in sizes):
+    fits = value.dim() <= len(full)
+    for axis in range(-value.dim(), 0):
+        fits = fits and (value.shape[axis] == full[axis] or value.shape[axis] == 1)
+    if not fits:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but link of shape {tuple(link.shape)} needs"
             f" {full} or a shape that broadcasts to it"
@@ -43,70 +105,157 @@ def _by_pair(name: str, value: Tensor, link: Tensor, *shape: int) -> Tensor:
     return value.expand(full).reshape(math.prod(link.shape[:-2]), *shape)
 
 
-def _score(name: str, value: Score | None, link: Tensor, *shape: int) -> Tensor:
-    if not isinstance(value, Tensor):
-        value = torch.tensor(
-            0.0 if value is None else value, dtype=torch.float64, device=link.device
-        )
-    elif value.dim() and value.device != link.device:
+def _beside(name: str, value: Tensor, link: Tensor) -> Tensor:
+    if value.dim() and value.device != link.device:
         raise ValueError(f"{name} is on {value.device} but link is on {link.device}. Move one.")
-    return _by_pair(name, value.to(link.device, torch.float64), link, *shape)
+    if value.is_complex():
+        raise ValueError(f"{name} holds complex numbers, but scores must be real")
+    return _sent(value, link.device)
+
+
+def _sent(value: Tensor, device: torch.device) -> Tensor:
+    """With no wait for the device, if that is where it goes."""
+    return value.to(device, non_blocking=device.type == "cuda")
+
+
+def _score(name: str, value: Score | None, link: Tensor, *shape: int) -> Tensor:
+    """In the type of `link`."""
+    if value is None or isinstance(value, (int, float)):
+        value = link.new_zeros(()) + (0.0 if value is None else value)
+    elif not isinstance(value, Tensor):
+        value = _sent(torch.tensor(value, dtype=link.dtype), link.device)
+    return _by_pair(name, _beside(name, value, link).to(link.dtype), link, *shape)
 
 
 def _lengths(name: str, value: Lengths, link: Tensor, words: int, validate: bool) -> Tensor:
+    if value is None:
+        return _by_pair(name, torch.full((), words, device=link.device), link)
     if not isinstance(value, Tensor):
-        value = torch.tensor(words if value is None else value, device=link.device)
+        value = torch.tensor(value)
     if value.numel() and (value.is_floating_point() or value.dtype == torch.bool):
         raise ValueError(f"{name} must hold whole numbers of words, not {value.dtype}")
-    if validate and ((value < 0) | (value > words)).any():
+    if validate and anywhere((value < 0) | (value > words)):
         raise ValueError(f"{name} must lie between 0 and {words}, the padded length in link")
-    return _by_pair(name, value.to(link.device, torch.int64), link).clamp(0, words)
+    return _by_pair(name, _sent(value.long(), link.device), link).clamp(0, words)
 
 
-def pack(
-    link: Tensor,
-    nulls: tuple[Score | None, Score | None],
-    rules: tuple[Score, Score],
-    cells: Tensor | None,
-    lengths: tuple[Lengths, Lengths],
-    backend: str,
-    max_memory: int | None,
-    validate: bool,
-) -> tuple[Tensor, Problem]:
-    """A float64 copy of the scores, with at least one word a side and the padding made neutral."""
+def phrase_sizes(phrases: Tensor | None, window: int | None) -> tuple[int, int]:
+    if phrases is None:
+        return 1, 1
+    if not isinstance(phrases, Tensor) or phrases.dim() < 2 or min(phrases.shape[-2:]) < 1:
+        raise ValueError("phrases must be a tensor of shape (*batch, n, m, P, Q), with P, Q >= 1")
+    p, q = phrases.shape[-2:]
+    if window is not None and max(p, q) > window:
+        raise ValueError(
+            f"phrases of up to {p} x {q} words do not fit a window of {window}. Widen the window,"
+            " or cut the last two axes of phrases."
+        )
+    return p, q
+
+
+def _leaves(link: Tensor, phrases: Tensor | None, problem: Problem) -> Tensor:
+    n, m = link.shape[-2:]
+    padding = (0, problem.m - m, 0, problem.n - n)
+    source, target = problem.words()
+    links = pad(_by_pair("link", link, link, n, m), padding)
+    links = torch.where(source[:, :, None] & target[:, None, :], links, NEVER)
+    if phrases is None:
+        return links[..., None, None]
+    phrases = cell_scores(_beside("phrases", phrases, link), link.dtype)
+    phrases = _by_pair("phrases", phrases, link, n, m, problem.p, problem.q)
+    sums = leaf_sums(links, problem.p, problem.q, NEVER)
+    return torch.where(sums == NEVER, NEVER, sums + pad(phrases, (0, 0, 0, 0, *padding)))
+
+
+def _cells(cells: Tensor, link: Tensor, problem: Problem) -> Tensor:
+    if not isinstance(cells, Tensor):
+        raise ValueError("cells must be a tensor of shape (*batch, n + 1, n + 1, m + 1, m + 1)")
+    n, m = link.shape[-2:]
+    rows, columns = problem.n - n, problem.m - m
+    cells = _by_pair("cells", _beside("cells", cells, link), link, n + 1, n + 1, m + 1, m + 1)
+    return pad(cells, (0, columns, 0, columns, 0, rows, 0, rows)) if rows or columns else cells
+
+
+def with_cells(flat: Tensor, problem: Problem) -> tuple[Tensor, Problem]:
+    """With the cells among the flat scores, where they have marginals and a gradient."""
+    if problem.split(flat).cells is not None:
+        return flat, problem
+    if not torch.compiler.is_compiling():
+        size = 2 * flat.element_size() * flat.shape[0] * problem.cell_count
+        memory.require(size, problem, "a score and a marginal for each cell of this batch")
+    if problem.cells is None:
+        return pad(flat, (0, problem.cell_count)), problem
+    cells = torch.where(problem.real_cells(), cell_scores(problem.cells, flat.dtype), 0.0)
+    return torch.cat([flat, cells.flatten(1)], 1), problem._replace(cells=None)
+
+
+def _check_values(scores: Scores, has_phrases: bool, problem: Problem) -> None:
+    names = "link or phrases" if has_phrases else "link", "source_null", "target_null"
+    wrong = [~(part < math.inf) for part in scores[:4]]
+    if problem.cells is not None and problem.cells.is_floating_point():
+        wrong.append(~(problem.cells < math.inf) & problem.real_cells())
+    if anywhere(torch.stack([part.any() for part in wrong])):
+        for name, part in zip((*names, "straight or inverted", "cells"), wrong, strict=False):
+            if anywhere(part):
+                raise ValueError(
+                    f"{name} holds NaN or +inf. Scores must be finite, or -inf to forbid."
+                )
+
+
+def _with_beam(flat: Tensor, problem: Problem, beam: int) -> Problem:
+    target_spans = problem.m * (problem.m + 1) // 2
+    if isinstance(target_spans, int) and not torch.compiler.is_compiling() and beam >= target_spans:
+        return problem
+    kept = operators.choose_beam(flat.detach(), torch.sym_min(beam, target_spans), *problem)
+    return problem._replace(kept=kept)
+
+
+def pack(given: Given, options: Options, validate: bool) -> tuple[Tensor, Problem]:
+    """A copy of the scores, with at least one word a side and the padding made neutral."""
+    link = given.link
     if not isinstance(link, Tensor) or link.dim() < 2:
         raise ValueError("link must be a tensor of shape (*batch, n, m)")
-    validate = validate and not torch.compiler.is_compiling() and memory.holds_data(link)
+    options.check()
+    validate = validate and holds_data(link)
+    link = _beside("link", link, link).to(_choose_dtype(options.dtype, link.device))
     n, m = link.shape[-2:]
-    source = _lengths("source_lengths", lengths[0], link, n, validate)
-    target = _lengths("target_lengths", lengths[1], link, m, validate)
-    if max_memory is not None and max_memory <= 0:
-        raise ValueError(f"max_memory is {max_memory}, but must be a positive number of bytes")
-    backend = _choose_backend(backend, link.device)
+    source = _lengths("source_lengths", given.source_lengths, link, n, validate)
+    target = _lengths("target_lengths", given.target_lengths, link, m, validate)
+    p, q = phrase_sizes(given.phrases, options.window)
     problem = Problem(
-        torch.stack([source, target], 1), max(n, 1), max(m, 1), backend, int(max_memory or 0)
+        lengths=torch.stack([source, target], 1),
+        cells=None,
+        kept=None,
+        n=n if n > 0 else 1,
+        m=m if m > 0 else 1,
+        p=p,
+        q=q,
+        window=0 if options.window is None else min(int(options.window), _WIDEST),
+        backend=_choose_backend(options.backend, link.device),
+        max_memory=0 if options.max_memory is None else int(min(options.max_memory, 1 << 62)),
+        penalised=False,
     )
-    rows, columns = problem.n - n, problem.m - m
     in_source, in_target = problem.words()
-    links = pad(_score("link", link, link, n, m), (0, columns, 0, rows))
-    if cells is not None:
-        cells = torch.where(cells, 0.0, NEVER) if cells.dtype == torch.bool else cells
-        cells = _score("cells", cells, link, n + 1, n + 1, m + 1, m + 1)
-        if rows or columns:
-            cells = pad(cells, (0, columns, 0, columns, 0, rows, 0, rows))
-        cells = torch.where(problem.real_cells(), cells, 0.0)
+    source_null = pad(_score("source_null", given.source_null, link, n), (0, problem.n - n))
+    target_null = pad(_score("target_null", given.target_null, link, m), (0, problem.m - m))
+    rules = _score("straight", given.straight, link), _score("inverted", given.inverted, link)
     scores = Scores(
-        torch.where(in_source[:, :, None] & in_target[:, None, :], links, NEVER),
-        torch.where(in_source, pad(_score("source_null", nulls[0], link, n), (0, rows)), 0.0),
-        torch.where(in_target, pad(_score("target_null", nulls[1], link, m), (0, columns)), 0.0),
-        torch.stack([_score("straight", rules[0], link), _score("inverted", rules[1], link)], 1),
-        cells,
+        _leaves(link, given.phrases, problem),
+        torch.where(in_source, source_null, 0.0),
+        torch.where(in_target, target_null, 0.0),
+        torch.stack(rules, 1),
+        None,
     )
-    flat = scores.flat()
-    flat = flat.masked_fill(flat < -1e300, NEVER)  # the least float64, as a mask, would overflow
-    if validate and flat.numel() and not flat.detach().max() < math.inf:
-        names = ("link", "source_null", "target_null", "straight or inverted", "cells")
-        parts = zip(names, scores, strict=True)
-        name = next(name for name, x in parts if x is not None and not (x < math.inf).all())
-        raise ValueError(f"{name} holds NaN or +inf. Scores must be finite, or -inf to forbid.")
+    if given.cells is not None:
+        problem = problem._replace(cells=_cells(given.cells, link, problem))
+    if validate:
+        _check_values(scores, given.phrases is not None, problem)
+    flat = without_overflow(scores.flat())
+    if problem.cells is not None and problem.cells.is_floating_point():
+        if may_be_differentiated(problem.cells):
+            flat, problem = with_cells(flat, problem)
+        else:
+            problem = problem._replace(cells=problem.cells.detach())
+    if options.beam is not None:
+        problem = _with_beam(flat, problem, int(options.beam))
     return flat, problem

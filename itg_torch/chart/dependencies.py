@@ -14,8 +14,8 @@ def dependencies(tree: Tree, side: int, head_children: Sequence[int] | int) -> l
         head_children: for each node, 0 if its head child is first in the source and else 1. Or one
             number for all nodes, which then counts in this side's own order.
 
-    A head child with no word on this side leaves the other child's word as the head. Unaligned
-    words in a leaf depend on its linked word, and those outside the tree on the root.
+    A head child with no word on this side leaves the other child's word as the head. The other
+    words in a leaf depend on its first, and those outside the tree on the root.
     """
     heads = [0] * (tree.source_length, tree.target_length)[side]
     stack = []

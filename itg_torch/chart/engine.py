@@ -1,231 +1,271 @@
-"""Runs a back end on flat float64 scores, without autograd, in a semiring of enough range."""
+"""Runs a chart on flat scores, without autograd: picks the methods, and keeps to the memory.
 
-import math
-from collections.abc import Callable
+Each pair goes to the first method that accepts it and stays in range. On a device, learning which
+pairs did is the one point at which the host waits.
+"""
 
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import memory
-from itg_torch.chart.dense import cpu, reference, tensor, traceback
-from itg_torch.chart.pruned import masked
-from itg_torch.chart.scores import NEVER, Problem, Scores, balance
-from itg_torch.chart.semirings import Real, Sums, Tropical, Wide, weigh
+from itg_torch.chart import memory, traceback
+from itg_torch.chart.balance import balance, ceiling
+from itg_torch.chart.circuit import Circuit, CircuitMethod
+from itg_torch.chart.dense import methods as dense
+from itg_torch.chart.leaves import parse
+from itg_torch.chart.method import Job, Method, Task
+from itg_torch.chart.pruned import beam
+from itg_torch.chart.pruned.kept_circuit import KeptCircuit
+from itg_torch.chart.pruned.kept_cpu import Kept, Masked
+from itg_torch.chart.pruned.keys import NO_CELL, with_nodes
+from itg_torch.chart.scores import NEVER, Problem, Scores, by_source_word, by_target_word
+from itg_torch.chart.semirings import Real, Wide
+from itg_torch.chart.windowed.circuit import WindowedCircuit
+from itg_torch.chart.windowed.cpu import Windowed
+from itg_torch.chart.windowed.limited import LimitedCircuit
 
-# Probabilities are trusted while they stay this many nats inside float64's range of 708.
-_RANGE = 660.0
 _NEGLIGIBLE = 50.0  # nats
 _SAMPLED_OPTIONS = 1 << 21  # options in memory at one step of sampling
+_PARSED_CELLS = 1 << 21
+_WIDER = 4  # the factor on a beam that holds no alignment
+Rows = Tensor | slice
+# From a method, a job, what its scores have lost, and its rows: which are trusted, and results.
+Run = Callable[[Method, Job, Tensor, Rows], tuple[Tensor | None, list[Tensor]]]
 
 
-def _semiring(kind: type[Real], problem: Problem) -> Real:
-    if problem.backend != "triton" or kind is Real:
-        return kind()
-    from itg_torch.chart.dense import triton_products
-
-    return kind(triton_products.product)
-
-
-def _sums(
-    semiring: Real,
-    scores: Scores,
-    direction: Scores | None,
-    problem: Problem,
-    outside: bool,
-    chart: bool,
-) -> Sums:
-    weights = weigh(semiring, scores, direction)
-    if problem.backend == "cpu":
-        return cpu.sums(semiring, weights, problem, outside, chart)
-    return tensor.sums(semiring, weights, problem.lengths, outside, chart)
+def circuit_for(problem: Problem, has_cells: bool) -> Callable[[Problem], Circuit] | None:
+    """None for the whole chart."""
+    if problem.kept is not None:
+        return KeptCircuit
+    if 0 < problem.window < max(problem.n, problem.m):
+        return LimitedCircuit if has_cells else WindowedCircuit
+    return None
 
 
-def _ceiling(scores: Scores, lengths: Tensor) -> Tensor:
-    """(batch,) a bound on the log of any inside or outside weight under balanced scores.
-
-    An underflow loses at most the least float64 times this much of the total.
-    """
-    n, m = lengths.double().unbind(1)
-    word_sets = (n + m + 1).lgamma() - (n + 1).lgamma() - (m + 1).lgamma()
-    per_link = scores.rules.amax(1).clamp(min=0) + math.log(3 + math.sqrt(8))  # Schröder's growth
-    if scores.cells is not None:
-        per_link = per_link + 2 * scores.cells.flatten(1).amax(1).clamp(min=0)
-    return word_sets + torch.minimum(n, m) * per_link
-
-
-def _in_any_range(
-    run: Callable[[Real, Tensor | slice], tuple[Tensor, ...]],
-    problem: Problem,
-    dual: bool,
-    outside: bool,
-    cell_tables: int,
-) -> list[Tensor]:
-    """Run on probabilities, and again in the wide semiring for the pairs where those lost range.
-
-    `run` takes a semiring and rows, and returns whether each is in range, then its results.
-    """
-    parts = [run(Real(), rows) for rows in memory.chunks(problem, 1 + dual, outside, cell_tables)]
-    in_range, *results = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-    lost = (~in_range).nonzero()[:, 0]  # the one point at which the host waits for the device
-    if len(lost):
-        for some in memory.chunks(problem.rows(lost), 2 + dual, outside, cell_tables):
-            _, *redone = run(_semiring(Wide, problem), lost[some])
-            for result, rows in zip(results, redone, strict=True):
-                result[lost[some]] = rows
-    return results
+def _methods(scores: Scores, problem: Problem, best: bool) -> list[Method]:
+    circuit = circuit_for(problem, scores.cells is not None)
+    compiled = problem.backend == "cpu"
+    if circuit is None:
+        masked = [Masked()] if compiled and scores.cells is not None else []
+        return [*masked, *dense.methods(problem, scores.leaf.dtype, best)]
+    if compiled and circuit is KeptCircuit:
+        return [Kept()]
+    if compiled and circuit is WindowedCircuit:
+        return [Windowed(Wide)] if best else [Windowed(Real), Windowed(Wide)]
+    return [CircuitMethod(circuit)]
 
 
-def _is_in_range(log_total: Tensor, ceiling: Tensor) -> Tensor:
-    return (ceiling < _RANGE) & (log_total > ceiling - _RANGE)
+def on_host(values: Tensor) -> np.ndarray:
+    """Wait for the device."""
+    return values.cpu().numpy()
 
 
-def _with_nulls(
-    marginals: tuple[Tensor, Tensor, Tensor | None],
-    whole: float,
-    scores: Scores,
-    share: Tensor,
-    problem: Problem,
-) -> Tensor:
-    """Flatten marginals of links, rules and cells, or their derivatives, and add those of nulls.
-
-    A word's links and its null add up to `whole`. That difference is only rounding error where
-    the null's balanced score and the total's log `share` of its ceiling rule the null out.
-    """
-    link, rules, cells = marginals
-    floor = torch.where(share > NEVER, share - _NEGLIGIBLE, torch.inf)[:, None]
-    source, target = (
-        torch.where(real & (null > floor), whole - link.sum(axis), 0.0)
-        for real, null, axis in zip(problem.words(), scores[1:3], (2, 1), strict=True)
-    )
-    return Scores(link, source, target, rules, cells).flat()
+def _chunks(pairs: np.ndarray, size: int, device: torch.device) -> Iterator[Rows]:
+    for first in range(0, max(len(pairs), 1), size):
+        some = pairs[first : first + size]
+        if not len(some) or some[-1] - some[0] == len(some) - 1:
+            yield slice(int(some[0]), int(some[-1]) + 1) if len(some) else slice(0, 0)
+        else:
+            yield torch.from_numpy(some).to(device, non_blocking=True)
 
 
-def _dense_moments(
-    flat: Tensor, direction: Tensor | None, problem: Problem, outside: bool
-) -> list[Tensor]:
-    def run(semiring: Real, rows: Tensor | slice) -> tuple[Tensor, ...]:
-        part = problem.rows(rows)
-        scores, shift = balance(part.split(flat[rows]))
-        tangents = None if direction is None else part.split(direction[rows])
-        total, link, rules, cells, _ = _sums(semiring, scores, tangents, part, outside, False)
-        log_total = semiring.log(total)
-        ceiling = _ceiling(scores, part.lengths)
-        results = (_is_in_range(log_total, ceiling), log_total + shift)
-        if link is None or rules is None:
-            return results
-        link = semiring.ratio(link, total[..., None, None])
-        rules = semiring.ratio(rules, total[..., None])
-        if cells is not None:
-            cells = semiring.ratio(cells.flatten(2), total[..., None])
-        whole = float(direction is None)
-        return *results, _with_nulls((link, rules, cells), whole, scores, log_total - ceiling, part)
-
-    cell_tables = 5 if flat.shape[1] > problem.cells_start else 0
-    return _in_any_range(run, problem, direction is not None, outside, cell_tables)
-
-
-def _by_density(
+def _solve(
+    task: Task,
     flat: Tensor,
     problem: Problem,
-    dense: Callable[[Tensor, Problem], list[Tensor]],
-    pruned: Callable[[Scores, Problem], list[Tensor]],
-) -> list[Tensor]:
-    """Give the pairs with most cells masked to the pruned kernel, and the others to a dense one."""
-    if problem.backend != "cpu" or flat.shape[1] == problem.cells_start:
-        return dense(flat, problem)
-    sparse = masked.is_sparse(problem.split(flat), problem)
-    if not sparse.any():
-        return dense(flat, problem)
-    if sparse.all():
-        return pruned(problem.split(flat), problem)
-    some = pruned(problem.split(flat[sparse]), problem.rows(sparse))
-    others = dense(flat[~sparse], problem.rows(~sparse))
-    order = (~sparse).int().argsort(stable=True).argsort()
-    return [torch.cat(both)[order] for both in zip(some, others, strict=True)]
+    run: Run,
+    *,
+    direction: Tensor | None = None,
+    best: bool = False,
+    known: np.ndarray | None = None,
+) -> tuple[list[Tensor], np.ndarray]:
+    """Each result for the whole batch, and the number of the method that gave each pair's.
+
+    With the `known` numbers of an earlier call on the same scores, nothing is tried or checked.
+    """
+    scores = problem.scores(flat)
+    pending = np.ones(len(flat), bool)
+    chosen = np.zeros(len(flat), np.uint8)
+    results: list[Tensor] = []
+    for number, method in enumerate(_methods(scores, problem, best)):
+        if known is not None:
+            pairs = np.flatnonzero(known == number)
+        else:
+            pairs = np.flatnonzero(pending & method.accepts(scores, problem))
+        if len(flat) and not len(pairs):
+            continue
+        device = "cpu" if method.on_host else flat.device
+        dtype = method.dtype or flat.dtype
+        whole = problem
+        if method.on_host:
+            whole = problem._replace(lengths=problem.lengths.cpu(), backend="cpu")
+        footprint = method.footprint(Job(task, scores, None, whole))
+        checks = []
+        for rows in _chunks(pairs, memory.pairs_at_once(footprint, whole), flat.device):
+            part = memory.leaving_room(footprint, problem.rows(rows).to(device))
+            part = part._replace(backend=whole.backend)
+            balanced, shift = balance(part.scores(flat[rows].to(device).to(dtype)))
+            tangents = (
+                None if direction is None else part.split(direction[rows].to(device).to(dtype))
+            )
+            trusted, found = run(method, Job(task, balanced, tangents, part), shift, rows)
+            found = [
+                x.to(flat.dtype if x.is_floating_point() else x.dtype).to(flat.device)
+                for x in found
+            ]
+            if len(found[0]) == len(flat):
+                results = found
+            else:
+                results = results or [x.new_empty(len(flat), *x.shape[1:]) for x in found]
+                for result, some in zip(results, found, strict=True):
+                    result[rows] = some
+            checks += [] if trusted is None else [trusted]
+        if checks and known is None:
+            pairs = pairs[on_host(torch.cat(checks))]
+        chosen[pairs] = number
+        pending[pairs] = False
+        if not pending.any():
+            break
+    return results, chosen
 
 
-def _pruned_moments(scores: Scores, problem: Problem) -> list[Tensor]:
-    scores, shift = balance(scores)
-    log_total, link, rules, cells = masked.marginals(scores, problem)
-    share = log_total - _ceiling(scores, problem.lengths)
-    return [log_total + shift, _with_nulls((link, rules, cells), 1.0, scores, share, problem)]
+def _moments(
+    method: Method, job: Job, shift: Tensor, rows: Rows
+) -> tuple[Tensor | None, list[Tensor]]:
+    """Log Z, and then the flat marginals or their tangents, with those of the nulls added.
+
+    A word's leaves and its null add up to 1. That difference is only rounding error where the
+    null's balanced score and the total's share of its ceiling rule the null out.
+    """
+    log_total, leaf, rules, cells, trusted = method.moments(job)
+    if leaf is None or rules is None:
+        return trusted, [log_total + shift]
+    scores = job.scores
+    share = log_total - ceiling(scores, job.problem.lengths, dense.best_cell(job))
+    floor = torch.where(share > NEVER, share - _NEGLIGIBLE, torch.inf)[:, None]
+    whole = float(job.tangents is None)
+    linked = by_source_word(leaf), by_target_word(leaf)
+    source, target = (
+        torch.where(real & (null > floor), whole - used, 0.0)
+        for real, null, used in zip(job.problem.words(), scores[1:3], linked, strict=True)
+    )
+    return trusted, [log_total + shift, Scores(leaf, source, target, rules, cells).flat()]
 
 
 def log_partition(flat: Tensor, problem: Problem) -> Tensor:
     """(batch,) log Z."""
-    return _by_density(
-        flat,
-        problem,
-        lambda flat, problem: _dense_moments(flat, None, problem, outside=False),
-        lambda scores, problem: _pruned_moments(scores, problem)[:1],
-    )[0]
+    return _solve(Task.TOTAL, flat, problem, _moments)[0][0]
 
 
-def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
-    """Log Z and its gradient, the marginals: (batch,) and (batch, features)."""
-    log_z, marginals = _by_density(
-        flat,
-        problem,
-        lambda flat, problem: _dense_moments(flat, None, problem, outside=True),
-        _pruned_moments,
-    )
+def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """Log Z, its gradient, and on the host each pair's method: (batch,), (batch, features), (batch,)."""
+    (log_z, marginals), methods = _solve(Task.MARGINALS, flat, problem, _moments)
     rules = problem.cells_start - 2
     marginals[:, :rules].clamp_(0.0, 1.0)  # rounding can overshoot; only rules occur repeatedly
     marginals[:, rules + 2 :].clamp_(0.0, 1.0)
-    return log_z, marginals
+    return log_z, marginals, torch.from_numpy(methods)
 
 
-def hessian_product(flat: Tensor, direction: Tensor, problem: Problem) -> Tensor:
+def hessian_product(flat: Tensor, direction: Tensor, methods: Tensor, problem: Problem) -> Tensor:
     """(batch, features) the derivative of the marginals along a direction."""
     direction = torch.where((flat > NEVER) & problem.unpadded(flat), direction, 0.0)
-    if not direction.any():  # a compiled graph passes zeros for marginals that it never used
-        return direction
-    scale = direction.abs().amax(1, keepdim=True).clamp(min=1e-300)
-    return _dense_moments(flat, direction / scale, problem, outside=True)[1] * scale
+    scale = direction.abs().amax(1, keepdim=True).clamp(min=torch.finfo(flat.dtype).tiny)
+    known = methods.numpy()
+    results, _ = _solve(
+        Task.TANGENTS, flat, problem, _moments, direction=direction / scale, known=known
+    )
+    return results[1] * scale
 
 
 def k_best(flat: Tensor, k: int, problem: Problem) -> Tensor:
-    """(k, batch, n) each source word's partner in the k best alignments."""
+    """(batch, k, n) the leaves of the k best alignments."""
 
-    def compiled(flat: Tensor, problem: Problem) -> list[Tensor]:
-        chunks = memory.chunks(problem, 1, False, int(flat.shape[1] > problem.cells_start))
-        return [torch.cat([cpu.best(problem.split(flat[r]), problem.rows(r)) for r in chunks])]
+    def run(method: Method, job: Job, shift: Tensor, rows: Rows) -> tuple[None, list[Tensor]]:
+        found = (
+            method.best(job)[None] if k == 1 else traceback.k_best(method.chart(job, True)[0], k)
+        )
+        return None, [found.transpose(0, 1)]
 
-    if problem.backend == "cpu" and k == 1:
-        return _by_density(flat, problem, compiled, lambda *pair: [masked.best(*pair)])[0][None]
-    found = []
-    for rows in memory.chunks(problem, 1, False, 4):
-        part = problem.rows(rows)
-        scores = problem.split(flat[rows])
-        if problem.backend == "reference":
-            chart = reference.inside(reference.Max(), scores, part.lengths)[1]
-        else:
-            chart = _chart(_sums(_semiring(Tropical, problem), scores, None, part, False, True))
-        found.append(traceback.k_best(chart[0], scores, part.lengths, k))
-    return torch.cat(found, 1)
-
-
-def _chart(sums: Sums) -> Tensor:
-    assert sums.chart is not None
-    return sums.chart
+    task = Task.BEST if k == 1 else Task.TRACEBACK
+    return _solve(task, flat, problem, run, best=True)[0][0].contiguous()
 
 
 def sample(flat: Tensor, uniform: Tensor, problem: Problem) -> Tensor:
-    """(samples, batch, n) partners, from (samples, batch, decisions) uniform noise."""
+    """(batch, samples, n) leaves, from (batch, samples, decisions) uniform noise."""
 
-    def run(semiring: Real, rows: Tensor | slice) -> tuple[Tensor, ...]:
-        part = problem.rows(rows)
-        scores, _ = balance(part.split(flat[rows]))
-        if problem.backend == "reference":
-            log_total, chart = (
-                x[0] for x in reference.inside(reference.Log(), scores, part.lengths)
-            )
-        else:
-            sums = _sums(semiring, scores, None, part, False, True)
-            log_total, chart = semiring.log(sums.total), semiring.log(_chart(sums))
-        step = max(1, _SAMPLED_OPTIONS // max(2 * scores.link.numel(), 1))
-        groups = uniform[:, rows].split(step)
-        drawn = torch.cat([traceback.sample(chart, scores, part.lengths, u) for u in groups])
-        return _is_in_range(log_total, _ceiling(scores, part.lengths)), drawn.transpose(0, 1)
+    def run(
+        method: Method, job: Job, shift: Tensor, rows: Rows
+    ) -> tuple[Tensor | None, list[Tensor]]:
+        chart, trusted = method.chart(job, best=False)
+        slots = 1 if problem.kept is None else problem.kept.shape[3]
+        step = max(1, _SAMPLED_OPTIONS // max(2 * job.scores.leaf.numel() * slots, 1))
+        groups = uniform[rows].to(shift.device).transpose(0, 1).split(step)
+        return trusted, [torch.cat([traceback.sample(chart, u) for u in groups]).transpose(0, 1)]
 
-    return _in_any_range(run, problem, False, False, 8)[0].transpose(0, 1).contiguous()
+    return _solve(Task.TRACEBACK, flat, problem, run)[0][0].contiguous()
+
+
+def trees(leaves: Tensor, problem: Problem) -> tuple[Tensor, ...]:
+    """The `Parse` of (batch, paths, n) leaves."""
+    step = max(1, _PARSED_CELLS // max(len(leaves) * problem.n * max(problem.n, problem.m), 1))
+    parts = [parse(some, problem) for some in leaves.split(step, 1)]
+    return tuple(torch.cat(part, 1) for part in zip(*parts, strict=True))
+
+
+def _choose(flat: Tensor, k: int, problem: Problem) -> tuple[Tensor, Tensor]:
+    if problem.backend == "cpu":
+        flat = flat.double()
+    footprint = beam.footprint(problem.scores(flat), problem, k)
+    parts = []
+    for rows in _chunks(
+        np.arange(len(flat)), memory.pairs_at_once(footprint, problem), flat.device
+    ):
+        part = memory.leaving_room(footprint, problem.rows(rows))
+        parts.append(beam.choose(balance(part.scores(flat[rows]))[0], part, k))
+    kept, alive = map(torch.cat, zip(*parts, strict=True))
+    return kept, alive
+
+
+def _any_alignment(flat: Tensor, k: int, problem: Problem) -> Tensor | None:
+    """(1, 1, n) leaves for one pair on the host, from wider beams or a narrow window; None if it has none."""
+    scores = problem.scores(flat)
+    if not beam.may_align(scores):
+        return None
+    narrow = problem._replace(window=max(problem.p, problem.q))
+    for round_ in count(1):
+        kept, alive = _choose(flat, k * _WIDER**round_, problem)
+        if alive:
+            return k_best(flat, 1, problem._replace(kept=kept))
+        if (kept[..., -1] == NO_CELL).all():  # nothing was pruned
+            break
+        if round_ == 1 and scores.cells is None and log_partition(flat, narrow) > NEVER:
+            return k_best(flat, 1, narrow)
+    return None
+
+
+def choose_beam(flat: Tensor, k: int, problem: Problem) -> Tensor:
+    """(batch, s, t, k) keys, among which a pair that has an alignment has one.
+
+    A beam can lose them all only if some word may not be unaligned. Then the host finds one, whose
+    cells take a place each.
+    """
+    kept, alive = _choose(flat, k, problem)
+    if problem.penalised and problem.backend != "cpu":  # not worth a second wait in a step
+        return kept
+    for pair in np.flatnonzero(~on_host(alive)).tolist():
+        rows = slice(pair, pair + 1)
+        alone = problem.rows(rows).to("cpu")._replace(backend="cpu")
+        leaves = _any_alignment(flat[rows].cpu().double(), k, alone)
+        if leaves is not None:
+            nodes = parse(leaves, alone).nodes[:, 0].to(kept.device)
+            kept[rows] = with_nodes(kept[rows, :, :, : k - 1], nodes)
+    return kept
+
+
+def with_alignment(leaves: Tensor, problem: Problem) -> Tensor:
+    """The beam, one wider, with the cells of (batch, 1, n) leaves."""
+    assert problem.kept is not None
+    return with_nodes(problem.kept, parse(leaves, problem._replace(kept=None)).nodes[:, 0])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 NEVER = float("-inf")
 
@@ -11,14 +12,19 @@ NEVER = float("-inf")
 class Scores(NamedTuple):
     """Log-potentials, or anything else with one value for each of them.
 
-    Padding is neutral: its links are -inf, and its nulls and cells 0.
+    Padding is neutral: its leaves are -inf, and its nulls 0.
     """
 
-    link: Tensor  # (batch, n, m)
+    leaf: Tensor  # (batch, n, m, P, Q) of linking p source words from i with q target words from j
     source_null: Tensor  # (batch, n)
     target_null: Tensor  # (batch, m)
     rules: Tensor  # (batch, 2) straight, inverted
     cells: Tensor | None  # (batch, n + 1, n + 1, m + 1, m + 1)
+
+    @property
+    def link(self) -> Tensor:
+        """(batch, n, m) the leaves of one word a side."""
+        return self.leaf[..., 0, 0]
 
     def flat(self) -> Tensor:
         """(batch, features)."""
@@ -26,34 +32,56 @@ class Scores(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What a back end needs besides the flat scores."""
+    """What a back end needs besides the flat scores. Nothing here has a gradient."""
 
     lengths: Tensor  # (batch, 2) source, target
+    cells: Tensor | None  # a mask, or scores that are not in the flat ones; its padding is anything
+    kept: Tensor | None  # (batch, n + 1, n + 1, k) the beam, as `chart.pruned.keys` describes
     n: int
     m: int
+    p: int  # the most source words in a leaf
+    q: int
+    window: int  # 0 for none
     backend: str
     max_memory: int  # 0 for the default
+    penalised: bool  # the scores hold the gold's penalties, and so span a wide range
+
+    @property
+    def leaves(self) -> int:
+        return self.n * self.m * self.p * self.q
 
     @property
     def cells_start(self) -> int:
-        return self.n * self.m + self.n + self.m + 2
+        return self.leaves + self.n + self.m + 2
+
+    @property
+    def cell_count(self) -> int:
+        return ((self.n + 1) * (self.m + 1)) ** 2
 
     def split(self, flat: Tensor) -> Scores:
         """Views of the parts of (batch, features)."""
-        n, m, start = self.n, self.m, self.cells_start
-        link, source, target, rules = flat[:, :start].split([n * m, n, m, 2], 1)
+        n, m = self.n, self.m
+        start = self.cells_start
+        leaf, source, target, rules = flat[:, :start].split([self.leaves, n, m, 2], 1)
         cells = None
         if flat.shape[1] > start:
             cells = flat[:, start:].unflatten(1, (n + 1, n + 1, m + 1, m + 1))
-        return Scores(link.unflatten(1, (n, m)), source, target, rules, cells)
+        return Scores(leaf.unflatten(1, (n, m, self.p, self.q)), source, target, rules, cells)
 
-    def with_cells(self, flat: Tensor) -> Tensor:
-        """The scores, with a 0 for every cell if they have none."""
-        width = self.cells_start + ((self.n + 1) * (self.m + 1)) ** 2
-        return torch.nn.functional.pad(flat, (0, width - flat.shape[1]))
+    def scores(self, flat: Tensor) -> Scores:
+        """`split`, with the cells wherever they are. `cell_scores` makes numbers of those."""
+        scores = self.split(flat)
+        return scores if self.cells is None else scores._replace(cells=self.cells)
 
     def rows(self, index: Tensor | slice) -> "Problem":
-        return Problem(self.lengths[index], self.n, self.m, self.backend, self.max_memory)
+        cells = None if self.cells is None else self.cells[index]
+        kept = None if self.kept is None else self.kept[index]
+        return Problem(self.lengths[index], cells, kept, *self[3:])
+
+    def to(self, device: torch.device | str) -> "Problem":
+        cells = None if self.cells is None else self.cells.to(device)
+        kept = None if self.kept is None else self.kept.to(device)
+        return Problem(self.lengths.to(device), cells, kept, *self[3:])
 
     def words(self) -> tuple[Tensor, Tensor]:
         """Masks of the words that are not padding: (batch, n) and (batch, m)."""
@@ -65,10 +93,8 @@ class Problem(NamedTuple):
 
     def unpadded(self, flat: Tensor) -> Tensor:
         """A flat mask that is False at the nulls of padding, which are not features."""
-        source, target = self.words()
-        before = self.n * self.m
         after = flat.shape[1] - self.cells_start + 2
-        return torch.nn.functional.pad(torch.cat([source, target], 1), (before, after), value=True)
+        return pad(torch.cat(self.words(), 1), (self.leaves, after), value=True)
 
     def real_cells(self) -> Tensor:
         """A mask of the cells with words on both sides and no padding."""
@@ -88,6 +114,18 @@ def _after(words: int, like: Tensor) -> Tensor:
     return fences[:, None] < fences
 
 
+def without_overflow(scores: Tensor) -> Tensor:
+    """The least float, as a mask, stands for -inf: sums of it would overflow."""
+    return scores.masked_fill(scores < torch.finfo(scores.dtype).min / 1e8, NEVER)
+
+
+def cell_scores(cells: Tensor, dtype: torch.dtype) -> Tensor:
+    """Any part of the `cells` that a caller gave, as log-potentials."""
+    if cells.dtype == torch.bool:
+        return torch.where(cells, cells.new_zeros((), dtype=dtype), NEVER)
+    return without_overflow(cells.to(dtype))
+
+
 def runs(null: Tensor, backwards: float = NEVER) -> Tensor:
     """The score of leaving words s .. t - 1 unaligned. No differences, so -inf is safe.
 
@@ -99,33 +137,55 @@ def runs(null: Tensor, backwards: float = NEVER) -> Tensor:
         (batch, n + 1, n + 1), by s and t.
     """
     after = _after(null.shape[1], null)
-    last_word = torch.nn.functional.pad(null, (1, 0))[:, None, :]
+    last_word = pad(null, (1, 0))[:, None, :]
     return torch.where(after, last_word, 0.0).cumsum(2).masked_fill(after.T, backwards)
 
 
-def balance(scores: Scores) -> tuple[Scores, Tensor]:
-    """Take a constant from each word, so that its best link or null scores about 0 and none more.
-
-    Every alignment covers each word once, so the distribution stays as it is.
-
-    Returns:
-        The new scores, and (batch,) what every alignment has lost.
-    """
-    link, source_null, target_null, rules, cells = scores
-
-    def level(best_link: Tensor, null: Tensor) -> Tensor:
-        return torch.maximum(best_link, null).nan_to_num(neginf=0.0)
-
-    b = level(link.amax(1) / 2, target_null)
-    a = level((link - b[:, None, :]).amax(2), source_null)
-    link = link - a[:, :, None]
-    b = level(link.amax(1), target_null)
-    balanced = Scores(link - b[:, None, :], source_null - a, target_null - b, rules, cells)
-    return balanced, a.cumsum(1)[:, -1] + b.cumsum(1)[:, -1]
+def _shifted(values: Tensor, dim: int, by: int, fill: float) -> Tensor:
+    """At i, the value at i + by."""
+    if not by:
+        return values
+    later = (0, 0) * (values.dim() - dim - 1)
+    padded = pad(values, (*later, max(-by, 0), max(by, 0)), value=fill)
+    return padded.narrow(dim, max(by, 0), values.shape[dim])
 
 
-def expectation(marginals: Tensor, scores: Tensor) -> Tensor:
-    """(batch,) the expected score, where a feature that never occurs adds 0 even if it is -inf."""
-    forbidden = scores == NEVER
-    total = (marginals * scores.masked_fill(forbidden, 0.0)).sum(1)
-    return total.masked_fill((forbidden & (marginals > 0)).any(1), NEVER)
+def phrase_sums(values: Tensor, dim: int, longest: int, past_end: float = 0.0) -> Tensor:
+    """Along a new last axis, the sums of 1 to `longest` words from each word of axis `dim`."""
+    if longest == 1:
+        return values[..., None]
+    words = [_shifted(values, dim, offset, past_end) for offset in range(longest)]
+    return torch.stack(words, -1).cumsum(-1)
+
+
+def by_word(values: Tensor, dim: int) -> Tensor:
+    """The adjoint of `phrase_sums`: for each word, the sum over the phrases that hold it."""
+    if values.shape[-1] == 1:
+        return values[..., 0]
+    reaching = values.flip(-1).cumsum(-1).flip(-1).unbind(-1)
+    return torch.stack([_shifted(x, dim, -offset, 0.0) for offset, x in enumerate(reaching)]).sum(0)
+
+
+def leaf_sums(links: Tensor, p: int, q: int, past_end: float = 0.0) -> Tensor:
+    """(batch, n, m) to (batch, n, m, p, q): the sum over each leaf's links."""
+    return phrase_sums(phrase_sums(links, 1, p, past_end), 2, q, past_end)
+
+
+def by_link(leaves: Tensor) -> Tensor:
+    """(batch, n, m, p, q) to (batch, n, m): the sum over the leaves that hold each link."""
+    return by_word(by_word(leaves, 2), 1)
+
+
+def _ordered_sum(values: Tensor, dim: int) -> Tensor:
+    """A sum from first to last, to which padding makes no difference, even in rounding."""
+    return values.cumsum(dim).select(dim, -1)
+
+
+def by_source_word(leaves: Tensor) -> Tensor:
+    """(batch, n) the sum over the leaves that hold each source word."""
+    return by_word(_ordered_sum(leaves, 2).sum(3), 1)
+
+
+def by_target_word(leaves: Tensor) -> Tensor:
+    """(batch, m) likewise."""
+    return by_word(_ordered_sum(leaves, 1).sum(2), 1)

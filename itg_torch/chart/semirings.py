@@ -7,16 +7,17 @@ inside-outside pass a Hessian-vector product. `Tropical` maximises.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from itg_torch.chart.scores import NEVER, Scores, runs
+from itg_torch.chart.scores import NEVER, Problem, Scores, cell_scores, runs
 
 _CHUNK = 1 << 18  # terms of a product that are in memory at once, on a CPU
 _DEVICE_CHUNK = 1 << 24
+_LOG_2_HIGH = 355 / 512  # so few bits that its multiples are exact (Cody and Waite 1980)
 
 
 class Real:
@@ -26,8 +27,22 @@ class Real:
         self._product_kernel = product_kernel
 
     def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
-        value = (score / math.log(2)).exp2()  # `exp` takes a slow path for -inf
+        # `exp` takes a slow path for -inf, but the last bit of `exp2` depends on its place in a batch.
+        value = score.exp() if score.dtype == torch.float32 else (score / math.log(2)).exp2_()
         return value[None] if direction is None else torch.stack([value, value * direction])
+
+    def encode_mask(self, mask: Tensor, like: Tensor) -> Tensor:
+        """1 where it is True and 0 elsewhere, with the planes and the type of `like`."""
+        one = self.encode(like.new_zeros(()), like.new_zeros(()) if self._is_dual(like) else None)
+        one, zero = (x.view(-1, *[1] * mask.dim()) for x in (one, self.zeros(like)))
+        return torch.where(mask, one, zero)
+
+    def _is_dual(self, like: Tensor) -> bool:
+        return len(like) == 2
+
+    def normalised(self, a: Tensor) -> Tensor:
+        """The same numbers, with as much room to grow as they can have."""
+        return a
 
     def zeros(self, like: Tensor, *shape: int) -> Tensor:
         return like.new_zeros(len(like), *shape)
@@ -97,15 +112,24 @@ class _Logarithmic(Real):
 class Wide(_Logarithmic):
     """Planes: mantissa[, its derivative], whole binary exponent.
 
-    Mantissas start near 1 and grow no faster than the number of alignments, so they are never
-    normalised.
+    Mantissas start near 1 and grow no faster than the number of alignments, so only float32 needs
+    them normalised.
     """
 
     def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
-        bits = score / math.log(2)
-        exponent = bits.round()
-        rest = torch.where(exponent == NEVER, NEVER, (bits - exponent) * math.log(2))
+        exponent = (score / math.log(2)).round_()
+        rest = (score - exponent * _LOG_2_HIGH).sub_(exponent, alpha=math.log(2) - _LOG_2_HIGH)
+        rest = rest.clamp_(-1, 1).masked_fill_(exponent == NEVER, NEVER)
         return torch.cat([super().encode(rest, direction), exponent[None]])
+
+    def _is_dual(self, like: Tensor) -> bool:
+        return len(like) == 3
+
+    def normalised(self, a: Tensor) -> Tensor:
+        if a.dtype == torch.float64:
+            return a
+        shift = torch.where(a[:1] > 0, a[:1].log2().round(), 0.0)
+        return torch.cat([a[:-1] * (-shift).exp2(), a[-1:] + shift])
 
     def log(self, a: Tensor) -> Tensor:
         return a[0].log() + a[-1] * math.log(2)
@@ -127,7 +151,8 @@ class Wide(_Logarithmic):
 
 def _mantissa(a: Tensor, exponent: Tensor) -> Tensor:
     """The mantissa of `a` under another exponent."""
-    return a[:-1] * (a[-1:] - exponent.nan_to_num(neginf=0.0)).clamp(max=1000).exp2()
+    largest = math.log2(torch.finfo(a.dtype).max) - 24
+    return a[:-1] * (a[-1:] - exponent.nan_to_num(neginf=0.0)).clamp(max=largest).exp2()
 
 
 class Tropical(_Logarithmic):
@@ -152,31 +177,50 @@ class Tropical(_Logarithmic):
 class Weights(NamedTuple):
     """Scores as numbers of a semiring."""
 
-    link: Tensor  # (planes, batch, n, m)
+    leaf: Tensor  # (planes, batch, n, m, P, Q)
     source_runs: Tensor  # (planes, batch, n + 1, n + 1)
     target_runs: Tensor  # (planes, batch, m + 1, m + 1)
     rules: Tensor  # (planes, batch, 2)
     cells: Tensor | None  # (planes, batch, n + 1, n + 1, m + 1, m + 1)
 
 
+class Wanted(NamedTuple):
+    """Which of the `Sums`, besides the total."""
+
+    outside: bool = False
+    cells: bool = False
+    chart: bool = False
+    span_sums: bool = False
+
+
 class Sums(NamedTuple):
     """What a back end returns. Marginals are not yet divided by the total."""
 
     total: Tensor  # (planes, batch)
-    link_marginals: Tensor | None
+    leaf_marginals: Tensor | None
     rule_marginals: Tensor | None
     cell_marginals: Tensor | None
     # (planes, batch, n + 1, n + 1, m + 1, m + 1, 3): X, then B + C and A + C times their rule
     chart: Tensor | None
+    # (planes, batch, n + 1, n + 1, 2): each source span's inside and outside weights, summed
+    span_sums: Tensor | None
 
 
-def weigh(semiring: Real, scores: Scores, direction: Scores | None = None) -> Weights:
-    """Encode scores, with their derivatives along a direction if one is given."""
+def weigh(semiring: Real, scores: Scores, tangents: Scores | None, problem: Problem) -> Weights:
+    """Encode scores, with their tangents if there are any."""
 
-    def parts(of: Scores, backwards: float) -> list[Tensor | None]:
-        source, target = runs(of.source_null, backwards), runs(of.target_null, backwards)
-        return [of.link, source, target, of.rules, of.cells]
+    def parts(of: Scores, backwards: float) -> list[Tensor]:
+        return [of.leaf, runs(of.source_null, backwards), runs(of.target_null, backwards), of.rules]
 
-    tangents = [None] * 5 if direction is None else parts(direction, 0.0)
-    pairs = zip(parts(scores, NEVER), tangents, strict=True)
-    return Weights._make(None if part is None else semiring.encode(part, d) for part, d in pairs)
+    directions: Sequence[Tensor | None] = [None] * 4 if tangents is None else parts(tangents, 0.0)
+    leaf, source, target, rules = map(semiring.encode, parts(scores, NEVER), directions)
+    cells = scores.cells
+    if cells is not None and cells.dtype == torch.bool:
+        cells = semiring.encode_mask(cells, leaf)
+    elif cells is not None:
+        cells = cell_scores(cells, leaf.dtype).masked_fill_(~problem.real_cells(), 0.0)
+        direction = None if tangents is None else tangents.cells
+        if tangents is not None and direction is None:
+            direction = leaf.new_zeros(())
+        cells = semiring.encode(cells, direction)
+    return Weights(leaf, source, target, rules, cells)

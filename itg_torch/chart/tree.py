@@ -1,5 +1,6 @@
 """The synchronous tree of an alignment."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -13,14 +14,16 @@ Rule = Literal["leaf", "straight", "inverted"]
 _RULES: tuple[Rule, ...] = ("leaf", "straight", "inverted")
 _BRACKETS = {"straight": "[]", "inverted": "<>"}
 _ESCAPES = {ord(character): f"\\{character}" for character in "\\/[]<>"}
+_BRACES = {ord(character): f"\\{character}" for character in "{}"}
 _EMPTY = "ε"
+Block = tuple[tuple[int, int], tuple[int, int]]
 
 
 class Node(NamedTuple):
     """A node and its half-open spans.
 
-    A leaf links the first words of its spans. It also holds the words after them that are in no
-    other leaf.
+    A leaf links the first words of its spans, or the phrases that `Tree.phrases` gives. It also
+    holds the words after them that are in no other leaf.
     """
 
     rule: Rule
@@ -30,7 +33,7 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True)
 class Tree:
-    """The one tree of a set of one-to-one links, or a richer grammar's derivation.
+    """The one tree of a set of links, or a richer grammar's derivation.
 
     Nodes are a flat tuple in post-order, because the tree of a long pair is too deep for
     recursion. The root is last, and the empty alignment has no nodes.
@@ -40,6 +43,7 @@ class Tree:
     source_length: int
     target_length: int
     derived: bool = False  # by a richer grammar: binary, with a leaf for each unaligned word
+    phrases: tuple[Block, ...] = ()  # the linked spans of each leaf that has several links
 
     @classmethod
     def from_derivation(cls, nodes: np.ndarray) -> "Tree":
@@ -48,12 +52,23 @@ class Tree:
 
     @classmethod
     def from_links(
-        cls, links: Iterable[tuple[int, int]], source_length: int, target_length: int
+        cls,
+        links: Iterable[tuple[int, int]],
+        source_length: int,
+        target_length: int,
+        *,
+        phrases: bool = False,
     ) -> "Tree":
-        """Parse links. Raises ValueError if no ITG can produce them."""
+        """Parse links. Raises ValueError if no ITG can produce them.
+
+        With `phrases`, adjacent words that are all linked with the same adjacent words are a leaf.
+        """
         links = list(links)
         if not all(0 <= i < source_length and 0 <= j < target_length for i, j in links):
             raise ValueError(f"a link lies outside the {source_length} x {target_length} words")
+        blocks = _blocks(links) if phrases else []
+        if phrases:  # the other words of a phrase stand where unaligned ones would
+            links = [(s, u) for (s, _), (u, _) in blocks]
         if any(len(set(side)) < len(links) for side in zip(*links, strict=True)):
             raise ValueError("a tree needs one-to-one links, but a word has several")
         partner = np.full((1, source_length), shift_reduce.UNALIGNED, np.int64)
@@ -63,12 +78,27 @@ class Tree:
         shift_reduce.parse_all(partner, np.array([[source_length, target_length]]), nodes, count)
         if count[0] == shift_reduce.NO_TREE:
             raise ValueError("no ITG can produce the order of these links")
-        return cls(_nodes(nodes[0, : count[0]]), source_length, target_length)
+        several = tuple(((s, t), (u, v)) for (s, t), (u, v) in blocks if (t - s) * (v - u) > 1)
+        return cls(_nodes(nodes[0, : count[0]]), source_length, target_length, phrases=several)
+
+    @property
+    def leaves(self) -> list[Block]:
+        """The source and the target span that each leaf links, in source order."""
+        phrases = {source[0]: (source, target) for source, target in self.phrases}
+        return [
+            phrases.get(s, ((s, s + 1), (u, u + 1)))
+            for rule, (s, t), (u, v) in self.nodes
+            if rule == "leaf" and t > s and v > u
+        ]
 
     @property
     def links(self) -> list[tuple[int, int]]:
         """The leaves' links, in source order."""
-        return [(s, u) for rule, (s, t), (u, v) in self.nodes if rule == "leaf" and t > s and v > u]
+        return [
+            link
+            for source, target in self.leaves
+            for link in itertools.product(range(*source), range(*target))
+        ]
 
     def bracketed(
         self, source: Sequence[str] | None = None, target: Sequence[str] | None = None
@@ -77,9 +107,15 @@ class Tree:
 
         Children are in source order; `< >` reverses them in the target. Runs of nodes with the
         same rule are flattened, unless the tree is `derived`.
-        A backslash protects `\\ / [ ] < >` and the word `ε`.
+        A phrase is `{a b}/{x y z}`.
+        A backslash protects `\\ / [ ] < >` and the word `ε`, and in a tree with phrases `{ }`.
         """
-        name_source, name_target = _namer(source), _namer(target)
+        name_source, name_target = (_namer(words, bool(self.phrases)) for words in (source, target))
+        ends = {s: (t, v) for (s, t), (_, v) in self.leaves}
+
+        def phrase(name: Callable[[int], str], start: int, stop: int) -> str:
+            words = " ".join(map(name, range(start, stop)))
+            return words if stop - start == 1 else f"{{{words}}}"
 
         def unaligned(s: int, t: int, u: int, v: int) -> list[str]:
             left = [f"{name_source(i)}/{_EMPTY}" for i in range(s, t)]
@@ -96,8 +132,9 @@ class Tree:
             if rule == "leaf" and (s == t or u == v):
                 stack.append(("straight", unaligned(s, t, u, v)))
             elif rule == "leaf":
-                link = f"{name_source(s)}/{name_target(u)}"
-                stack.append(("straight", [link, *unaligned(s + 1, t, u + 1, v)]))
+                i, j = ends[s]
+                link = f"{phrase(name_source, s, i)}/{phrase(name_target, u, j)}"
+                stack.append(("straight", [link, *unaligned(i, t, j, v)]))
             else:
                 right, left = stack.pop(), stack.pop()
                 stack.append((rule, children(rule, *left) + children(rule, *right)))
@@ -115,7 +152,28 @@ def _nodes(rows: np.ndarray) -> tuple[Node, ...]:
     return tuple(Node(_RULES[rule], (s, t), (u, v)) for rule, s, t, u, v in rows[:, :5].tolist())
 
 
-def _namer(words: Sequence[str] | None) -> Callable[[int], str]:
+def _blocks(links: list[tuple[int, int]]) -> list[Block]:
+    """The whole rectangles that the links fall into."""
+    linked = set(links)
+    blocks = []
+    for s, u in sorted(linked):
+        if (s - 1, u) not in linked and (s, u - 1) not in linked:
+            t = next(i for i in itertools.count(s) if (i, u) not in linked)
+            v = next(j for j in itertools.count(u) if (s, j) not in linked)
+            blocks.append(((s, t), (u, v)))
+    covered = [
+        link
+        for source, target in blocks
+        for link in itertools.product(range(*source), range(*target))
+    ]
+    words = ([word for span in side for word in range(*span)] for side in zip(*blocks, strict=True))
+    if set(covered) != linked or any(len(set(side)) < len(side) for side in words):
+        raise ValueError("a word's several links must form a whole block of adjacent words")
+    return blocks
+
+
+def _namer(words: Sequence[str] | None, has_phrases: bool) -> Callable[[int], str]:
     if words is None:
         return str
-    return lambda i: f"\\{_EMPTY}" if words[i] == _EMPTY else words[i].translate(_ESCAPES)
+    escapes = _ESCAPES | _BRACES if has_phrases else _ESCAPES
+    return lambda i: f"\\{_EMPTY}" if words[i] == _EMPTY else words[i].translate(escapes)

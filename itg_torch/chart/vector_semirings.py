@@ -1,7 +1,10 @@
 """The arithmetic of `chart.semirings`, on vectors of eight numbers, for kernels.
 
 A number has one to three planes of float64. In a kernel's own memory, a *row* holds eight numbers,
-one vector for each plane. In arrays, the planes are the last axis.
+one vector for each plane. In the whole chart's arrays, the planes are the last axis.
+
+The `Single` tags keep two float32 in the place of each float64. Arithmetic works on both halves at
+once, and all else moves them together.
 
 A kernel takes one of the tags below as its `semiring`, and is compiled separately for each.
 """
@@ -27,6 +30,14 @@ class DualReal(NamedTuple):
     """(value, derivative)"""
 
 
+class Single(NamedTuple):
+    """(two values)"""
+
+
+class DualSingle(NamedTuple):
+    """(two values, their derivatives)"""
+
+
 class Wide(NamedTuple):
     """(mantissa, binary exponent)"""
 
@@ -46,7 +57,8 @@ class Arithmetic(Emitter):
         super().__init__(builder)
         self.tropical = semiring.instance_class is Tropical
         self.wide = semiring.instance_class in (Wide, DualWide)
-        self.planes = _planes(semiring)
+        self.single = semiring.instance_class in (Single, DualSingle)
+        self.planes = planes_of(semiring)
         self.linear = self.planes - self.wide
         self.row_bytes = self.planes * VECTOR_BYTES
 
@@ -54,10 +66,39 @@ class Arithmetic(Emitter):
         last = float("-inf") if self.wide or self.tropical else 0.0
         return [self.constant(0.0)] * (self.planes - 1) + [self.constant(last)]
 
+    def _on_halves(self, emit: Callable[..., Value], *planes: Value) -> Value:
+        """Apply `emit(emitter, ...)` to float64, or else to both halves as float32."""
+        if not self.single:
+            return emit(Emitter(self.builder), *planes)
+        halves = Emitter(self.builder, 32)
+        result = emit(halves, *(self.builder.bitcast(x, halves.vector) for x in planes))
+        return self.builder.bitcast(result, self.vector)
+
+    def fma(self, a: Value, b: Value, c: Value) -> Value:
+        return self._on_halves(Emitter.fma, a, b, c)
+
+    def _times(self, a: Value, b: Value) -> Value:
+        return self._on_halves(lambda _, a, b: self.builder.fmul(a, b), a, b)
+
+    def _plus(self, a: Value, b: Value) -> Value:
+        return self._on_halves(lambda _, a, b: self.builder.fadd(a, b), a, b)
+
+    def shuffle_halves(self, a: Number, b: Number, first: int, second: int) -> Number:
+        """Each place gets two of a's halves, numbered 0 and 1, or of b's, 16 and 17."""
+        lanes = [place + half for place in range(0, 16, 2) for half in (first, second)]
+        return [
+            self._on_halves(lambda ops, x, y: ops.shuffle(x, y, lanes), *planes)
+            for planes in zip(a, b, strict=True)
+        ]
+
+    def by_parity(self, index: Value, even: Number, odd: Number) -> Number:
+        is_odd = self.builder.trunc(index, ir.IntType(1))
+        return [self.builder.select(is_odd, b, a) for a, b in zip(even, odd, strict=True)]
+
     def mul(self, a: Number, b: Number) -> Number:
         if self.tropical:
             return [self.builder.fadd(a[0], b[0])]
-        product = [self.builder.fmul(a[0], plane) for plane in b[: self.linear]]
+        product = [self._times(a[0], plane) for plane in b[: self.linear]]
         if self.linear == 2:
             product[1] = self.fma(a[1], b[0], product[1])
         return [*product, self.builder.fadd(a[-1], b[-1])] if self.wide else product
@@ -66,9 +107,9 @@ class Arithmetic(Emitter):
         if self.tropical:
             return [self.maximum(a[0], b[0])]
         if not self.wide:
-            return [self.builder.fadd(x, y) for x, y in zip(a, b, strict=True)]
+            return [self._plus(x, y) for x, y in zip(a, b, strict=True)]
         exponent = self.maximum(a[-1], b[-1])
-        p, q = (self._power_of_two(self.builder.fsub(x[-1], exponent)) for x in (a, b))
+        p, q = (self.power_of_two(self.builder.fsub(x[-1], exponent)) for x in (a, b))
         planes = range(self.linear)
         return [*(self.fma(a[i], p, self.builder.fmul(b[i], q)) for i in planes), exponent]
 
@@ -80,8 +121,8 @@ class Arithmetic(Emitter):
             total[1] = self.fma(a[1], b[0], total[1])
         return total
 
-    def _power_of_two(self, exponent: Value) -> Value:
-        """2 ** exponent for whole exponents up to 0, from its bits; 0 below range and for NaN."""
+    def power_of_two(self, exponent: Value) -> Value:
+        """2 ** exponent for whole exponents up to 1023, from its bits; 0 below range and for NaN."""
         clamped = self.maximum(exponent, self.constant(-1023.0))
         biased = self.builder.fadd(clamped, self.constant(2.0**52 + 1023))
         integers = ir.VectorType(I64, LANES)
@@ -102,8 +143,9 @@ class Arithmetic(Emitter):
         return [self.splat(address, start + p * VECTOR_BYTES) for p in range(self.planes)]
 
 
-def _planes(semiring: Any) -> int:
-    return {Real: 1, Tropical: 1, DualReal: 2, Wide: 2, DualWide: 3}[semiring.instance_class]
+def planes_of(semiring: Any) -> int:
+    planes = {Real: 1, Single: 1, Tropical: 1, DualReal: 2, DualSingle: 2, Wide: 2, DualWide: 3}
+    return planes[semiring.instance_class]
 
 
 class _VectorType(types.Type):
@@ -116,14 +158,14 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), LANES))
 
 
-_VECTOR = _VectorType("float64x8")
+VECTOR = _VectorType("float64x8")
 
 
-def _operation(
+def operation(
     semiring: Any, arguments: tuple[Any, ...], body: Callable[..., Any], gives: bool
 ) -> Any:
     """Type and emit an intrinsic whose arguments are a semiring, then numbers or integers."""
-    number = types.UniTuple(_VECTOR, _planes(semiring))
+    number = types.UniTuple(VECTOR, planes_of(semiring))
     kinds = [number if kind == number else types.intp for kind in arguments]
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Value:
@@ -141,32 +183,32 @@ def _operation(
 
 @intrinsic
 def row_bytes(typing: Any, semiring: Any) -> Any:
-    return types.intp(semiring), lambda *_: I64(_planes(semiring) * VECTOR_BYTES)
+    return types.intp(semiring), lambda *_: I64(planes_of(semiring) * VECTOR_BYTES)
 
 
 @intrinsic
 def zero(typing: Any, semiring: Any) -> Any:
-    return _operation(semiring, (), Arithmetic.zero, gives=True)
+    return operation(semiring, (), Arithmetic.zero, gives=True)
 
 
 @intrinsic
 def add(typing: Any, semiring: Any, a: Any, b: Any) -> Any:
-    return _operation(semiring, (a, b), Arithmetic.add, gives=True)
+    return operation(semiring, (a, b), Arithmetic.add, gives=True)
 
 
 @intrinsic
 def mul(typing: Any, semiring: Any, a: Any, b: Any) -> Any:
-    return _operation(semiring, (a, b), Arithmetic.mul, gives=True)
+    return operation(semiring, (a, b), Arithmetic.mul, gives=True)
 
 
 @intrinsic
 def load(typing: Any, semiring: Any, row: Any) -> Any:
-    return _operation(semiring, (row,), Arithmetic.load_row, gives=True)
+    return operation(semiring, (row,), Arithmetic.load_row, gives=True)
 
 
 @intrinsic
 def store(typing: Any, semiring: Any, number: Any, row: Any) -> Any:
-    return _operation(semiring, (number, row), Arithmetic.store_row, gives=False)
+    return operation(semiring, (number, row), Arithmetic.store_row, gives=False)
 
 
 @intrinsic
@@ -177,7 +219,7 @@ def splat(typing: Any, semiring: Any, address: Any, plane_stride: Any) -> Any:
         offsets = (ops.builder.mul(stride, I64(p)) for p in range(ops.planes))
         return [ops.splat(ops.builder.add(address, offset)) for offset in offsets]
 
-    return _operation(semiring, (address, plane_stride), body, gives=True)
+    return operation(semiring, (address, plane_stride), body, gives=True)
 
 
 @intrinsic
@@ -189,7 +231,7 @@ def store_first(typing: Any, semiring: Any, number: Any, address: Any, plane_str
             place = ops.builder.add(address, ops.builder.mul(stride, I64(p)))
             ops.store(ops.builder.extract_element(plane, I32(0)), place)
 
-    return _operation(semiring, (number, address, plane_stride), body, gives=False)
+    return operation(semiring, (number, address, plane_stride), body, gives=False)
 
 
 @intrinsic
@@ -201,4 +243,51 @@ def add_lanes(typing: Any, semiring: Any, number: Any) -> Any:
             number = ops.add(number, [ops.swap(plane, distance) for plane in number])
         return number
 
-    return _operation(semiring, (number,), body, gives=True)
+    return operation(semiring, (number,), body, gives=True)
+
+
+@intrinsic
+def sharing(typing: Any, semiring: Any) -> Any:
+    """How many numbers share a place."""
+    count = 2 if semiring.instance_class in (Single, DualSingle) else 1
+    return types.intp(semiring), lambda *_: I64(count)
+
+
+@intrinsic
+def share_of(typing: Any, semiring: Any, number: Any, index: Any) -> Any:
+    """Of the numbers that share each place, the one with this index, in the whole place."""
+
+    def body(ops: Arithmetic, number: Number, index: Value) -> Number:
+        if not ops.single:
+            return number
+        return ops.by_parity(index, *(ops.shuffle_halves(number, number, h, h) for h in range(2)))
+
+    return operation(semiring, (number, index), body, gives=True)
+
+
+@intrinsic
+def with_share(typing: Any, semiring: Any, number: Any, index: Any, new: Any) -> Any:
+    """With the share of this index taken from `new`."""
+
+    def body(ops: Arithmetic, number: Number, index: Value, new: Number) -> Number:
+        if not ops.single:
+            return new
+        even, odd = ops.shuffle_halves(number, new, 16, 1), ops.shuffle_halves(number, new, 0, 17)
+        return ops.by_parity(index, even, odd)
+
+    return operation(semiring, (number, index, new), body, gives=True)
+
+
+@intrinsic
+def add_shares(typing: Any, semiring: Any, number: Any) -> Any:
+    """The sum of the numbers that share each place, in the whole place."""
+
+    def body(ops: Arithmetic, number: Number) -> Number:
+        return ops.add(number, ops.shuffle_halves(number, number, 1, 0)) if ops.single else number
+
+    return operation(semiring, (number,), body, gives=True)
+
+
+@intrinsic
+def add_mul(typing: Any, semiring: Any, total: Any, a: Any, b: Any) -> Any:
+    return operation(semiring, (total, a, b), Arithmetic.add_product, gives=True)

@@ -11,13 +11,14 @@ from itg_torch.chart.distribution import ITG
 class ITGLoss(nn.Module):
     """Minus the log-probability of the alignments that fit the gold best.
 
-    Those use only sure and possible links, and as many sure ones as an ITG can. So gold that is
-    one-to-many, or in an order that no ITG can produce, still gives a finite loss, and the model is
-    free to choose among its best parts. For sure links that an ITG can produce, and no possible
-    ones, this is `-dist.log_prob(sure)`. It is +inf only if -inf scores forbid every such set.
+    Those use only sure and possible links, and as many sure ones as an ITG can. So gold that the
+    distribution cannot produce, because of its order, its window or its lack of `phrases`, still
+    gives a finite loss, and the model is free to choose among its best parts. For sure links that
+    it can produce, and no possible ones, this is `-dist.log_prob(sure)`. It is +inf only if -inf
+    scores forbid every such set. A beam is first widened by the best of those alignments.
 
     Args:
-        reduction: "mean" or "sum" over the pairs, or "none".
+        reduction: "mean" or "sum" over the pairs, which is 0 if there are none; or "none".
     """
 
     def __init__(self, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
@@ -32,4 +33,4 @@ class ITGLoss(nn.Module):
         loss = -dist._log_prob_of_best(sure, sure if possible is None else sure | (possible != 0))
         if self.reduction == "none":
             return loss
-        return torch.mean(loss) if self.reduction == "mean" else torch.sum(loss)
+        return torch.mean(loss) if self.reduction == "mean" and loss.numel() else torch.sum(loss)

@@ -1,7 +1,8 @@
 """One pair's result."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from itertools import compress
 from typing import Any, Literal
@@ -9,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from itg_torch.chart.dependencies import dependencies
-from itg_torch.chart.pruned.guided import locate
+from itg_torch.chart.pruned.guided import locate, tree_within
 from itg_torch.chart.pruned.guided_kernel import FIRST_CELL, IN_TREE
 from itg_torch.chart.shift_reduce import LABEL
 from itg_torch.chart.tree import Tree
@@ -48,9 +49,16 @@ class Alignment:
 
     @property
     def tree(self) -> Tree:
-        """The ITG tree. Its leaves are one-to-one: a word's further links are not in it."""
+        """The ITG tree. An aligner's leaves are one-to-one: a word's further links are not in it.
+
+        In an `Alignment` made from links alone, a whole block of links is one leaf.
+        """
         if self._derivation is not None:
             return Tree.from_derivation(self._derivation[0])
+        if not self._in_tree:
+            with suppress(ValueError):
+                return Tree.from_links(self.links, len(self.source), len(self.target), phrases=True)
+            return tree_within(self.links, len(self.source), len(self.target))
         leaves = compress(self.links, self._in_tree)
         return Tree.from_links(leaves, len(self.source), len(self.target))
 
@@ -101,7 +109,9 @@ class Alignment:
         marked = (
             None if gold is None else as_links(gold, len(self.source), len(self.target), "gold")
         )
-        tree = Tree.from_links(self.tree.links, len(self.source), len(self.target))
+        tree = Tree.from_links(
+            self.tree.links, len(self.source), len(self.target), phrases=bool(self.tree.phrases)
+        )
         parts = (self.source, self.target, self.links, self.posteriors, tree, marked)
         figure = alignment.draw(alignment.Picture(*parts), kind)
         if path is not None:
@@ -157,9 +167,10 @@ def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
 
 
 def from_links(source: list[str], target: list[str], links: Iterable[Link]) -> Alignment:
-    """Another tool's links, with a tree over a large part of them."""
+    """Another tool's links. Their tree has phrases if that covers all, and else a large part."""
     shapes = np.array([[0, len(source), len(target)]])
     matrix = np.zeros(len(source) * len(target), np.float32)
     matrix[[i * len(target) + j for i, j in links]] = 1
     decoded = Decoded.from_links(shapes, matrix > 0, matrix, np.zeros(1))
-    return Alignment(source, target, *next(fields_by_pair(shapes, decoded)))
+    result = Alignment(source, target, *next(fields_by_pair(shapes, decoded)))
+    return replace(result, _in_tree=[])

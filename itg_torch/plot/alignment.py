@@ -12,7 +12,13 @@ from itg_torch.runtime.errors import InputError
 
 MAX_WORDS = 200  # a side
 _CELL, _LEVEL, _GAP = 0.24, 0.17, 0.14  # inches
-_COLOURS = {"straight": "#4b5563", "inverted": "#d9480f", "gold": "#2b8a3e", "link": "#111827"}
+_COLOURS = {
+    "straight": "#4b5563",
+    "inverted": "#d9480f",
+    "gold": "#2b8a3e",
+    "link": "#111827",
+    "phrase": "#f2b705",
+}
 
 
 class Picture(NamedTuple):
@@ -73,6 +79,10 @@ def _draw_matrix(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[fl
             (legend[rule],) = axes.plot(
                 [u, v, v, u, u], [s, s, t, t, s], color=_COLOURS[rule], **line
             )
+    for (s, t), (u, v) in picture.tree.phrases:
+        (legend["phrase"],) = axes.fill(
+            [u, v, v, u], [s, s, t, t], color=_COLOURS["phrase"], alpha=0.35, zorder=2
+        )
     marks: dict[str, Any] = {"link": (picture.links, {"s": 16, "color": _COLOURS["link"]})}
     if picture.gold is not None:
         circle = {"s": 130, "facecolors": "none", "edgecolors": _COLOURS["gold"]}
@@ -111,9 +121,18 @@ def _draw_tree(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[floa
         line = {"color": "#1c7ed6", "linewidth": 1, "linestyle": "-" if (i, j) in leaves else "--"}
         axes.plot([source[i], target[j]], [-0.12, -0.78], **line)
     stack: list[tuple[float, float]] = []
+    for spans in picture.tree.phrases:
+        for places, side, (start, stop), y in zip(
+            (source, target), widths, spans, (0.0, -0.9), strict=True
+        ):
+            ends = [places[start] - side[start] / 2, places[stop - 1] + side[stop - 1] / 2]
+            axes.fill_between(
+                ends, y - 0.1, y + 0.1, color=_COLOURS["phrase"], alpha=0.35, linewidth=0
+            )
+    last_word = {s: t - 1 for (s, t), _ in picture.tree.leaves}
     for rule, (s, _), _ in picture.tree.nodes:
         if rule == "leaf":
-            stack.append((source[s], 0.12))
+            stack.append(((source[s] + source[last_word[s]]) / 2, 0.12))
             continue
         right, left = stack.pop(), stack.pop()
         x = (left[0] + right[0]) / 2

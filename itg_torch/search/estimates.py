@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from itg_torch.chart import arguments, memory
-from itg_torch.chart.arguments import Lengths, Score
+from itg_torch.chart.arguments import Given, Lengths, Options, Score
 from itg_torch.chart.scores import NEVER
 from itg_torch.search.astar_kernel import Reduced
 from itg_torch.search.duals import WITH_DUALS, directions, duals_of
@@ -79,13 +79,12 @@ def outside_estimates(
         not a cell.
     """
     ways = directions(heuristic)
-    nulls = (source_null, target_null)
-    lengths = (source_lengths, target_lengths)
-    flat, problem = arguments.pack(
-        link, nulls, (straight, inverted), None, lengths, "tensor", None, True
+    given = Given(
+        link, source_null, target_null, straight, inverted, source_lengths, target_lengths
     )
+    flat, problem = arguments.pack(given, Options("tensor", dtype=torch.float64), True)
     n, m = link.shape[-2:]
-    memory.require(32 * len(flat) * ((n + 1) * (m + 1)) ** 2, n, m, problem)
+    memory.require(32 * len(flat) * problem.cell_count, problem)
     scores, host = problem.split(flat), problem.split(flat.cpu())
     a, b, node, floor = (
         torch.zeros_like(x) for x in (*host[1:3], host.rules[:, :1], host.rules[:, :1])

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from conftest import DEVICE, needs_triton
@@ -12,56 +13,90 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from itg_torch import ITG
-from itg_torch.chart.dense import tensor, traceback
-from itg_torch.chart.scores import balance
-from itg_torch.chart.semirings import Real, Tropical, Wide, weigh
-from itg_torch.nn import ITGAttention, ITGReordering
+from itg_torch.chart import engine
+from itg_torch.chart.semirings import Tropical, Wide
+from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
+
+CHARTS = [{}, {"window": 2, "phrases": (2, 2)}, {"beam": 2}]
 
 
 class Calls(TorchDispatchMode):
-    """Counts operations, and notes the devices and the largest size of their results."""
+    """Counts operations, and notes the devices, the types and the largest size of their results.
 
-    def __init__(self):
+    With `within`, this package's operators run their own code, even on tensors without values.
+    """
+
+    def __init__(self, within=False):
         super().__init__()
-        self.count, self.devices, self.largest = 0, set(), 0
+        self.within = within
+        self.count = self.largest = 0
+        self.devices, self.dtypes = set(), set()
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        if self.within and function.namespace == "itg_torch":
+            with self:
+                return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *arguments)
         result = function(*arguments, **(options or {}))
         self.count += 1
-        if isinstance(result, torch.Tensor) and result.dim():
+        if isinstance(result, torch.Tensor) and result.dim() and result.dtype != torch.uint8:
             self.devices.add(result.device.type)
+            self.dtypes.add(result.dtype)
             self.largest = max(self.largest, result.numel())
         return result
 
 
-def run_chart(semiring, n, dual=False, device="meta"):
-    """Meta tensors hold no values, so any wait for the device would raise."""
-    link, cells = (
-        torch.zeros(2, n, 6, device=device),
-        torch.zeros(n + 1, n + 1, 7, 7, device=device),
-    )
-    dist = ITG(link, cells=cells, backend="tensor")
-    problem = dist._problem
-    with Calls() as calls:
-        scores = balance(problem.split(dist._flat))[0]
-        weights = weigh(semiring, scores, scores if dual else None)
-        chart = tensor.sums(semiring, weights, problem.lengths, True, True).chart[0]
-        noise = chart.new_zeros(3, 2, traceback.decisions(n, 6))
-        traceback.sample(chart, scores, problem.lengths, noise)
-        traceback.k_best(chart, scores, problem.lengths, 2)
+@pytest.fixture
+def waits(monkeypatch):
+    """Meta tensors hold no values, so any wait raises, except the engine's own, which is counted."""
+    noted = []
+
+    def on_host(values):
+        noted.append(values.device.type)
+        return np.ones(values.shape, bool)
+
+    monkeypatch.setattr(engine, "on_host", on_host)
+    return noted
+
+
+def training_step(n, batch, options, loss=False):
+    layer = ITGAttention(4, backend="tensor", **options).to("meta")
+    queries, keys = torch.zeros(batch, n, 4, device="meta"), torch.zeros(batch, 5, 4, device="meta")
+    padding = torch.zeros(batch, 5, dtype=torch.bool, device="meta")
+    with Calls(within=True) as calls:
+        dist = layer.distribution(queries, keys, padding)
+        value = ITGLoss()(dist, dist.marginals > 0) if loss else dist.marginals.sum()
+        value.backward()
     return calls
 
 
-@pytest.mark.parametrize(
-    ("semiring", "dual"), [(Real(), False), (Wide(), True), (Tropical(), False)]
-)
-def test_no_waits_and_no_tensors_on_the_host(semiring, dual):
-    assert run_chart(semiring, 3, dual).devices == {"meta"}
+@pytest.mark.parametrize("loss", [False, True])
+@pytest.mark.parametrize("options", CHARTS)
+def test_a_float32_step_stays_on_its_device_and_waits_once_at_most(waits, options, loss):
+    calls = training_step(3, 2, options | {"dtype": torch.float32}, loss)
+    assert calls.devices == {"meta"}
+    assert torch.float64 not in calls.dtypes
+    assert len(waits) <= 1
 
 
-def test_calls_grow_linearly_with_length():
-    a, b, c = (run_chart(Real(), n).count for n in (6, 8, 10))
+@pytest.mark.parametrize("options", CHARTS)
+def test_calls_grow_linearly_with_length_and_not_with_the_batch(waits, options):
+    a, b, c = (training_step(n, batch, options).count for n, batch in ((3, 2), (4, 64), (5, 7)))
     assert c - b == b - a
+    assert len(waits) <= 3
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 2}, {"beam": 2}])
+def test_tracebacks_stay_on_their_device(waits, options):
+    with Calls(within=True) as calls:
+        dist = ITG(torch.zeros(2, 3, 3, device="meta"), **options)
+        dist.log_prob(dist.sample((2,))) + dist.kmax(2)
+    assert calls.devices == {"meta"}
+
+
+def test_a_beam_makes_no_array_for_all_cells():
+    with Calls(within=True) as calls:
+        ITG(torch.randn(24, 24), beam=2, backend="tensor").marginals.sum()
+    assert calls.largest < 24**4 / 5
 
 
 def test_viterbi_without_triton_has_no_large_intermediate():
@@ -72,8 +107,9 @@ def test_viterbi_without_triton_has_no_large_intermediate():
 
 
 def test_the_front_end_stays_on_its_device():
+    lengths = torch.tensor([3, 1], device="meta")
     with Calls() as calls:
-        dist = ITG(torch.empty(2, 3, 4, device="meta"), -1.0, source_lengths=[3, 1])
+        dist = ITG(torch.empty(2, 3, 4, device="meta"), -1.0, source_lengths=lengths)
         results = [dist.marginals, dist.entropy(), dist.max, dist.log_prob(dist.sample((2,)))]
     assert calls.devices == {result.device.type for result in results} == {"meta"}
 
@@ -118,15 +154,16 @@ def test_device_back_ends_match_the_reference(name):
 
 
 COMPILE = """
+from itertools import product
 import triton
 from triton.backends.compiler import GPUTarget
 from itg_torch.chart.dense.triton_products import DEPTH, TILE, product_kernel as kernel
 
 for architecture in (80, 90):
-    for mantissas in range(3):
+    for mantissas, precision in product(range(3), ("*fp32", "*fp64")):
         fixed = {"mantissas": mantissas, "tile": TILE, "depth": DEPTH}
-        kinds = dict.fromkeys(kernel.arg_names, "i32") | dict.fromkeys(fixed, "constexpr")
-        kinds |= dict.fromkeys(("a", "b", "out"), "*fp64")
+        kinds = dict.fromkeys(kernel.arg_names, "i64") | dict.fromkeys(fixed, "constexpr")
+        kinds |= dict.fromkeys(("a", "b", "out"), precision)
         source = triton.compiler.ASTSource(kernel, kinds, fixed)
         built = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
         print(f"sm_{architecture}" in built.asm["ptx"] and built.asm["cubin"][1:4] == b"ELF")
@@ -139,4 +176,44 @@ def test_triton_kernels_compile_for_ampere_and_hopper(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True
     )
-    assert done.stdout.split() == ["True"] * 6, done.stderr
+    assert done.stdout.split() == ["True"] * 12, done.stderr
+
+
+VARIANTS = """
+import torch, triton
+from triton.backends.compiler import GPUTarget
+from triton.runtime.jit import create_function_from_signature
+from itg_torch import ITG
+from itg_torch.chart.dense import triton_products
+from itg_torch.chart.semirings import Tropical, Wide
+
+kernel = triton_products.product_kernel
+backend = triton.compiler.make_backend(GPUTarget("cuda", 80, 32))
+bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+variants = set()
+
+class Noting:
+    def __getitem__(self, grid):
+        def launch(*values, **fixed):
+            variants.add(tuple(bind(*values, **fixed)[1]))
+            a, b, out = values[:3]
+            out.copy_((Wide() if len(a) > 1 else Tropical()).product(a, b))
+        return launch
+
+triton_products.product_kernel = Noting()
+for dtype in (torch.float32, torch.float64):
+    for shape in ((1, 2, 1), (3, 5, 16), (2, 9, 7)):
+        link = (1000 * torch.randn(shape)).requires_grad_()
+        dist = ITG(link, -3000.0, backend="triton", dtype=dtype)
+        (dist.marginals + dist.argmax).square().sum().backward()
+print(len(variants))
+"""
+
+
+@needs_triton
+def test_the_triton_kernel_has_a_variant_only_for_each_semiring_and_type():
+    environment = os.environ | {"TRITON_INTERPRET": "0"}
+    done = subprocess.run(
+        [sys.executable, "-c", VARIANTS], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["6"], done.stderr

@@ -56,3 +56,21 @@ def test_dependencies_of_a_worked_example():
     assert [dependencies(tree, side, 0) for side in range(2)] == [[0, 1, 2], [0, 1, 2, 1]]
     assert [dependencies(tree, side, 1) for side in range(2)] == [[3, 3, 0], [3, 3, 4, 0]]
     assert dependencies(Tree.from_links([(1, 0)], 3, 1), 0, 0) == [2, 0, 2]
+
+
+PHRASAL = [(0, 3), (1, 3), (3, 0), (3, 1), (3, 2), (4, 4)]
+
+
+def test_a_block_of_links_is_one_leaf():
+    tree = Tree.from_links(PHRASAL, 5, 5, phrases=True)
+    assert tree.links == PHRASAL
+    assert tree.leaves == [((0, 2), (3, 4)), ((3, 4), (0, 3)), ((4, 5), (4, 5))]
+    assert tree.bracketed("ab{de", "vwxyz") == r"[ < [ {a b}/y \{/ε ] d/{v w x} > e/z ]"
+
+
+@pytest.mark.parametrize(
+    "links", [[(0, 0), (0, 2)], [(0, 0), (0, 1), (1, 0)], [(0, 0), (0, 1), (1, 1), (1, 2)]]
+)
+def test_links_that_are_no_whole_blocks_have_no_tree(links):
+    with pytest.raises(ValueError, match="whole block"):
+        Tree.from_links(links, 3, 3, phrases=True)

@@ -4,20 +4,21 @@ This is the biparsing recursion of Wu (1997, section 4), under a semiring (Goodm
 canonical grammar (section 7). It departs from that grammar in where unaligned words go: they are no
 constituents here, so that each alignment has exactly one derivation.
 
-The grammar derives each alignment once. A leaf C on [s, t) x [u, v) links word s with word u and
-leaves the rest of both spans unaligned, and
+The grammar derives each alignment once. A leaf C on [s, t) x [u, v) links word s with word u, or
+a phrase from s with a phrase from u. It leaves the rest of both spans unaligned, and
 
     A = [X, B + C]      B = <X, A + C>      X = A + B + C.
 
 The root leaves a prefix of each sentence unaligned.
 """
 
+from itertools import product
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from itg_torch.chart.scores import NEVER, Problem, Scores, runs
+from itg_torch.chart.scores import NEVER, Problem, Scores, cell_scores, runs
 
 
 class Semiring(Protocol):
@@ -85,11 +86,16 @@ def inside(
         return semiring.sum(mul(a[..., :, None, :], b[..., None, :, :]))
 
     source_runs, target_runs = runs(scores.source_null), runs(scores.target_null)
-    link = semiring.convert(scores.link) if link is None else link
-    link = torch.cat([link, link[..., :1]], -1)[
-        ..., None
-    ]  # no span starts at m: its tails are zero
-    tails = torch.nn.functional.pad(target_runs[:, None, 1:], (0, 0, 0, 1), value=NEVER)
+    leaf = semiring.convert(scores.leaf) if link is None else link[..., None, None]
+    leaf = torch.cat([leaf, leaf[:, :, :, :1]], 3)  # no span starts at m: its tails are zero
+    p, q = leaf.shape[-2:]
+    after_leaf = torch.nn.functional.pad(target_runs[:, None], (0, 0, 0, q), value=NEVER)
+
+    def leaves(width: int, rows: int, columns: int) -> Tensor:
+        source_tail = source_runs.diagonal(width - rows, 1, 2)[:, rows:, None, None]
+        tails = semiring.convert(source_tail + after_leaf[:, :, columns : columns + m + 1])
+        return mul(leaf[:, :, : n - width + 1, :, None, rows - 1, columns - 1], tails)
+
     straight, inverted = semiring.convert(scores.rules)[..., None, None, None].unbind(2)
     never = semiring.convert(scores.link.new_full((batch, 1, m + 1, m + 1), NEVER))
     x: dict[int, Tensor] = {}  # by source width: (values, batch, s, u, v)
@@ -98,8 +104,8 @@ def inside(
     for width in range(1, n + 1):
         spans = n - width + 1
         splits = range(1, width)
-        source_tail = source_runs.diagonal(width - 1, 1, 2)[:, 1:, None, None]
-        c = mul(link[:, :, :spans], semiring.convert(source_tail + tails))
+        sizes = product(range(1, min(p, width) + 1), range(1, q + 1))
+        c = add(*(leaves(width, *size) for size in sizes))
         a = b = never.expand_as(c)
         if splits:
             left = [x[k][:, :, :spans] for k in splits]
@@ -116,7 +122,7 @@ def inside(
     chart = never[:, :, :, None, :, :, None].repeat(1, 1, n + 1, n + 1, 1, 1, 3)
     for width in x:
         items = torch.stack([x[width], bc[width], ac[width]], -1)
-        chart.diagonal(width, 2, 3).copy_(items.movedim(2, -1))
+        chart = chart.diagonal_scatter(items.movedim(2, -1), width, 2, 3)
     pairs = torch.arange(batch, device=lengths.device)
     whole = chart[..., 0].permute(0, 1, 3, 5, 2, 4)[:, pairs, lengths[:, 0], lengths[:, 1]]
     prefixes = semiring.convert(source_runs[:, 0, :, None] + target_runs[:, 0, None, :])
@@ -124,17 +130,14 @@ def inside(
     return semiring.sum(torch.cat([roots, prefixes[..., -1, -1:]], -1)), chart
 
 
-def log_partition(flat: Tensor, problem: Problem) -> Tensor:
+def log_partition(scores: Scores, problem: Problem) -> Tensor:
     """(batch,) log Z, differentiable to any order."""
-    return inside(Log(), problem.split(flat), problem.lengths)[0][0]
+    return inside(Log(), with_cell_scores(scores, problem), problem.lengths)[0][0]
 
 
-def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
-    """Log Z and its gradient, both differentiable if the scores are."""
-    tracked = torch.is_grad_enabled() and flat.requires_grad
-    with torch.inference_mode(False), torch.enable_grad():
-        scores = flat if tracked else flat.detach().clone().requires_grad_()
-        log_z = log_partition(scores, problem._replace(lengths=problem.lengths.clone()))
-        (marginals,) = torch.autograd.grad(log_z.sum(), scores, create_graph=tracked)
-        marginals = marginals * problem.unpadded(flat)
-    return log_z if tracked else log_z.detach(), marginals
+def with_cell_scores(scores: Scores, problem: Problem) -> Scores:
+    """As `inside` needs them: numbers, and 0 in the padding."""
+    if scores.cells is None:
+        return scores
+    cells = cell_scores(scores.cells, scores.leaf.dtype)
+    return scores._replace(cells=torch.where(problem.real_cells(), cells, 0.0))

@@ -8,12 +8,14 @@ source splits joins the inner dimension. Children are stored by span start and b
 orientations, so every operand is a view. Each pass makes O(n) calls and never waits for the device.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from itg_torch.chart.semirings import Real, Sums, Weights
+from itg_torch.chart.scores import Problem
+from itg_torch.chart.semirings import Real, Sums, Wanted, Weights
 
 _FIRST = (..., slice(None, -1), slice(None, -1))  # cells that can come first in the target
 _SECOND = (..., slice(1, None), slice(1, None))
@@ -46,9 +48,9 @@ class _Children(NamedTuple):
         return _Children(*(x[i] for x, i in zip(self, (left, right, left, right), strict=True)))
 
 
-def pair_bytes(n: int, m: int, planes: int, outside: bool) -> int:
-    """The memory that one pair takes, about."""
-    return 8 * planes * m * m * (n * n * (9 if outside else 5) + 16 * n)
+def pair_numbers(n: int, m: int, outside: bool) -> int:
+    """How many numbers one pair takes, about."""
+    return m * m * (n * n * (9 if outside else 5) + 16 * n)
 
 
 def _spans(table: Tensor, width: int) -> Tensor:
@@ -57,30 +59,38 @@ def _spans(table: Tensor, width: int) -> Tensor:
 
 
 class _Chart:
-    def __init__(self, semiring: Real, weights: Weights, lengths: Tensor) -> None:
+    def __init__(
+        self, semiring: Real, weights: Weights, lengths: Tensor, wants_cells: bool
+    ) -> None:
+        self.wants_cells = wants_cells
         self.semiring, self.weights, self.lengths = semiring, weights, lengths
-        _, self.batch, self.n, self.m = weights.link.shape
+        _, self.batch, self.n, self.m, self.p, self.q = weights.leaf.shape
         self.pairs = torch.arange(self.batch, device=lengths.device)
-        self.tails = weights.target_runs[:, None, :, 1:, 1:]
+        after_leaf = torch.cat([weights.target_runs, self.zeros(self.batch, self.q, self.m + 1)], 2)
+        # For each length of leaf, [u, l]: the weight of leaving the rest up to l unaligned.
+        self.tails = [after_leaf[:, None, :, q : q + self.m, 1:] for q in range(1, self.q + 1)]
         self.straight, self.inverted = weights.rules[:, None, :, :, None, None].unbind(3)
         is_last = torch.arange(1, self.m + 1, device=lengths.device) == lengths[:, 1:]
         self.root = torch.where(
             is_last[:, None, :], weights.target_runs[:, :, 0, :-1, None], self.zeros(1, 1, 1)
         )
-        shape = (len(weights.link), self.n, self.batch, self.n, self.m - 1, self.m - 1)
-        self.children = _Children(*(weights.link.new_empty(shape) for _ in range(4)))
+        shape = (len(weights.leaf), self.n, self.batch, self.n, self.m - 1, self.m - 1)
+        self.children = _Children(*(weights.leaf.new_empty(shape) for _ in range(4)))
         self.x: list[Tensor] = []
 
     def zeros(self, *shape: int) -> Tensor:
-        return self.semiring.zeros(self.weights.link, *shape)
+        return self.semiring.zeros(self.weights.leaf, *shape)
 
-    def _source_tail(self, width: int) -> Tensor:
-        """(planes, spans, batch, 1): leaving all but the first word unaligned."""
-        return _spans(self.weights.source_runs, width - 1)[:, 1:, :, None]
+    def _leaves(self, width: int, p: int) -> Tensor:
+        """(planes, spans, batch, m, Q) those of p + 1 source words, with the rest unaligned."""
+        tail = _spans(self.weights.source_runs, width - p - 1)[:, p + 1 :, :, None, None]
+        leaves = self.weights.leaf[:, :, : self.n - width + 1, :, p].transpose(1, 2)
+        return self.semiring.mul(leaves, tail)
 
-    def _links(self, width: int) -> Tensor:
-        links = self.weights.link[:, :, : self.n - width + 1].transpose(1, 2)
-        return self.semiring.mul(links, self._source_tail(width))
+    def _sum_leaves(self, width: int) -> Tensor:
+        add = self.semiring.add
+        leaves = reduce(add, (self._leaves(width, p) for p in range(min(self.p, width))))
+        return reduce(add, map(self.semiring.mul, leaves.split(1, -1), self.tails))
 
     def _weigh(self, matrices: Tensor, width: int) -> Tensor:
         if self.weights.cells is None:
@@ -94,79 +104,76 @@ class _Chart:
         prefix = torch.where(start >= 0, prefix, self.zeros(1))
         return start.clamp(min=0), self.semiring.mul(self.root, prefix[..., None, None])
 
-    def inside(self, chart: Tensor | None) -> Tensor:
-        semiring = self.semiring
-        weights = self.weights
+    def inside(self, chart: Tensor | None, span_sums: Tensor | None) -> Tensor:
+        semiring, weights = self.semiring, self.weights
         roots = self.zeros(self.batch, self.m, self.m)
         for width in range(1, self.n + 1):
-            x = semiring.mul(self._links(width)[..., None], self.tails)
+            x = self._sum_leaves(width)
             bc, ac = x.clone(), x.clone()
             if width > 1 and self.m > 1:
                 under = self.children.under(width)
-                spans = x.shape[1:3]
-                a = semiring.product(under.straight_left.mT, under.straight_right).unflatten(
-                    1, spans
-                )
-                b = semiring.product(under.inverted_right.mT, under.inverted_left).unflatten(
-                    1, spans
-                )
+                a = semiring.product(under.straight_left.mT, under.straight_right)
+                b = semiring.product(under.inverted_right.mT, under.inverted_left)
+                a, b = a.unflatten(1, x.shape[1:3]), b.unflatten(1, x.shape[1:3])
                 ac[_PARENT] = semiring.add(x[_PARENT], a)
                 bc[_PARENT] = semiring.add(x[_PARENT], b)
                 x[_PARENT] = semiring.add(bc[_PARENT], a)
-            x = self._weigh(x, width)
-            bc = semiring.mul(self._weigh(bc, width), self.straight)
-            ac = semiring.mul(self._weigh(ac, width), self.inverted)
+            x = semiring.normalised(self._weigh(x, width))
+            bc = semiring.normalised(semiring.mul(self._weigh(bc, width), self.straight))
+            ac = semiring.normalised(semiring.mul(self._weigh(ac, width), self.inverted))
             roles = (x[_FIRST].mT, bc[_SECOND], x[_SECOND], ac[_FIRST].mT)
             for store, matrices in zip(self.children.of_width(width), roles, strict=True):
                 store.copy_(matrices)
             start, outside = self._roots(width)
             roots = semiring.add(roots, semiring.mul(x[:, start, self.pairs], outside))
-            if weights.cells is not None:
+            if self.wants_cells:
                 self.x.append(x)
             if chart is not None:
                 _spans(chart, width)[..., :-1, 1:, :] = torch.stack([x, bc, ac], -1)
+            if span_sums is not None:
+                _spans(span_sums, width)[..., 0] = x.sum((-2, -1))
         empty = semiring.mul(weights.source_runs[..., 0, -1], weights.target_runs[..., 0, -1])
         return semiring.add(semiring.sum(roots.flatten(-2), -1), empty)
 
-    def outside(self) -> tuple[Tensor, Tensor, Tensor | None]:
+    def outside(self, span_sums: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
         semiring, n, m, batch = self.semiring, self.n, self.m, self.batch
+        add, mul = semiring.add, semiring.mul
         outsides = _Children(*(self.zeros(*x.shape[1:]) for x in self.children))
-        links, rules = self.zeros(n, batch, m), self.zeros(batch, 2)
-        cells = None if self.weights.cells is None else self.zeros(*self.weights.cells.shape[1:])
+        leaves = self.zeros(n, batch, m, self.p, self.q)
+        rules = self.zeros(batch, 2)
+        cells = self.zeros(batch, n + 1, n + 1, m + 1, m + 1) if self.wants_cells else None
         for width in range(n, 0, -1):
             spans = n - width + 1
             outside, inside = outsides.of_width(width), self.children.of_width(width)
             x, bc, ac = (self.zeros(spans, batch, m, m) for _ in range(3))
             start, root = self._roots(width)
             x[:, start, self.pairs] = root
-            x[_FIRST] = semiring.add(x[_FIRST], outside.straight_left.mT)
-            x[_SECOND] = semiring.add(x[_SECOND], outside.inverted_left)
+            x[_FIRST] = add(x[_FIRST], outside.straight_left.mT)
+            x[_SECOND] = add(x[_SECOND], outside.inverted_left)
             # A binary node has one right child, so the marginals of those count the rules.
-            bc_marginal = semiring.mul(outside.straight_right, inside.straight_right)
-            ac_marginal = semiring.mul(outside.inverted_right, inside.inverted_right)
+            as_straight = mul(outside.straight_right, inside.straight_right)
+            as_inverted = mul(outside.inverted_right, inside.inverted_right)
             if m > 1:
-                counts = [
-                    semiring.sum(semiring.sum(f.flatten(-2), -1), -2)
-                    for f in (bc_marginal, ac_marginal)
-                ]
-                rules = semiring.add(rules, torch.stack(counts, -1))
+                by_span = (semiring.sum(x.flatten(-2), -1) for x in (as_straight, as_inverted))
+                rules = add(rules, torch.stack([semiring.sum(x, -2) for x in by_span], -1))
             if cells is not None:
-                marginal = semiring.mul(x, self.x[width - 1])
-                marginal[_SECOND] = semiring.add(marginal[_SECOND], bc_marginal)
-                marginal[_FIRST] = semiring.add(marginal[_FIRST], ac_marginal.mT)
+                marginal = mul(x, self.x[width - 1])
+                marginal[_SECOND] = add(marginal[_SECOND], as_straight)
+                marginal[_FIRST] = add(marginal[_FIRST], as_inverted.mT)
                 _spans(cells, width)[..., :-1, 1:] = marginal
-            bc[_SECOND] = semiring.mul(outside.straight_right, self.straight)
-            ac[_FIRST] = semiring.mul(outside.inverted_right.mT, self.inverted)
-            a, b = semiring.add(x, ac), semiring.add(x, bc)
-            leaves = semiring.sum(
-                semiring.mul(self._weigh(semiring.add(a, bc), width), self.tails), -1
-            )
-            links[:, :spans] = semiring.add(
-                links[:, :spans], semiring.mul(leaves, self._links(width))
-            )
+            bc[_SECOND] = mul(outside.straight_right, self.straight)
+            ac[_FIRST] = mul(outside.inverted_right.mT, self.inverted)
+            a, b = semiring.normalised(add(x, ac)), semiring.normalised(add(x, bc))
+            c = self._weigh(add(a, bc), width)
+            by_length = torch.stack([semiring.sum(mul(c, tails), -1) for tails in self.tails], -1)
+            for p in range(min(self.p, width)):
+                of_size = leaves[:, :spans, :, :, p]
+                of_size.copy_(add(of_size, mul(by_length, self._leaves(width, p))))
+            if span_sums is not None:
+                _spans(span_sums, width)[..., 1] = c.triu().sum((-2, -1))
             if width > 1 and m > 1:
                 self._pass_down(outsides.under(width), width, a, b)
-        return links.transpose(1, 2), rules, cells
+        return leaves.transpose(1, 2), rules, cells
 
     def _pass_down(self, outsides: _Children, width: int, a: Tensor, b: Tensor) -> None:
         a, b = (self._weigh(parent, width)[_PARENT].flatten(1, 2) for parent in (a, b))
@@ -177,13 +184,12 @@ class _Chart:
         self.semiring.add_product(outsides.inverted_right, under.inverted_left, b.mT.contiguous())
 
 
-def sums(
-    semiring: Real, weights: Weights, lengths: Tensor, outside: bool, keep_chart: bool
-) -> Sums:
+def sums(semiring: Real, weights: Weights, problem: Problem, wanted: Wanted) -> Sums:
     """Sum over alignments in O(n^3 m^3) time and O(n^2 m^2) memory."""
-    work = _Chart(semiring, weights, lengths)
+    work = _Chart(semiring, weights, problem.lengths, wanted.cells)
     n, m = work.n + 1, work.m + 1
-    chart = work.zeros(work.batch, n, n, m, m, 3) if keep_chart else None
-    total = work.inside(chart)
-    link, rules, cells = work.outside() if outside else (None, None, None)
-    return Sums(total, link, rules, cells, chart)
+    chart = work.zeros(work.batch, n, n, m, m, 3) if wanted.chart else None
+    span_sums = work.zeros(work.batch, n, n, 2) if wanted.span_sums else None
+    total = work.inside(chart, span_sums)
+    leaves, rules, cells = work.outside(span_sums) if wanted.outside else (None, None, None)
+    return Sums(total, leaves, rules, cells, chart, span_sums)

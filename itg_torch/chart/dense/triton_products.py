@@ -1,7 +1,7 @@
 """Batched matrix products in the tropical and wide semirings, on a GPU, with no intermediate.
 
 The reference implementation is `product` in `chart.semirings`. Operands are (planes, batch, rows,
-columns) float64 with any strides.
+columns) float32 or float64 with any strides. That makes six compiled variants.
 """
 
 import contextlib
@@ -14,21 +14,28 @@ from torch import Tensor
 TILE, DEPTH = 16, 8
 
 
-@triton.jit
+# Triton would compile a variant for each way in which these are 1, or multiples of 16, or large.
+_ANY_VALUE = [
+    "a", "b", "out", "rows", "inner", "columns", "a_plane", "a_batch", "a_row", "a_column",
+    "b_plane", "b_batch", "b_row", "b_column", "out_plane",
+]  # fmt: skip
+
+
+@triton.jit(do_not_specialize=_ANY_VALUE)
 def product_kernel(  # type: ignore[no-untyped-def]
-    a, b, out, rows, inner, columns,
-    a_plane, a_batch, a_row, a_column,
-    b_plane, b_batch, b_row, b_column,
-    out_plane,
+    a, b, out, rows: tl.int64, inner: tl.int64, columns: tl.int64,
+    a_plane: tl.int64, a_batch: tl.int64, a_row: tl.int64, a_column: tl.int64,
+    b_plane: tl.int64, b_batch: tl.int64, b_row: tl.int64, b_column: tl.int64,
+    out_plane: tl.int64,
     mantissas: tl.constexpr, tile: tl.constexpr, depth: tl.constexpr,
 ):  # fmt: skip
     """One tile of one product. The plane after the mantissas is the score or the exponent."""
     batch = tl.program_id(0).to(tl.int64)
     i = (tl.program_id(1) * tile + tl.arange(0, tile)).to(tl.int64)[:, None]
     j = (tl.program_id(2) * tile + tl.arange(0, tile)).to(tl.int64)[None, :]
-    top = tl.full((tile, tile), float("-inf"), tl.float64)
-    value = tl.zeros((tile, tile), tl.float64)
-    tangent = tl.zeros((tile, tile), tl.float64)
+    top = tl.full((tile, tile), float("-inf"), out.dtype.element_ty)
+    value = tl.zeros((tile, tile), out.dtype.element_ty)
+    tangent = tl.zeros((tile, tile), out.dtype.element_ty)
     start = 0
     while start < inner:
         k = (start + tl.arange(0, depth)).to(tl.int64)

@@ -10,7 +10,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from itg_torch.chart.dense.inside_outside import Space, Tables, entry, inside, lay_out, place, span
+from itg_torch.chart.dense.inside_outside import inside
+from itg_torch.chart.dense.layout import Space, Tables, entry, lay_out, leaf_place, place, span
 from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
 from itg_torch.chart.vector_semirings import Tropical
 from itg_torch.jit.decorators import helper, inline
@@ -35,14 +36,18 @@ def _cell(semiring: Tropical, space: Space, matrices: int, s: int, t: int, u: in
 def _best_rule(
     semiring: Tropical, tables: Tables, space: Space, item: tuple[int, int, int, int, int]
 ) -> tuple[int, int, int]:
-    """The rule, source split and target split that give an item its score."""
+    """The rule, source split and target split that give an item its score; a leaf's p and q."""
     kind, s, t, u, v = item
-    best = (
-        _peek(place(tables.link, space.pair, s, u))
-        + _peek(place(tables.source_runs, space.pair, s + 1, t))
-        + _peek(place(tables.target_runs, space.pair, u + 1, v))
-    )
-    choice = (LEAF, s, u)
+    best = -np.inf
+    choice = (LEAF, 0, 0)
+    for p in range(min(space.p, t - s)):
+        for q in range(min(space.q, v - u)):
+            score = _peek(leaf_place(tables.leaf, space.pair, s, u, p, q))
+            score += _peek(place(tables.source_runs, space.pair, s + p + 1, t))
+            score += _peek(place(tables.target_runs, space.pair, u + q + 1, v))
+            if score > best:
+                best = score
+                choice = (LEAF, p, q)
     for rule in range(STRAIGHT, INVERTED + 1):
         if rule == kind:
             continue
@@ -61,7 +66,9 @@ def _best_rule(
 
 
 @helper
-def _trace(semiring: Tropical, tables: Tables, space: Space, out: np.ndarray) -> None:
+def _trace(
+    semiring: Tropical, tables: Tables, space: Space, sizes: tuple[int, int], out: np.ndarray
+) -> None:
     pair, n, m = space.pair, space.n, space.m
     source, target = tables.source_runs, tables.target_runs
     best = _peek(place(source, pair, 0, n)) + _peek(place(target, pair, 0, m))
@@ -80,7 +87,7 @@ def _trace(semiring: Tropical, tables: Tables, space: Space, out: np.ndarray) ->
         _, s, t, u, v = item
         rule, k, w = _best_rule(semiring, tables, space, item)
         if rule == LEAF:
-            out[pair, s] = u
+            out[pair, s] = (u * sizes[0] + k) * sizes[1] + w
         elif rule == STRAIGHT:
             stack.append((ANY, s, k, u, w))
             stack.append((NOT_STRAIGHT, k, t, w, v))
@@ -91,12 +98,17 @@ def _trace(semiring: Tropical, tables: Tables, space: Space, out: np.ndarray) ->
 
 @interruptible
 def best_alignments(
-    semiring: Tropical, tables: Tables, out: np.ndarray, work: np.ndarray, jobs: np.ndarray
+    semiring: Tropical,
+    tables: Tables,
+    sizes: tuple[int, int],
+    out: np.ndarray,
+    work: np.ndarray,
+    jobs: np.ndarray,
 ) -> None:
-    """For rows of (pair, n, m), write each linked source word's partner to `out[pair]`."""
+    """For rows of (pair, n, m), write the best alignment's leaves to `out[pair]`."""
     for job in range(len(jobs)):
         pair, n, m = jobs[job]
-        space = lay_out(semiring, np.intp(work.ctypes.data), pair, n, m)
+        space = lay_out(semiring, np.intp(work.ctypes.data), pair, n, m, sizes)
         if inside(semiring, tables, space) or stop_at(job, 32):
             return
-        _trace(semiring, tables, space, out)
+        _trace(semiring, tables, space, sizes, out)

@@ -47,7 +47,6 @@ class Grammar(NamedTuple):
     target_runs: np.ndarray
     straight: float
     inverted: float
-    cells: np.ndarray  # [s, t, u, v], or empty; no cell is built where it is -inf
 
 
 class Strips(NamedTuple):
@@ -80,7 +79,6 @@ def grow(forest: Forest, grammar: Grammar, strips: Strips, budget: int) -> bool:
     cells, steps, edges = forest
     cells.size = steps.size = edges.size = 0
     link = grammar.link
-    mask = grammar.cells
     mass, limit = strips
     n, m = link.shape
     by_span = np.empty(n, np.int32)
@@ -92,8 +90,6 @@ def grow(forest: Forest, grammar: Grammar, strips: Strips, budget: int) -> bool:
         """The cell, created if need be and marked as derived by the rule; _NONE if it is pruned."""
         within = mass[t, v] - mass[s, v] - mass[t, u] + mass[s, u]
         if mass[t, m] - mass[s, m] + mass[n, v] - mass[n, u] - 2 * within > limit:
-            return _NONE
-        if mask.size and mask[s, t, u, v] == NEVER:
             return _NONE
         head = int(by_corner[s, u])
         if head != _NONE and cells[head].t != t:
@@ -175,7 +171,7 @@ def _share(part: float, whole: float) -> float:
 @helper
 def _inside(forest: Forest, grammar: Grammar, best: bool) -> _Inside:
     cells, steps, edges = view(forest.cells), view(forest.steps), view(forest.edges)
-    link, source_runs, target_runs, straight, inverted, cell_scores = grammar
+    link, source_runs, target_runs, straight, inverted = grammar
     size = forest.cells.size
     n, m = link.shape
     by_rule = np.full((size, 3), NEVER)
@@ -187,13 +183,11 @@ def _inside(forest: Forest, grammar: Grammar, best: bool) -> _Inside:
         step = steps[position]
         cell = step.cell
         s, t, u, v = cells[cell].s, cells[cell].t, cells[cell].u, cells[cell].v
-        weight = cell_scores[s, t, u, v] if cell_scores.size else 0.0
-        a = by_rule[cell, STRAIGHT] + weight
-        b = by_rule[cell, INVERTED] + weight
+        a, b = by_rule[cell, STRAIGHT], by_rule[cell, INVERTED]
         c = NEVER
         if cells[cell].rules & (1 << LEAF):
-            c = link[s, u] + source_runs[s + 1, t] + target_runs[u + 1, v] + weight
-        by_rule[cell, LEAF], by_rule[cell, STRAIGHT], by_rule[cell, INVERTED] = c, a, b
+            c = link[s, u] + source_runs[s + 1, t] + target_runs[u + 1, v]
+        by_rule[cell, LEAF] = c
         bc, ac = _combine(b, c, best), _combine(a, c, best)
         x = ac if b == NEVER else _combine(a, bc, best)
         by_kind[cell, ANY], by_kind[cell, NOT_STRAIGHT], by_kind[cell, NOT_INVERTED] = x, bc, ac
@@ -212,10 +206,8 @@ def _inside(forest: Forest, grammar: Grammar, best: bool) -> _Inside:
 
 
 @helper
-def marginals(
-    forest: Forest, grammar: Grammar, links: np.ndarray, rules: np.ndarray, of_cells: np.ndarray
-) -> float:
-    """Add the marginals of links, of both rules and (unless empty) of cells. Returns log Z."""
+def marginals(forest: Forest, grammar: Grammar, links: np.ndarray, rules: np.ndarray) -> float:
+    """Add the marginals of links and of both rules. Returns log Z."""
     total, _, by_rule, by_kind, _, _ = _inside(forest, grammar, np.bool_(False))
     cells, steps, edges = view(forest.cells), view(forest.steps), view(forest.edges)
     n, m = grammar.link.shape
@@ -233,8 +225,6 @@ def marginals(
                 score = by_kind[cell, rule]
                 score += grammar.straight if rule == STRAIGHT else grammar.inverted
                 score += by_kind[left, ANY]
-                if grammar.cells.size:
-                    score += grammar.cells[cells[parent].s, t, cells[parent].u, cells[parent].v]
                 share = marginal[parent, rule] * _share(score, by_rule[parent, rule])
                 marginal[left, ANY] += share
                 marginal[cell, rule] += share
@@ -248,8 +238,6 @@ def marginals(
                     share += of_kind[kind] * _share(by_rule[cell, rule], by_kind[cell, kind])
             marginal[cell, rule] = share
         links[s, u] += marginal[cell, LEAF]
-        if of_cells.size:
-            of_cells[s, t, u, v] += of_kind[ANY] + of_kind[NOT_STRAIGHT] + of_kind[NOT_INVERTED]
     return total
 
 

@@ -133,11 +133,10 @@ def _align_pair(
     floor = search.floor
     limit = search.strips
     weight = 0.0
-    no_cells = np.empty((0, 0, 0, 0))
     while True:
         rows, columns, link, mass = _candidates(posterior, score, guide, floor, weight)
         runs = np.zeros((max(link.shape) + 1, max(link.shape) + 1))
-        grammar = Grammar(link, runs, runs, search.straight, search.inverted, no_cells)
+        grammar = Grammar(link, runs, runs, search.straight, search.inverted)
         if forest.grow(work, grammar, Strips(mass, limit), budget):
             break
         if should_stop():
@@ -147,7 +146,7 @@ def _align_pair(
         weight = 2 * weight + 0.1
     found = np.zeros(link.shape)
     chosen = np.full(len(rows), UNALIGNED)
-    total = forest.marginals(work, grammar, found, rules, no_cells)
+    total = forest.marginals(work, grammar, found, rules)
     forest.best_alignment(work, grammar, chosen)
     for s, i in enumerate(rows):
         for u, j in enumerate(columns):

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from itg_torch.chart.balance import balance
 from itg_torch.chart.dense import cpu
 from itg_torch.chart.distribution import ITG
 from itg_torch.chart.pruned.guided import buckets
 from itg_torch.chart.pruned.guided_kernel import IN_TREE, Parses
 from itg_torch.chart.pruned.tic_tac_toe import write_mask
 from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
-from itg_torch.chart.scores import balance
-from itg_torch.chart.semirings import Real, weigh
+from itg_torch.chart.semirings import Real, Wanted, weigh
 
 _BUCKET_CELLS = 1 << 12  # of link matrices, whose charts are far larger
 Results = tuple[Tensor, Tensor, Tensor, Tensor | None]  # marginals, log Z, rule counts, best links
@@ -34,17 +34,15 @@ def _compiled(dist: ITG, beam: float, best: bool) -> Results | None:
     ):
         write_mask(odds[:rows, :columns].copy(), beam, pair_mask)
     balanced, shift = balance(scores)
-    weights = weigh(semiring, balanced)._replace(cells=torch.from_numpy(mask)[None])
-    total, link, rules, _, _ = cpu.sums(
-        semiring, weights, problem, True, False, cell_marginals=False
-    )
+    weights = weigh(semiring, balanced, None, problem)._replace(cells=torch.from_numpy(mask)[None])
+    total, link, rules, *_ = cpu.sums(semiring, weights, problem, Wanted(outside=True))
     if link is None or rules is None or total.min() < 1e-200:
         return None
     links = None
     if best:
-        cells = torch.from_numpy(np.where(mask, 0.0, -np.inf))
+        cells = torch.from_numpy(mask > 0)
         links = cpu.best(scores._replace(cells=cells), problem)[..., None] == torch.arange(m)
-    marginals = semiring.ratio(link, total[..., None, None]).clamp(max=1)
+    marginals = semiring.ratio(link[..., 0, 0], total[..., None, None]).clamp(max=1)
     return marginals, semiring.log(total) + shift, semiring.ratio(rules, total[..., None]), links
 
 

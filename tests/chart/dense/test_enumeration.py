@@ -7,7 +7,7 @@ from enumeration import NEVER, random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG
-from itg_torch.chart.pruned import masked
+from itg_torch.chart.pruned import kept_cpu
 
 LENGTHS = [(4, 5), (0, 0), (0, 3), (2, 0), (1, 1), (1, 5), (4, 1), (3, 4), (4, 4), (4, 5), (4, 3)]
 
@@ -55,7 +55,7 @@ def test_agrees_with_enumeration(backend, deviation, forbidden, cells):
 @pytest.mark.parametrize("sparse", [0.7, 1.1])
 @pytest.mark.parametrize("deviation", [1, 3000])
 def test_pruned_kernel_agrees_with_enumeration(monkeypatch, deviation, sparse):
-    monkeypatch.setattr(masked, "_SPARSE", sparse)  # some of the pairs, or all
+    monkeypatch.setattr(kept_cpu, "_SPARSE", sparse)  # some of the pairs, or all
     scores = random_scores(4, 5, deviation, 0.3, cells=True, batch=(len(LENGTHS),))
     check_against_enumeration(padded(scores, LENGTHS, backend="cpu"), scores)
 
@@ -83,7 +83,7 @@ def test_a_band_of_cells_goes_to_the_pruned_kernel_and_matches_the_dense_chart()
     near = (fence[:, None] - fence).abs() <= 1 - (fence[:, None] % 3 == 0).int()
     mask = near[:, None, :, None] & near[None, :, None, :]
     pruned, dense = (ITG(**scores, cells=mask, backend=name) for name in ("cpu", "tensor"))
-    assert masked.is_sparse(pruned._problem.split(pruned._flat), pruned._problem).all()
+    assert kept_cpu.Masked().accepts(pruned._problem.scores(pruned._flat), pruned._problem).all()
     for name in ("log_partition", "marginals", "cell_marginals", "argmax"):
         close(getattr(pruned, name), getattr(dense, name))
 

@@ -1,0 +1,188 @@
+"""Windows, beams and float32: their speed, their memory and their error.
+
+With `--data`, also the beam's error on the scores of a trained aligner.
+"""
+
+import argparse
+import math
+import multiprocessing
+import random
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from common import best_time, mean, print_header, print_row, read_set
+
+from itg_torch import ITG, Aligner
+from itg_torch.nn import ITGReordering
+
+LENGTHS = (16, 32, 64, 128, 256, 512)
+CHARTS: dict[str, tuple[dict[str, Any], int]] = {  # and the longest that is measured
+    "whole chart": ({}, 64),
+    "`dtype=torch.float32`": ({"dtype": torch.float32}, 64),
+    "`window=4`": ({"window": 4}, 512),
+    "`window=8`": ({"window": 8}, 512),
+    "`window=16`": ({"window": 16}, 512),
+    "`beam=8`": ({"beam": 8}, 512),
+}
+
+
+def permutation(n: int) -> list[int]:
+    """From a binary tree with uniform splits, each node inverted with chance 1/2."""
+    if n == 1:
+        return [0]
+    left = permutation(split := random.randrange(1, n))
+    right = permutation(n - split)
+    if random.random() < 0.5:
+        return left + [split + place for place in right]
+    return [n - split + place for place in left] + right
+
+
+def planted(n: int, lift: float, batch: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Noise of mean -5 and deviation 1, lifted along a random ITG permutation; and that."""
+    links = torch.stack([torch.eye(n)[permutation(n)] for _ in range(batch)])
+    return torch.randn(batch, n, n) - 5 + lift * links, links
+
+
+def marginals(link: torch.Tensor, **options: Any) -> torch.Tensor:
+    return ITG(link, **options).marginals
+
+
+def step(link: torch.Tensor, **options: Any) -> None:
+    link = link.detach().requires_grad_()
+    marginals(link, **options).square().sum().backward()
+
+
+def window_against_matmul() -> None:
+    square = torch.randn(1024, 1024, dtype=torch.float64)
+    print_header("words", "window", "marginals, ms", "matmul, G multiply-adds/s", "% of that")
+    for n, window in ((128, 8), (128, 16), (512, 8)):
+        rate = 1024**3 / best_time(lambda: square @ square)
+        seconds = best_time(partial(marginals, torch.randn(n, n), window=window))
+        share = 100 * 6 * n * n * math.comb(window, 2) ** 2 / seconds / rate
+        print_row(n, window, 1000 * seconds, rate / 1e9, share)
+
+
+def error(found: torch.Tensor, exact: torch.Tensor) -> float:
+    """Summed over the links, for each source word."""
+    return (found - exact).abs().sum(-1).mean().item()
+
+
+def beam_on_planted_scores() -> None:
+    beams = (1, 4, 8, 16)
+    print_header("error a word, at 40 words", *(f"k = {k}" for k in beams))
+    for lift in (9, 6, 0):
+        link = planted(40, lift, 24)[0]
+        exact = marginals(link)
+        print_row(f"lift {lift}", *(f"{error(marginals(link, beam=k), exact):.4f}" for k in beams))
+    print_header("128 words, k = 8", "% of the permutation", "ms", "whole chart at 48 words, ms")
+    for lift in (9, 6):
+        link, links = planted(128, lift, 8)
+        found = 100 * (marginals(link, beam=8).argmax(2) == links.argmax(2)).float().mean().item()
+        ours = best_time(partial(marginals, link, beam=8), repeats=1) / len(link)
+        whole = best_time(partial(marginals, planted(48, lift, 1)[0]))
+        print_row(f"lift {lift}", found, 1000 * ours, 1000 * whole)
+
+
+def beam_on_real_scores(data: Path) -> None:
+    """The log-odds of the default aligner's HMM posteriors, on test pairs."""
+    print_header(
+        "set", "pairs of 30 to 50 words", "error a word, k = 4", "k = 8", "k = 16",
+        "% of the best links, k = 8", "pairs of over 60", "% of k = 64's best links, k = 8", "ms",
+    )  # fmt: skip
+    for name in ("tsinghua-zhen", "kftt-jaen"):
+        pairs = read_set(data, name)
+        aligner = Aligner.train(pairs.everything, schedule="1,hmm")
+        odds = [
+            torch.from_numpy(result.posteriors).double().clamp(1e-4, 1 - 1e-4).logit()
+            for result in aligner.align(pairs.text["test"])
+        ]
+        short = [x for x in odds if 30 <= min(x.shape) <= max(x.shape) <= 50][:40]
+        long = [x for x in odds if min(x.shape) > 60][:40]
+        exact = [marginals(x) for x in short]
+        errors = (
+            f"{mean(map(error, (marginals(x, beam=k) for x in short), exact)):.4f}"
+            for k in (4, 8, 16)
+        )
+        seconds = best_time(lambda: [marginals(x, beam=8) for x in long], repeats=1)  # noqa: B023
+        print_row(
+            name, len(short), *errors, recall(short, None), len(long), recall(long, 64),
+            1000 * seconds / max(len(long), 1),
+        )  # fmt: skip
+
+
+def recall(links: list[torch.Tensor], wider: int | None) -> float:
+    best = [(ITG(x, beam=8).argmax, ITG(x, beam=wider).argmax) for x in links]
+    return (
+        100
+        * sum((a * b).sum().item() for a, b in best)
+        / max(sum(b.sum().item() for _, b in best), 1)
+    )
+
+
+def float32() -> None:
+    print_header("32 words, deviation", "float64, ms a pair", "float32", "ratio", "largest error")
+    for deviation in (0.1, 1, 3, 10, 100, 10_000):
+        link = deviation * torch.randn(16, 32, 32)
+        single = partial(marginals, link, dtype=torch.float32)
+        slow, fast = (best_time(run, repeats=2) for run in (partial(marginals, link), single))
+        worst = (single() - marginals(link)).abs().max()
+        print_row(
+            str(deviation), 1000 * slow / 16, 1000 * fast / 16, f"{slow / fast:.2f}", f"{worst:.0e}"
+        )
+
+
+def resident(field: str) -> float:
+    """Megabytes, from Linux."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def cost(run: Callable[[int], Any], n: int) -> tuple[float, float]:
+    """Milliseconds, and megabytes above those in use once the kernels are loaded."""
+    torch.set_num_threads(1)
+    run(20)
+    before = resident("VmRSS")
+    return 1000 * best_time(partial(run, n), 0.2, repeats=1), resident("VmHWM") - before
+
+
+def train_on(options: dict[str, Any], n: int) -> None:
+    step(planted(n, 6, 1)[0], **options)
+
+
+def reorder(n: int) -> None:
+    scores = torch.randn(2, 1, n + 1, n + 1, requires_grad=True)
+    ITGReordering()(*scores).square().sum().backward()
+
+
+def by_length() -> None:
+    """One pair's marginals and a backward pass through them. Lengths rise, so each sets a peak."""
+    print_header("ms; MB", *map(str, LENGTHS))
+    runs = {name: (partial(train_on, options), most) for name, (options, most) in CHARTS.items()}
+    for name, (run, longest) in (runs | {"`ITGReordering`": (reorder, 256)}).items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            costs = process.map(partial(cost, run), [n for n in LENGTHS if n <= longest])
+            print_row(name, *(f"{ms:,.0f}; {mb:,.0f}" for ms, mb in costs))
+
+
+if __name__ == "__main__":
+    parts = {
+        "window": window_against_matmul,
+        "beam": beam_on_planted_scores,
+        "float32": float32,
+        "lengths": by_length,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="see docs/data.md")
+    parser.add_argument("--parts", nargs="*", choices=list(parts), default=list(parts))
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    for part in options.parts:
+        random.seed(0)
+        torch.manual_seed(0)
+        parts[part]()
+    if options.data:
+        beam_on_real_scores(options.data)

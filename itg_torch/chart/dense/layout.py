@@ -1,0 +1,189 @@
+"""Where the whole chart of one pair lies in memory, and moving numbers in and out of it.
+
+Each source span has triangular matrices over target spans (see `triangles`), stored by the span's
+end and then its start. In float32, two spans with one end and neighbouring starts share a *slot*,
+so that one product serves both as left children, or as parents. A right child fills both shares.
+"""
+
+from typing import Any, NamedTuple
+
+from itg_torch.chart.dense.triangles import Triangle, flipped_count, row_count, row_index, triangle
+from itg_torch.chart.vector_semirings import (
+    load,
+    row_bytes,
+    share_of,
+    sharing,
+    splat,
+    store,
+    store_first,
+    with_share,
+    zero,
+)
+from itg_torch.jit.decorators import helper, inline
+from itg_torch.jit.simd import VECTOR_BYTES
+
+
+class Table(NamedTuple):
+    """An array of a semiring's numbers, by address; absent if that is 0. Planes come last."""
+
+    address: int
+    strides: tuple[int, int, int, int, int, int]  # in bytes, the pair's first
+
+
+class Tables(NamedTuple):
+    """What a batch reads and writes: the fields of `chart.semirings.Weights` and `Sums`."""
+
+    leaf: Table
+    source_runs: Table
+    target_runs: Table
+    rules: Table
+    cells: Table
+    total: Table
+    leaf_marginals: Table
+    rule_marginals: Table
+    cell_marginals: Table
+    chart: Table
+    span_sums: Table
+
+
+class Space(NamedTuple):
+    """One pair's sizes, and the addresses of its matrices in the work space."""
+
+    pair: int
+    n: int
+    m: int
+    p: int  # the most source words in a leaf
+    q: int
+    shape: Triangle
+    size: int  # bytes in a matrix
+    flipped_size: int
+    root: int  # [u, m - 1]: the weight of leaving the words before u unaligned
+    weight: int  # the cell weights of the current span
+    tails: int  # for each length of leaf, [u, l]: the weight of leaving the rest up to l unaligned
+    as_straight: int  # the outside of the current span as a straight node's right child
+    as_inverted: int
+    flipped: int
+    straight: int  # for each slot of one end: A in the inside pass, its outside in the outside pass
+    inverted: int  # likewise B
+    leaf_outside: int  # a row for each leaf
+    bc: int  # for each span: (B + C) times the straight rule
+    ac: int  # for each span: (A + C) times the inverted rule
+    x: int  # for each slot: A + B + C
+    x_outside: int
+    x_flipped: int
+
+
+def work_bytes(n: Any, m: Any, p: int, q: int, planes: int, outside: bool) -> Any:
+    """An upper bound on the work space for a pair, or for each of an array of them."""
+    strips = (m + 7) // 8
+    spans = n * (n + 1) // 2
+    matrices = 5 + q + 2 * n + (5 if outside else 3) * spans
+    return (matrices * 4 * strips * (strips + 1) + n * m * p * q + 16) * planes * VECTOR_BYTES
+
+
+@inline
+def span(start: int, end: int) -> int:
+    return end * (end - 1) // 2 + start
+
+
+@inline
+def slots(semiring: Any, starts: int) -> int:
+    """How many the first starts of one end take."""
+    return (starts + sharing(semiring) - 1) // sharing(semiring)
+
+
+@inline
+def first_slot(semiring: Any, end: int) -> int:
+    return span(0, end) if sharing(semiring) == 1 else end * end // 4
+
+
+@inline
+def slot(semiring: Any, start: int, end: int) -> int:
+    return first_slot(semiring, end) + start // sharing(semiring)
+
+
+@helper
+def lay_out(semiring: Any, work: int, pair: int, n: int, m: int, sizes: tuple[int, int]) -> Space:
+    p, q = min(sizes[0], n), min(sizes[1], m)
+    row = row_bytes(semiring)
+    shape = triangle(m)
+    size = row * row_count(shape)
+    flipped_size = row * flipped_count(shape)
+    root = work + 8 * row
+    as_straight = root + (2 + q) * size
+    straight = as_straight + 2 * size + flipped_size
+    leaf_outside = straight + 2 * n * size
+    bc = leaf_outside + n * m * p * q * row
+    by_span = span(0, n + 1) * size
+    by_slot = first_slot(semiring, n + 1) * size
+    x = bc + 2 * by_span
+    return Space(
+        pair, n, m, p, q, shape, size, flipped_size,
+        root, root + size, root + 2 * size, as_straight, as_straight + size, as_straight + 2 * size,
+        straight, straight + n * size, leaf_outside,
+        bc, bc + by_span, x, x + by_slot, x + 2 * by_slot,
+    )  # fmt: skip
+
+
+@inline
+def entry(semiring: Any, shape: Triangle, first: int, last: int) -> int:
+    """The offset in a matrix of a target span, with words numbered from 0."""
+    column = last + shape.pad
+    return row_bytes(semiring) * row_index(shape, column >> 3, first + shape.pad) + 8 * (column & 7)
+
+
+@inline
+def place(table: Table, pair: int, i: int, j: int) -> int:
+    return table.address + pair * table.strides[0] + i * table.strides[1] + j * table.strides[2]
+
+
+@inline
+def leaf_place(table: Table, pair: int, s: int, u: int, p: int, q: int) -> int:
+    """Of the leaf with p + 1 and q + 1 words."""
+    return place(table, pair, s, u) + p * table.strides[3] + q * table.strides[4]
+
+
+@inline
+def read(semiring: Any, table: Table, pair: int, i: int, j: int) -> Any:
+    return splat(semiring, place(table, pair, i, j), 8)
+
+
+@inline
+def load_share(semiring: Any, address: int, start: int) -> Any:
+    return share_of(semiring, load(semiring, address), start)
+
+
+@inline
+def store_share(semiring: Any, number: Any, address: int, start: int, alone: bool) -> None:
+    """If `alone`, the slot's other share becomes zero."""
+    others = zero(semiring) if alone else load(semiring, address)
+    store(semiring, with_share(semiring, others, start, number), address)
+
+
+@helper
+def clear(semiring: Any, address: int, size: int) -> None:
+    for offset in range(0, size, row_bytes(semiring)):
+        store(semiring, zero(semiring), address + offset)
+
+
+@helper
+def pack(
+    semiring: Any, space: Space, matrix: int, source: int, by_first: int, by_last: int, least: int
+) -> None:
+    """Fill a cleared matrix from an array with these strides, where last - first >= `least`."""
+    for first in range(space.m):
+        for last in range(first + least, space.m):
+            number = splat(semiring, source + first * by_first + last * by_last, 8)
+            address = matrix + entry(semiring, space.shape, first, last)
+            store_first(semiring, number, address, VECTOR_BYTES)
+
+
+@helper
+def unpack(semiring: Any, space: Space, matrix: int, start: int, out: int, table: Table) -> None:
+    """Write one share of a matrix to the target axes of a table of cells."""
+    for first in range(space.m):
+        for last in range(first, space.m):
+            address = matrix + entry(semiring, space.shape, first, last)
+            number = share_of(semiring, splat(semiring, address, VECTOR_BYTES), start)
+            offset = first * table.strides[3] + (last + 1) * table.strides[4]
+            store_first(semiring, number, out + offset, 8)

@@ -1,0 +1,1 @@
+"""The chart of one sequence, whose derivations are its ITG permutations."""

@@ -1,0 +1,1 @@
+"""The chart under a window: small blocks along a monotone chain."""
