@@ -58,12 +58,14 @@ def step(link: torch.Tensor, **options: Any) -> None:
 
 def window_against_matmul() -> None:
     square = torch.randn(1024, 1024, dtype=torch.float64)
-    print_header("words", "window", "marginals, ms", "matmul, G multiply-adds/s", "% of that")
-    for n, window in ((128, 8), (128, 16), (512, 8)):
+    print_header(
+        "pairs", "words", "window", "marginals, ms a pair", "matmul, G multiply-adds/s", "% of that"
+    )
+    for batch, n, window in ((1, 128, 8), (16, 128, 8), (1, 128, 16), (1, 512, 8)):
         rate = 1024**3 / best_time(lambda: square @ square)
-        seconds = best_time(partial(marginals, torch.randn(n, n), window=window))
+        seconds = best_time(partial(marginals, torch.randn(batch, n, n), window=window)) / batch
         share = 100 * 6 * n * n * math.comb(window, 2) ** 2 / seconds / rate
-        print_row(n, window, 1000 * seconds, rate / 1e9, share)
+        print_row(batch, n, window, 1000 * seconds, rate / 1e9, share)
 
 
 def error(found: torch.Tensor, exact: torch.Tensor) -> float:
@@ -88,20 +90,20 @@ def beam_on_planted_scores() -> None:
 
 
 def beam_on_real_scores(data: Path) -> None:
-    """The log-odds of the default aligner's HMM posteriors, on test pairs."""
+    """Test pairs, scored from the HMMs' posteriors with the default aligner's sharpness."""
     print_header(
         "set", "pairs of 30 to 50 words", "error a word, k = 4", "k = 8", "k = 16",
         "% of the best links, k = 8", "pairs of over 60", "% of k = 64's best links, k = 8", "ms",
     )  # fmt: skip
     for name in ("tsinghua-zhen", "kftt-jaen"):
         pairs = read_set(data, name)
-        aligner = Aligner.train(pairs.everything, schedule="1,hmm")
-        odds = [
-            torch.from_numpy(result.posteriors).double().clamp(1e-4, 1 - 1e-4).logit()
+        aligner = Aligner.train(pairs.everything, "hmm")
+        scores = [
+            8 * (torch.from_numpy(result.posteriors).double() - 0.45)
             for result in aligner.align(pairs.text["test"])
         ]
-        short = [x for x in odds if 30 <= min(x.shape) <= max(x.shape) <= 50][:40]
-        long = [x for x in odds if min(x.shape) > 60][:40]
+        short = [x for x in scores if 30 <= min(x.shape) <= max(x.shape) <= 50][:40]
+        long = [x for x in scores if min(x.shape) > 60][:40]
         exact = [marginals(x) for x in short]
         errors = (
             f"{mean(map(error, (marginals(x, beam=k) for x in short), exact)):.4f}"

@@ -251,11 +251,11 @@ def pack(given: Given, options: Options, validate: bool) -> tuple[Tensor, Proble
     if validate:
         _check_values(scores, given.phrases is not None, problem)
     flat = without_overflow(scores.flat())
-    if problem.cells is not None and problem.cells.is_floating_point():
-        if may_be_differentiated(problem.cells):
-            flat, problem = with_cells(flat, problem)
-        else:
-            problem = problem._replace(cells=problem.cells.detach())
+    cells = problem.cells
+    if cells is not None and cells.is_floating_point() and may_be_differentiated(cells):
+        flat, problem = with_cells(flat, problem)
+    elif cells is not None:
+        problem = problem._replace(cells=cells.detach())
     if options.beam is not None:
         problem = _with_beam(flat, problem, int(options.beam))
     return flat, problem

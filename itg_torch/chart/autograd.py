@@ -76,7 +76,7 @@ def _sum(first: Tensor | None, second: Tensor) -> Tensor:
 
 class _Batched(torch.autograd.Function):
     @classmethod
-    def vmap(cls, info: Any, dims: Any, *values: Any) -> Any:  # type: ignore[override]
+    def vmap(cls, info: Any, dims: Any, *values: Any) -> Any:
         return over_batch(cls.apply, info, dims, *values)
 
 

@@ -43,9 +43,9 @@ class ITG(Distribution):
             consecutive words on each side. Exact for that set, and linear in n m.
         beam: keeps so many target spans for each source span, chosen from the scores. Exact for the
             cells kept, so `log_partition` is a lower bound. Not with a window.
-        phrases: (*batch, n, m, P, Q), at [i, j, p - 1, q - 1], of a leaf that links each of p source
-            words from i with each of q target words from j, on top of those links' own scores.
-            Or a mask. Without it, links are one-to-one.
+        phrases: (*batch, n, m, P, Q), at [i, j, p - 1, q - 1], of a leaf that links each of p
+            source words from i with each of q target words from j, on top of those links' own
+            scores. Or a mask. Without it, links are one-to-one.
         dtype: that the chart computes in: torch.float64, or torch.float32, which is the default on
             a device that has no other. Results have the type of `link`.
         backend: "auto", "cpu", "tensor", "triton" or "reference".

@@ -161,7 +161,7 @@ def log_partition(flat: Tensor, problem: Problem) -> Tensor:
 
 
 def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """Log Z, its gradient, and on the host each pair's method: (batch,), (batch, features), (batch,)."""
+    """(batch,) log Z, (batch, features) its gradient, and on the host (batch,) the methods."""
     (log_z, marginals), methods = _solve(Task.MARGINALS, flat, problem, _moments)
     rules = problem.cells_start - 2
     marginals[:, :rules].clamp_(0.0, 1.0)  # rounding can overshoot; only rules occur repeatedly
@@ -230,7 +230,7 @@ def _choose(flat: Tensor, k: int, problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _any_alignment(flat: Tensor, k: int, problem: Problem) -> Tensor | None:
-    """(1, 1, n) leaves for one pair on the host, from wider beams or a narrow window; None if it has none."""
+    """(1, 1, n) leaves of one pair, if it has any, from wider beams or a narrow window."""
     scores = problem.scores(flat)
     if not beam.may_align(scores):
         return None

@@ -27,7 +27,7 @@ class Real:
         self._product_kernel = product_kernel
 
     def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
-        # `exp` takes a slow path for -inf, but the last bit of `exp2` depends on its place in a batch.
+        # `exp` takes a slow path for -inf, but the last bit of `exp2` depends on the batch.
         value = score.exp() if score.dtype == torch.float32 else (score / math.log(2)).exp2_()
         return value[None] if direction is None else torch.stack([value, value * direction])
 

@@ -32,7 +32,7 @@ def over_pairs(
     work_bytes: int,
     run: Callable[[np.ndarray], object],
 ) -> None:
-    """Call `run` on rows of (pair, n, m), in jobs of like cost, on as many threads as fit in memory.
+    """Call `run` on rows of (pair, n, m), in jobs of like cost, on the threads that fit in memory.
 
     Args:
         problem: the batch. Its `max_memory` is what all threads' work spaces may take.

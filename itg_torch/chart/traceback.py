@@ -20,7 +20,7 @@ UNLIMITED = 1 << 30
 
 
 class Item(NamedTuple):
-    """A cell that is still to be derived. The fields broadcast. An index with no axis would wait."""
+    """A cell that is still to be derived. The fields broadcast, and have an axis at least."""
 
     kind: Tensor
     s: Tensor
@@ -64,7 +64,7 @@ class Chart(ABC):
 
     @abstractmethod
     def inside(self, item: Item) -> Tensor:
-        """Its log-score; -inf for spans that are empty or backwards. s and u may be past the end."""
+        """Its log-score; -inf for empty or backward spans. s and u may be past the end."""
 
     def with_rule(self, item: Item, rule: int) -> Tensor:
         """The score of a right child and of its parent's rule."""
@@ -175,14 +175,13 @@ def _walk(chart: Chart, paths: int, choose: Callable[[int, Tensor], Tensor]) -> 
         options = torch.cat([x.flatten(2) for x in scores], 2)
         idle = torch.where(chart.count(options.shape[2]) == 0, options.new_zeros(()), NEVER)
         index = choose(step, torch.where(active[..., None], options, idle))
-        rule = (index - sizes) // places[0].shape[2] + STRAIGHT
-        rule = torch.where(index < sizes, LEAF, rule)
+        taken = torch.where(index < sizes, LEAF, (index - sizes) // places[0].shape[2] + STRAIGHT)
         place = torch.cat(places, 2).gather(2, (index - sizes).clamp(min=0)[..., None])[..., 0]
-        is_leaf = active & (rule == LEAF)
+        is_leaf = active & (taken == LEAF)
         leaves[(*stack.rows, torch.where(is_leaf, item.s, n))] = item.u * sizes + index
-        left, right = children(item, rule, place // (m + 1), place % (m + 1), problem.window)
-        stack.push(right, rule != LEAF)
-        stack.push(left, rule != LEAF)
+        left, right = children(item, taken, place // (m + 1), place % (m + 1), problem.window)
+        stack.push(right, taken != LEAF)
+        stack.push(left, taken != LEAF)
     return leaves[..., :n]
 
 

@@ -122,7 +122,7 @@ class Arithmetic(Emitter):
         return total
 
     def power_of_two(self, exponent: Value) -> Value:
-        """2 ** exponent for whole exponents up to 1023, from its bits; 0 below range and for NaN."""
+        """2 ** exponent for whole exponents up to 1023; 0 below the range, and for NaN."""
         clamped = self.maximum(exponent, self.constant(-1023.0))
         biased = self.builder.fadd(clamped, self.constant(2.0**52 + 1023))
         integers = ir.VectorType(I64, LANES)

@@ -34,7 +34,7 @@ class ITGReordering(nn.Module):
     def distribution(
         self, straight: Tensor, inverted: Tensor, padding_mask: Tensor | None = None
     ) -> Permutations:
-        """The distribution behind `forward`, with `log_prob`, `entropy`, `sample` and `marginals`."""
+        """The distribution behind `forward`, with `log_prob`, `entropy` and `sample`."""
         return Permutations(straight, inverted, padding_mask, self.window)
 
     def forward(

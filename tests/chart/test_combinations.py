@@ -184,7 +184,7 @@ def test_loss(make):
     allowed = sure | (torch.rand(link.shape) < 0.2)
     dist = case.distribution()
     loss = ITGLoss("none")(dist, sure.to(case.device), allowed.to(case.device))
-    assert loss.isfinite().all() and (loss >= 0).all()
+    assert ((loss >= 0) & (loss < torch.inf)).all()
     if "beam" in case.chart:  # the beam has been widened
         return
     wanted = torch.stack(

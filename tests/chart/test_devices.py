@@ -47,7 +47,7 @@ class Calls(TorchDispatchMode):
 
 @pytest.fixture
 def waits(monkeypatch):
-    """Meta tensors hold no values, so any wait raises, except the engine's own, which is counted."""
+    """Meta tensors hold no values, so any wait raises, except the engine's, which is noted."""
     noted = []
 
     def on_host(values):

@@ -154,3 +154,13 @@ def test_max_memory_counts_a_mask_and_cuts_its_batch():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ITG(torch.zeros(2, 3), **options)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+def test_float32_takes_rules_near_the_end_of_its_range(backend):
+    link, rule = 30 * torch.randn(200, 2, 5), torch.linspace(40, 100, 200)
+    found, wanted = (
+        ITG(link, straight=rule, dtype=dtype, backend=backend).rule_marginals
+        for dtype in (torch.float32, torch.float64)
+    )
+    assert_close(found, wanted, atol=1e-3, rtol=0)

@@ -23,3 +23,10 @@ def test_plot_command(itg, tmp_path):
     assert ".svg, .png or .pdf" in itg(f"plot -i {SAMPLE} -o {tmp_path}/a.gif").err
     assert "has 60 lines" in itg(f"plot -i {SAMPLE} --line 61 -o {tmp_path}/a.svg").err
     assert "takes 1 to 200" in itg(f"plot -i - -o {tmp_path}/a.svg", "a |||\n").err
+
+
+def test_a_phrase_is_shaded():
+    result = from_links(["a", "b", "c"], ["x", "y"], [(0, 1), (1, 0), (2, 0)])
+    (axes,) = result.plot(kind="matrix").axes
+    (patch,) = axes.patches
+    assert patch.get_path().get_extents().bounds == (0, 1, 1, 2)

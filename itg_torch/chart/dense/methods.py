@@ -22,6 +22,7 @@ from itg_torch.chart.traceback import Item
 _RANGE = {torch.float64: 660.0, torch.float32: 62.0}
 _HEADROOM = 70.0  # nats: how far above 1 float32's weights are raised
 _LEAST_TOTAL = -55.0  # above this, what only underflows twice over is negligible
+_LARGEST_RULE = 30.0  # nats, either way: a rule is a factor of products that nothing else bounds
 _EXACT_EXPONENTS = 2.0**21  # nats, in float32
 _SINKHORN_ROUNDS = 4
 
@@ -137,8 +138,11 @@ class Dense(Method):
             exposed = (inside + outside).sum((1, 2)) + runs[:, 0].amax(1)
             least_rule = scores.rules.nan_to_num(neginf=0.0).amin(1).clamp(max=0)
             loss = exposed.log() - least_rule + math.log(2 * problem.leaves)
-            bounded = (log_total > loss - 75) & (log_total > _LEAST_TOTAL) & (least_rule > -30)
+            bounded = (
+                (log_total > loss - 75) & (log_total > _LEAST_TOTAL) & (least_rule > -_LARGEST_RULE)
+            )
             trusted = trusted | bounded
+        trusted = trusted & (scores.rules.amax(1) < _LARGEST_RULE)
         assert sums.leaf_marginals is not None
         trusted = trusted & (sums.leaf_marginals[0].flatten(1).sum(1) + sums.total[0]).isfinite()
         return job, semiring, sums, log_total + shift + more, trusted
@@ -153,7 +157,8 @@ class Dense(Method):
                 weights, sums.total.view(*sums.total.shape, *[1] * (weights.dim() - 2))
             )
 
-        return Moments(log_total, *map(marginals, sums[1:4]), trusted=trusted)
+        leaf, rules, cells = map(marginals, sums[1:4])
+        return Moments(log_total, leaf, rules, cells, trusted)
 
     def chart(self, job: Job, best: bool) -> tuple[DenseChart, Tensor | None]:
         trusted = None

@@ -49,7 +49,7 @@ class _Children:
 
 
 def _by_width(scores: Tensor) -> tuple[Tensor, ...]:
-    """For each width, (batch, s, the left child's width - 1). Without splits, the last axis is 1."""
+    """For each width, (batch, s, the left child's width - 1), or (batch, s, 1)."""
     n = scores.shape[1] - 1
     count = torch.arange(n + 1, device=scores.device)
     s = count[:, None]
@@ -134,8 +134,8 @@ def permutations(spans: Spans, uniform: Tensor | None) -> Tensor:
     for width, (splits, rules) in enumerate(chart, 2):
         here = slice(None), slice(n - width + 1), width
         of_rule, of_splits = (None, None) if uniform is None else uniform[here].split([1, 2], 2)
-        choice = _choose(rules[:, :, None], of_rule), _choose(splits, of_splits)
-        choices[here] = torch.cat(choice, 2) + 1
+        chosen = _choose(rules[:, :, None], of_rule), _choose(splits, of_splits)
+        choices[here] = torch.cat(chosen, 2) + 1
     word, pair, path = (torch.arange(size, device=lengths.device) for size in (n, batch, paths))
     start = place = kind = lengths.new_zeros(batch, paths, n)
     exists = word < lengths[:, None, None]

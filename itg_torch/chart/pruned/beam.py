@@ -39,7 +39,7 @@ def footprint(scores: Scores, problem: Problem, k: int) -> Footprint:
 
 
 def choose(scores: Scores, problem: Problem, k: int) -> tuple[Tensor, Tensor]:
-    """(batch, s, t, k) keys, and (batch,) whether they hold an alignment. Takes `balance`d scores."""
+    """From `balance`d scores, (batch, s, t, k) keys and (batch,) whether they hold an alignment."""
     scores = sinkhorn(scores, _ROUNDS)[0]
     links = by_link(scores.leaf.exp())
     before = pad(links.cumsum(1), (0, 0, 1, 0))
@@ -63,7 +63,7 @@ def _compiled(
             of_cells = np.empty((0, 0, 0, 0))
             if cells is not None:
                 of_cells = cell_scores(cells[pair].detach(), torch.float64).contiguous().numpy()
-            scores = Ranking(*(array[pair] for array in arrays), of_cells)
+            scores = Ranking._make([*(array[pair] for array in arrays), of_cells])
             totals[pair] = beam_kernel.choose(scores, n, m, keys[pair])
 
     work = 8 * (3 * keys[:1].size + (0 if cells is None else 2 * problem.cell_count))
@@ -87,7 +87,7 @@ def _leaves(
 
 
 def _highest(priority: Tensor, k: int) -> Tensor:
-    """(..., k) the places of the best, rising, with ties to the first; or else the number of places."""
+    """(..., k) the places of the best, rising, with ties to the first; then one past the last."""
     size = priority.shape[-1]
     least = priority.topk(min(k, size)).values[..., -1:]
     better = priority > least

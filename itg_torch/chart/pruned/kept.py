@@ -41,8 +41,10 @@ class Grammar(NamedTuple):
 
 
 class Index(NamedTuple):
-    """The cells of the source spans [k, t) of one t. Those under a straight rule are listed by where
-    they start in the target, and those under an inverted rule by where they end."""
+    """The cells of the source spans [k, t) of one t, as right children.
+
+    For a straight rule they are listed by their start in the target, and otherwise by their end.
+    """
 
     first: np.ndarray  # (k, rule - STRAIGHT, target position) a slot, or NONE
     following: np.ndarray  # (k, rule - STRAIGHT, slot)

@@ -32,7 +32,7 @@ class KeptChart(traceback.Chart):
         return self._inside[self.pair, s, t, slot, kind].masked_fill(~matches.any(-1), NEVER)
 
     def splits(self, item: Item, rule: int) -> tuple[Tensor, Tensor]:
-        """One for each kept left child. One that does not start the parent gets an empty sibling."""
+        """One for each kept left child. One that does not fit gets an empty sibling."""
         k = self.count(self.problem.n)[:, None]
         u, v = spans_of(self._kept[self.pair[..., 0], item.s[..., 0], k[:, 0]])
         if rule == STRAIGHT:

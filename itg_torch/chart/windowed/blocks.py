@@ -33,8 +33,8 @@ class Space(NamedTuple):
     target_null: int  # a row
     leaf: int  # (n, P, Q) rows
     leaf_outside: int
-    inside: int  # (starts, W, W, 3) rows of X, B + C and A + C
-    outside: int  # (starts, W, W, 2) rows for A and B, times their rule
+    inside: int  # (starts, W, 3, W) rows of X, B + C and A + C
+    outside: int  # (starts, W, 2, W) rows for A and B, times their rule
     sums: int  # (3, W) rows of the span in hand, by kind or rule, and by width
     tails: int  # (W,) vectors: the weight of leaving the rest of the span in hand unaligned
     before: int  # (n + 1,) rows of the chain, in the wide semiring
@@ -63,16 +63,16 @@ def scalar(semiring: Any, space: Space, index: int) -> Any:
 
 @inline
 def inside_rows(semiring: Any, space: Space, s: int, height: int) -> int:
-    """The address for a width of 0, which does not exist. Each width adds three rows."""
+    """The address for X and a width of 0, which does not exist. Each kind adds W rows."""
     span = s % space.ring * space.window + height - 1
-    return space.inside + (span * space.window - 1) * 3 * row_size(semiring, space)
+    return space.inside + (span * 3 * space.window - 1) * row_size(semiring, space)
 
 
 @inline
 def _outside_rows(semiring: Any, space: Space, s: int, height: int) -> int:
-    """Likewise, with two rows a width."""
+    """Likewise, for A."""
     span = s % space.ring * space.window + height - 1
-    return space.outside + (span * space.window - 1) * 2 * row_size(semiring, space)
+    return space.outside + (span * 2 * space.window - 1) * row_size(semiring, space)
 
 
 @inline
@@ -155,18 +155,18 @@ def fill(semiring: Any, space: Space, s: int, height: int) -> None:
     """The inside weights of one source span, whose parts are done."""
     stride = space.stride
     row = row_size(semiring, space)
-    step = 3 * row
+    kind = space.window * row
     for k in range(1, height):
-        left = inside_rows(semiring, space, s, k) + step
-        right = inside_rows(semiring, space, s + k, height - k) + step
+        left = inside_rows(semiring, space, s, k) + row
+        right = inside_rows(semiring, space, s + k, height - k) + row
         # The parent has i + 2 target words, and the child that comes first in the target j + 1.
         for rule in range(STRAIGHT, INVERTED + 1):
-            first = left if rule == STRAIGHT else right + NOT_INVERTED * row
-            second = right + NOT_STRAIGHT * row if rule == STRAIGHT else left
+            first = left if rule == STRAIGHT else right + NOT_INVERTED * kind
+            second = right + NOT_STRAIGHT * kind if rule == STRAIGHT else left
             out = Walk(_sum_row(semiring, space, rule, 2), row, 0)
             count = _widest(space, rule, height) - 1
             _convolve(
-                semiring, space, count, out, Walk(first, 0, step), Walk(second + 8, step, 8 - step)
+                semiring, space, count, out, Walk(first, 0, row), Walk(second + 8, row, 8 - row)
             )
     straight, inverted = scalar(semiring, space, STRAIGHT), scalar(semiring, space, INVERTED)
     _write_tails(semiring, space, s, height)
@@ -181,10 +181,10 @@ def fill(semiring: Any, space: Space, s: int, height: int) -> None:
                 c = add_mul(semiring, c, fetch(semiring, leaf, stride), tail)
             a = mul(semiring, _take_sum(semiring, space, STRAIGHT, width, at), straight)
             bc = add_mul(semiring, c, _take_sum(semiring, space, INVERTED, width, at), inverted)
-            place = own + step * width + at
-            put(semiring, add(semiring, a, bc), place + ANY * row, stride)
-            put(semiring, bc, place + NOT_STRAIGHT * row, stride)
-            put(semiring, add(semiring, a, c), place + NOT_INVERTED * row, stride)
+            place = own + row * width + at
+            put(semiring, add(semiring, a, bc), place + ANY * kind, stride)
+            put(semiring, bc, place + NOT_STRAIGHT * kind, stride)
+            put(semiring, add(semiring, a, c), place + NOT_INVERTED * kind, stride)
 
 
 @inline
@@ -198,33 +198,35 @@ def _from_parent(
     row = row_size(semiring, space)
     widest = width - 1
     out = Walk(_sum_row(semiring, space, kind, widest), -row, 0)
-    parent += 2 * row * width
-    sibling += 3 * row
+    parent += row * width
+    sibling += row
     if comes_first:
-        above = Walk(parent, -2 * row, 2 * row)
-        beside = Walk(sibling + 8 * widest, -8, 3 * row)
+        above = Walk(parent, -row, row)
+        beside = Walk(sibling + 8 * widest, -8, row)
     else:
-        above = Walk(parent - 8, -2 * row, 2 * row - 8)
-        beside = Walk(sibling - 8, 0, 3 * row - 8)
+        above = Walk(parent - 8, -row, row - 8)
+        beside = Walk(sibling - 8, 0, row - 8)
     _convolve(semiring, space, widest, out, above, beside)
 
 
 @helper
 def _from_parents(semiring: Any, space: Space, s: int, height: int) -> None:
     """The outside of X, B + C and A + C."""
-    row = row_size(semiring, space)
+    kind = space.window * row_size(semiring, space)
     for k in range(1, min(space.window, space.n - s) - height + 1):
         parent = _outside_rows(semiring, space, s, height + k)
         sibling = inside_rows(semiring, space, s + height, k)
         for rule in range(STRAIGHT, INVERTED + 1):
-            above = parent + (rule - STRAIGHT) * row
+            above = parent + (rule - STRAIGHT) * kind
             width = _widest(space, rule, height + k)
-            _from_parent(semiring, space, ANY, above, width, sibling + rule * row, rule == STRAIGHT)
+            _from_parent(
+                semiring, space, ANY, above, width, sibling + rule * kind, rule == STRAIGHT
+            )
     for k in range(1, min(space.window - height, s) + 1):
         parent = _outside_rows(semiring, space, s - k, height + k)
         sibling = inside_rows(semiring, space, s - k, k)
         for rule in range(STRAIGHT, INVERTED + 1):
-            above = parent + (rule - STRAIGHT) * row
+            above = parent + (rule - STRAIGHT) * kind
             width = _widest(space, rule, height + k)
             _from_parent(semiring, space, rule, above, width, sibling, rule == INVERTED)
 
@@ -248,6 +250,7 @@ def pass_down(semiring: Any, wide: Any, space: Space, s: int, height: int) -> An
     row, chain_row = row_size(semiring, space), row_size(wide, space)
     straight, inverted = scalar(semiring, space, STRAIGHT), scalar(semiring, space, INVERTED)
     _write_tails(semiring, space, s, height)
+    kind = space.window * row
     _from_parents(semiring, space, s, height)
     own, own_outside = (
         inside_rows(semiring, space, s, height),
@@ -262,20 +265,20 @@ def pass_down(semiring: Any, wide: Any, space: Space, s: int, height: int) -> An
             x = _take_sum(semiring, space, ANY, width, at)
             bc = _take_sum(semiring, space, NOT_STRAIGHT, width, at)
             ac = _take_sum(semiring, space, NOT_INVERTED, width, at)
-            inside = own + 3 * row * width + at
-            piece = fetch(semiring, inside + NOT_STRAIGHT * row, stride)
+            inside = own + row * width + at
+            piece = fetch(semiring, inside + NOT_STRAIGHT * kind, stride)
             straight_nodes = add_mul(semiring, straight_nodes, bc, piece)
             inverted_nodes = add_mul(
-                semiring, inverted_nodes, ac, fetch(semiring, inside + NOT_INVERTED * row, stride)
+                semiring, inverted_nodes, ac, fetch(semiring, inside + NOT_INVERTED * kind, stride)
             )
             state = space.states + state_of(space, height, width) * chain_row
             after = fetch(wide, state + at + 8 * width, stride)
             before_outside = add_mul(wide, before_outside, widened(semiring, wide, piece), after)
             bc = add(semiring, bc, narrowed(semiring, wide, mul(wide, before, after), piece))
             a, b = add(semiring, x, ac), add(semiring, x, bc)
-            out = own_outside + 2 * row * width + at
+            out = own_outside + row * width + at
             put(semiring, mul(semiring, a, straight), out, stride)
-            put(semiring, mul(semiring, b, inverted), out + row, stride)
+            put(semiring, mul(semiring, b, inverted), out + kind, stride)
             null = fetch(semiring, space.target_null + at + 8 * width, stride)
             c = add_mul(semiring, add(semiring, a, bc), c, null)
             for p in range(min(space.p, height) if width <= space.q else 0):

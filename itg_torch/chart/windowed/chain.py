@@ -23,7 +23,7 @@ _UNCUT, _TARGET_CUT, _SOURCE_CUT, _BOTH_CUT, _PREFIX = range(STATES)
 
 
 class Arrays(NamedTuple):
-    """Contiguous, and shaped as in `blocks.Space`. Those with a batch have that as the first axis."""
+    """Contiguous, and shaped as in `blocks.Space`. The first five have an axis for the batch."""
 
     scalars: np.ndarray
     target_null: np.ndarray
@@ -65,13 +65,15 @@ def _pieces(semiring: Any, wide: Any, space: Space, t: int, height: int, at: int
     """Those of one height that end at t: with the target not cut, and cut."""
     row = row_size(semiring, space)
     before = space.before + (t - height) * row_size(wide, space) + at
-    pieces = blocks.inside_rows(semiring, space, t - height, height) + NOT_STRAIGHT * row + at
+    pieces = (
+        blocks.inside_rows(semiring, space, t - height, height)
+        + NOT_STRAIGHT * space.window * row
+        + at
+    )
     uncut = last = zero(wide)
     for width in range(1, space.window + 1):
         uncut = add(wide, uncut, last)
-        piece = widened(
-            semiring, wide, fetch(semiring, pieces + (3 * row - 8) * width, space.stride)
-        )
+        piece = widened(semiring, wide, fetch(semiring, pieces + (row - 8) * width, space.stride))
         last = mul(wide, fetch(wide, before - 8 * width, space.stride), piece)
     return uncut, last
 
@@ -178,7 +180,7 @@ def _address(array: np.ndarray, index: int) -> int:
 
 @interruptible
 def sum_alignments(semiring: Any, wide: Any, arrays: Arrays, margin: int, jobs: np.ndarray) -> None:
-    """For rows of (pair, n, m), write the total and, if there is room for them, the outside weights.
+    """For rows of (pair, n, m), write the total, and the outside weights if they have room.
 
     Those, and the rules' marginals, are times a scale: 2 to the minus the total's exponent.
     """

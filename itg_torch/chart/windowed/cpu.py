@@ -40,8 +40,8 @@ class _Batch:
         keeps_all = job.task in (Task.BEST, Task.TRACEBACK)
         starts = n if keeps_all else min(n, window + 1)
         self.shapes = [
-            (starts, window, window, 3, planes, self.length),
-            (starts * job.outside, window, window, 2, planes, self.length),
+            (starts, window, 3, window, planes, self.length),
+            (starts * job.outside, window, 2, window, planes, self.length),
             (3, window, planes, self.length),
             (window, planes, 8),
             (3 * (n + 1) + chain.STATES, self.wide_planes, self.length),
@@ -79,7 +79,7 @@ class _Batch:
         self._arrays = [x.numpy() for x in (*inputs, self.leaf_outside, self.results)]
 
     def run(self, jobs: np.ndarray) -> list[np.ndarray]:
-        """Returns the work space, which holds the last pair's chart."""
+        """Returns the last pair's blocks, by start, height, width and kind, and its chain."""
         ends = np.cumsum(list(map(math.prod, self.shapes)))
         parts = np.split(work_space(self.work_bytes)[: self.work_bytes].view(np.float64), ends[:-1])
         work = list(map(np.reshape, parts, self.shapes))
@@ -87,7 +87,7 @@ class _Batch:
         if type(self.semiring) is Real:
             wide = vector_semirings.Wide() if len(self.leaf) == 1 else vector_semirings.DualWide()
         chain.sum_alignments(tag, wide, chain.Arrays(*self._arrays, *work), self.margin, jobs)
-        return work
+        return [work[0].swapaxes(2, 3), work[-1]]
 
     def over_pairs(self, run: Callable[[np.ndarray], Any]) -> None:
         problem = self.job.problem
@@ -107,7 +107,7 @@ class Windowed(Method):
         """In `Real`, the pairs whose blocks cannot leave its range, whichever scores they use."""
         if self.kind is Wide:
             return True
-        scores = balance(Scores(*(x.double() for x in scores[:4]), None))[0]
+        scores = balance(Scores._make([*(x.double() for x in scores[:4]), None]))[0]
         leaf, source, target = (x.nan_to_num(neginf=0.0).flatten(1).amin(1) for x in scores[:3])
         rules = scores.rules.nan_to_num(neginf=0.0).abs().amax(1)
         per_leaf = rules - leaf.clamp(max=0) - source - target + 4 + math.log(problem.p * problem.q)
@@ -154,7 +154,7 @@ class Windowed(Method):
 
         def run(jobs: np.ndarray) -> None:
             for row in jobs:
-                inside, *_, rows = map(torch.from_numpy, batch.run(row[None]))
+                inside, rows = map(torch.from_numpy, batch.run(row[None]))
                 before[row[0]] = batch.semiring.log(batch.words(rows[:n])).numpy()
                 for s in range(0, n, 16):  # a few at a time, to keep the temporaries small
                     blocks[row[0], s : s + 16] = batch.semiring.log(
@@ -174,11 +174,11 @@ class Windowed(Method):
 
         def run(jobs: np.ndarray) -> None:
             for pair, n, m in jobs.tolist():
-                inside, *_, rows = batch.run(np.array([[pair, n, m]]))
+                inside, rows = batch.run(np.array([[pair, n, m]]))
                 leaf, source_null, target_null, rules = (part[pair] for part in scores)
                 blocks, rows = inside[..., 0, batch.margin :], rows[:, 0, batch.margin :]
                 tables = blocks, rows, rows[job.problem.n + 1 :]
-                chart = viterbi.Viterbi(leaf, source_null, target_null, *rules.tolist(), *tables)
+                chart = viterbi.Viterbi(leaf, source_null, target_null, rules[0], rules[1], *tables)
                 viterbi.trace(chart, n, m, leaves[pair])
 
         batch.over_pairs(run)

@@ -94,7 +94,7 @@ class LimitedCircuit(Circuit):
         return kinds_layer(self, self.by_kind, self.by_rule, (limit, *cell), self.cells(*cell))
 
     def _total(self) -> Layer:
-        """The root starts at s and u. At the ends of both sentences, that is the empty alignment."""
+        """The root starts at s and u. At the ends of both sentences, it is the empty alignment."""
         n, m = self.problem.n, self.problem.m
         first, start = self.axes(1, (n + 1) * (m + 1))
         s, u = start // (m + 1), start % (m + 1)
