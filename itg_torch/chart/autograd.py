@@ -15,7 +15,14 @@ from itg_torch.chart import circuit, engine, memory, operators
 from itg_torch.chart.dense import reference
 from itg_torch.chart.method import Footprint
 from itg_torch.chart.scores import Problem
-from itg_torch.chart.transforms import differentiable, over_batch, tangent_rule, without_autograd
+from itg_torch.chart.transforms import (
+    differentiable,
+    is_tracked,
+    is_transformed,
+    over_batch,
+    tangent_rule,
+    without_autograd,
+)
 
 _TENSORS = 3  # that lead a problem's fields
 _NO_GRADIENTS = (None,) * len(Problem._fields)
@@ -30,6 +37,9 @@ def _reference_log_z(flat: Tensor, problem: Problem) -> Tensor:
 
 
 def _reference_moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    if is_tracked(flat) and not is_transformed():  # `torch.func` refuses to run in a checkpoint
+        log_z = _reference_log_z(flat, problem)
+        return log_z, torch.autograd.grad(log_z.sum(), flat, create_graph=True)[0]
     log_z, pull_back = torch.func.vjp(partial(_reference_log_z, problem=problem), flat)[:2]
     return log_z, pull_back(torch.ones_like(log_z))[0]
 

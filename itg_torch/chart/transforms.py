@@ -99,8 +99,22 @@ def differentiable(operator: Any, function: Any) -> Callable[..., Any]:
     """
     _library.impl(operator, function.apply, "Autograd")
 
+    def apply(*values: Any) -> Any:
+        return function.apply(*values)
+
+    def admit() -> bool:
+        torch.compiler.allow_in_graph(apply)
+        return True
+
+    # Dynamo runs a function with this mark. `allow_in_graph` at import would load all of Dynamo.
+    admit._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
     def call(*values: Any) -> Any:
-        return operator(*values) if torch.compiler.is_compiling() else function.apply(*values)
+        if torch.compiler.is_compiling():
+            if not is_transformed():
+                return operator(*values)
+            admit()
+        return apply(*values)
 
     return call
 

@@ -10,6 +10,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.autograd import forward_ad
 from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from itg_torch import ITG
 from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
@@ -126,6 +127,14 @@ def test_second_derivatives_of_a_reordering(link):
     close(func.hessian(entry)(link), hessian(entry, link))
 
 
+@pytest.mark.parametrize("name", ["marginals-whole", "reordering"])
+def test_linearize(name, link):
+    tangent = torch.randn_like(link)
+    close(
+        func.linearize(CASES[name], link)[1](tangent), func.jvp(CASES[name], (link,), (tangent,))[1]
+    )
+
+
 def test_a_straight_through_sample_has_a_tangent(link):
     tangent = torch.randn_like(link)
     wanted = func.jvp(lambda x: ITG(x).marginals, (link,), (tangent,))[1]
@@ -202,6 +211,22 @@ def test_one_compilation_serves_every_length(name):
         close(*values)
         close(*(torch.autograd.grad(value.square().sum(), link) for value in values))
     assert counter.frame_count == 1
+
+
+def test_a_transform_within_a_compiled_function(link):
+    def total(x):
+        return ITG(x).marginals.square().sum()
+
+    compiled = torch.compile(func.grad(total), fullgraph=True, backend="aot_eager")
+    close(compiled(link), jacobian(total, link))
+
+
+def test_a_checkpoint_keeps_the_gradient(link, backend):
+    def marginals(x):
+        return ITG(x, backend=backend).marginals
+
+    found = jacobian(lambda x: checkpoint(marginals, x, use_reentrant=False)[0, 0], link)
+    close(found, jacobian(marginals, link)[0, 0])
 
 
 def test_inductor_with_and_without_gradients():

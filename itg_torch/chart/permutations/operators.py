@@ -89,4 +89,6 @@ transforms.differentiable(_forward, _Pass)
 
 def run(name: str, spans: Spans) -> Tensor:
     """The "log_partition", the "entropy" or the "expected" matrix."""
-    return _forward(*spans, name) if torch.compiler.is_compiling() else _run(*spans, name)
+    if torch.compiler.is_compiling() and not transforms.is_transformed():
+        return _forward(*spans, name)
+    return _run(*spans, name)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from itg_torch.chart.permutations.inside import Spans, shares
 from itg_torch.chart.transforms import is_transformed
@@ -32,6 +33,12 @@ class _Role(NamedTuple):
     def children(self, table: Tensor, width: int) -> Tensor:
         return self.cells(table, width, slice(width - 1))
 
+    def as_table(self, children: Tensor, width: int) -> Tensor:
+        """With zeros around."""
+        first, last = (0, width - 1), (width - 1, 0)
+        places = last if self.inverted != self.right else first
+        return pad(children, (*places, 0, children.shape[1], *(last if self.right else first)))
+
     def in_order(self, by_split: Tensor) -> Tensor:
         """From the left child's width to this child's, or back."""
         return by_split.flip(2) if self.right else by_split
@@ -48,8 +55,7 @@ def _down(
     That is (batch, span, place) with a free choice of rule, and (batch, span, 2, place) by rule.
     `shared` has the splits and the rules of each width in turn.
     """
-    like = shared[0] + 0 * lengths[:, None, None, None]  # batched under `vmap` if either is
-    tables = [like.new_zeros(len(lengths), n, n, n) for _ in _ROLES]
+    tables = [shared[0].new_zeros(len(lengths), n, n, n) for _ in _ROLES]
     origin = torch.arange(n, device=lengths.device) == 0
     received = []
     for width in range(n, 0, -1):
@@ -62,13 +68,13 @@ def _down(
         splits, rules = shared[2 * width - 4 : 2 * width - 2]
         by_rule = free[:, :, None] * rules[..., None] + torch.stack([own[3], own[1]], 2)
         received.append((free, by_rule))
-        for role, table in zip(_ROLES, tables, strict=True):
+        for index, role in enumerate(_ROLES):
             rule = int(role.inverted)
             factors = by_rule[:, :, rule, None], role.in_order(splits[:, :, rule])[..., None]
-            if is_transformed():  # `vmap` has no rule for the fused operation
-                role.children(table, width).add_(torch.mul(*factors))
+            if is_transformed():  # `linearize` goes wrong on changes in place
+                tables[index] = tables[index] + role.as_table(torch.mul(*factors), width)
             else:
-                role.children(table, width).addcmul_(*factors)
+                role.children(tables[index], width).addcmul_(*factors)
     return free + own[1] + own[3], received
 
 
