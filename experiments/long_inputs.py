@@ -160,14 +160,23 @@ def reorder(n: int) -> None:
     ITGReordering()(*scores).square().sum().backward()
 
 
+def print_costs(name: str, run: Callable[[int], Any], lengths: list[int]) -> None:
+    """In a fresh process. Lengths rise, so each sets a new peak."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        costs = process.map(partial(cost, run), lengths)
+        print_row(name, *(f"{ms:,.0f}; {mb:,.0f}" for ms, mb in costs))
+
+
 def by_length() -> None:
-    """One pair's marginals and a backward pass through them. Lengths rise, so each sets a peak."""
+    """One pair's marginals, and a backward pass through them."""
     print_header("ms; MB", *map(str, LENGTHS))
-    runs = {name: (partial(train_on, options), most) for name, (options, most) in CHARTS.items()}
-    for name, (run, longest) in (runs | {"`ITGReordering`": (reorder, 256)}).items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            costs = process.map(partial(cost, run), [n for n in LENGTHS if n <= longest])
-            print_row(name, *(f"{ms:,.0f}; {mb:,.0f}" for ms, mb in costs))
+    for name, (options, longest) in CHARTS.items():
+        print_costs(name, partial(train_on, options), [n for n in LENGTHS if n <= longest])
+
+
+def reordering() -> None:
+    print_header("ms; MB", "96", "192")
+    print_costs("`ITGReordering`", reorder, [96, 192])
 
 
 if __name__ == "__main__":
@@ -176,6 +185,7 @@ if __name__ == "__main__":
         "beam": beam_on_planted_scores,
         "float32": float32,
         "lengths": by_length,
+        "reordering": reordering,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="see docs/data.md")
