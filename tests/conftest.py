@@ -29,6 +29,7 @@ needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="triton is not
 def _repeatable():
     torch.manual_seed(0)
     torch.set_num_threads(1)
+    torch.distributions.Distribution.set_default_validate_args(True)  # compiling turns it off
 
 
 @pytest.fixture(params=["reference", "tensor", "cpu"])
