@@ -18,8 +18,10 @@ _library = torch.library.Library("itg_torch", "DEF")
 
 
 def holds_data(tensor: Tensor) -> bool:
-    """False while compiling, and for meta and fake tensors."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+    """False while compiling or tracing, and for meta and fake tensors."""
+    if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
+        return False
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
 
 
 def anywhere(mask: Tensor) -> bool:
