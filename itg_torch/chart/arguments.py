@@ -121,15 +121,16 @@ def _sent(value: Tensor, device: torch.device) -> Tensor:
 def _score(name: str, value: Score | None, link: Tensor, *shape: int) -> Tensor:
     """In the type of `link`."""
     if value is None or isinstance(value, (int, float)):
-        value = link.new_zeros(()) + (0.0 if value is None else value)
-    elif not isinstance(value, Tensor):
+        zeros = link.new_zeros(math.prod(link.shape[:-2]), *shape)
+        return zeros if value is None else zeros + value
+    if not isinstance(value, Tensor):
         value = _sent(torch.tensor(value, dtype=link.dtype), link.device)
     return _by_pair(name, _beside(name, value, link).to(link.dtype), link, *shape)
 
 
 def _lengths(name: str, value: Lengths, link: Tensor, words: int, validate: bool) -> Tensor:
     if value is None:
-        return _by_pair(name, torch.full((), words, device=link.device), link)
+        return torch.full((math.prod(link.shape[:-2]),), words, device=link.device)
     if not isinstance(value, Tensor):
         value = torch.tensor(value)
     if value.numel() and (value.is_floating_point() or value.dtype == torch.bool):
@@ -153,14 +154,25 @@ def phrase_sizes(phrases: Tensor | None, window: int | None) -> tuple[int, int]:
     return p, q
 
 
-def _leaves(link: Tensor, phrases: Tensor | None, problem: Problem) -> Tensor:
-    n, m = link.shape[-2:]
-    padding = (0, problem.m - m, 0, problem.n - n)
+def _padded(
+    link: Tensor, source_null: Tensor, target_null: Tensor, problem: Problem
+) -> tuple[Tensor, Tensor, Tensor]:
+    """To the problem's size, with the padding made neutral."""
+    rows, columns = problem.n - link.shape[1], problem.m - link.shape[2]
     source, target = problem.words()
-    links = pad(_by_pair("link", link, link, n, m), padding)
-    links = torch.where(source[:, :, None] & target[:, None, :], links, NEVER)
+    return (
+        torch.where(source[:, :, None] & target[:, None], pad(link, (0, columns, 0, rows)), NEVER),
+        torch.where(source, pad(source_null, (0, rows)), 0.0),
+        torch.where(target, pad(target_null, (0, columns)), 0.0),
+    )
+
+
+def _leaves(links: Tensor, phrases: Tensor | None, link: Tensor, problem: Problem) -> Tensor:
+    """From the padded `links` of the caller's `link`."""
     if phrases is None:
         return links[..., None, None]
+    n, m = link.shape[-2:]
+    padding = (0, problem.m - m, 0, problem.n - n)
     phrases = cell_scores(_beside("phrases", phrases, link), link.dtype)
     phrases = _by_pair("phrases", phrases, link, n, m, problem.p, problem.q)
     sums = leaf_sums(links, problem.p, problem.q, NEVER)
@@ -189,17 +201,23 @@ def with_cells(flat: Tensor, problem: Problem) -> tuple[Tensor, Problem]:
     return torch.cat([flat, cells.flatten(1)], 1), problem._replace(cells=None)
 
 
-def _check_values(scores: Scores, has_phrases: bool, problem: Problem) -> None:
-    names = "link or phrases" if has_phrases else "link", "source_null", "target_null"
-    wrong = [~(part < math.inf) for part in scores[:4]]
+def require_scores(name: str, wrong: Tensor) -> None:
+    if anywhere(wrong):
+        raise ValueError(f"{name} holds NaN or +inf. Scores must be finite, or -inf to forbid.")
+
+
+def _check_values(flat: Tensor, has_phrases: bool, problem: Problem) -> None:
+    """With one wait for the device, unless something is wrong."""
+    wrong = ~(flat < math.inf)
+    of_cells = None
     if problem.cells is not None and problem.cells.is_floating_point():
-        wrong.append(~(problem.cells < math.inf) & problem.real_cells())
-    if anywhere(torch.stack([part.any() for part in wrong])):
-        for name, part in zip((*names, "straight or inverted", "cells"), wrong, strict=False):
-            if anywhere(part):
-                raise ValueError(
-                    f"{name} holds NaN or +inf. Scores must be finite, or -inf to forbid."
-                )
+        of_cells = (~(problem.cells < math.inf) & problem.real_cells()).any()
+    if anywhere(wrong if of_cells is None else wrong.any() | of_cells):
+        leaves = "link or phrases" if has_phrases else "link"
+        names = leaves, "source_null", "target_null", "straight or inverted", "cells"
+        for name, part in zip(names, (*problem.split(wrong)[:4], of_cells), strict=True):
+            if part is not None:
+                require_scores(name, part)
 
 
 def _with_beam(flat: Tensor, problem: Problem, beam: int) -> Problem:
@@ -235,22 +253,20 @@ def pack(given: Given, options: Options, validate: bool) -> tuple[Tensor, Proble
         max_memory=0 if options.max_memory is None else int(min(options.max_memory, 1 << 62)),
         penalised=False,
     )
-    in_source, in_target = problem.words()
-    source_null = pad(_score("source_null", given.source_null, link, n), (0, problem.n - n))
-    target_null = pad(_score("target_null", given.target_null, link, m), (0, problem.m - m))
+    links = _by_pair("link", link, link, n, m)
+    source_null = _score("source_null", given.source_null, link, n)
+    target_null = _score("target_null", given.target_null, link, m)
+    has_lengths = given.source_lengths is not None or given.target_lengths is not None
+    if has_lengths or n == 0 or m == 0:
+        links, source_null, target_null = _padded(links, source_null, target_null, problem)
     rules = _score("straight", given.straight, link), _score("inverted", given.inverted, link)
-    scores = Scores(
-        _leaves(link, given.phrases, problem),
-        torch.where(in_source, source_null, 0.0),
-        torch.where(in_target, target_null, 0.0),
-        torch.stack(rules, 1),
-        None,
-    )
+    leaves = _leaves(links, given.phrases, link, problem)
+    flat = Scores(leaves, source_null, target_null, torch.stack(rules, 1), None).flat()
     if given.cells is not None:
         problem = problem._replace(cells=_cells(given.cells, link, problem))
     if validate:
-        _check_values(scores, given.phrases is not None, problem)
-    flat = without_overflow(scores.flat())
+        _check_values(flat, given.phrases is not None, problem)
+    flat = without_overflow(flat)
     cells = problem.cells
     if cells is not None and cells.is_floating_point() and may_be_differentiated(cells):
         flat, problem = with_cells(flat, problem)

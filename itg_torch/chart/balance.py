@@ -8,9 +8,22 @@ import math
 import torch
 from torch import Tensor
 
-from itg_torch.chart.scores import NEVER, Scores, by_source_word, by_target_word, phrase_sums
+from itg_torch.chart.scores import (
+    NEVER,
+    Problem,
+    Scores,
+    by_source_word,
+    by_target_word,
+    cell_scores,
+    phrase_sums,
+)
 
 Balanced = tuple[Scores, Tensor]  # the new scores, and (batch,) what every alignment has lost
+
+
+def _total(source: Tensor, target: Tensor) -> Tensor:
+    """Summed in order, so that padding makes no difference, even in rounding."""
+    return torch.cat([source, target], 1).cumsum(1)[:, -1]
 
 
 def lowered(scores: Scores, source: Tensor, target: Tensor) -> Balanced:
@@ -19,7 +32,7 @@ def lowered(scores: Scores, source: Tensor, target: Tensor) -> Balanced:
     leaf = scores.leaf - phrase_sums(source, 1, p)[:, :, None, :, None]
     leaf = leaf - phrase_sums(target, 1, q)[:, None, :, None, :]
     nulls = scores.source_null - source, scores.target_null - target
-    return Scores(leaf, *nulls, *scores[3:]), source.cumsum(1)[:, -1] + target.cumsum(1)[:, -1]
+    return Scores(leaf, *nulls, *scores[3:]), _total(source, target)
 
 
 def _level(by_first_word: Tensor, null: Tensor) -> Tensor:
@@ -33,16 +46,35 @@ def _level(by_first_word: Tensor, null: Tensor) -> Tensor:
     best = null
     for size in range(1, longest + 1):
         share = by_first_word[..., size - 1] / size
-        for offset in range(min(size, words)):
+        best = torch.maximum(best, share)
+        for offset in range(1, min(size, words)):
             holding = torch.nn.functional.pad(share, (offset, -offset), value=NEVER)
             best = torch.maximum(best, holding)
     return best.nan_to_num(neginf=0.0)
+
+
+def _balance_links(scores: Scores) -> Balanced:
+    """The same without phrases, in a third of the operations."""
+
+    def level(best_link: Tensor, null: Tensor) -> Tensor:
+        return torch.maximum(best_link, null).nan_to_num_(neginf=0.0)
+
+    link = scores.link
+    target = level(link.amax(1) / 2, scores.target_null)
+    source = level((link - target[:, None]).amax(2), scores.source_null)
+    link = link - source[..., None]
+    target = level(link.amax(1), scores.target_null)
+    leaf = (link - target[:, None])[..., None, None]
+    nulls = scores.source_null - source, scores.target_null - target
+    return Scores(leaf, *nulls, *scores[3:]), _total(source, target)
 
 
 def balance(scores: Scores) -> Balanced:
     """So that each word's best leaf or null scores about 0, and none more."""
     leaf, source_null, target_null, *_ = scores
     p, q = leaf.shape[3:]
+    if p == q == 1:
+        return _balance_links(scores)
     target = _level(leaf.amax((1, 3)) / 2, target_null)
     rest = leaf - phrase_sums(target, 1, q)[:, None, :, None, :]
     source = _level(rest.amax((2, 4)), source_null)
@@ -80,10 +112,19 @@ def sinkhorn(scores: Scores, rounds: int) -> Balanced:
     return lowered(scores, source, target)
 
 
-def ceiling(scores: Scores, lengths: Tensor, best_cell: Tensor | float) -> Tensor:
+def best_cell(scores: Scores, problem: Problem) -> Tensor | float:
+    """(batch,) the highest score of a cell, or 0 if that is more."""
+    if scores.cells is None or scores.cells.dtype == torch.bool:
+        return 0.0
+    cells = cell_scores(scores.cells, scores.leaf.dtype).masked_fill_(~problem.real_cells(), 0.0)
+    return cells.flatten(1).amax(1).clamp(min=0)
+
+
+def ceiling(scores: Scores, problem: Problem) -> Tensor:
     """(batch,) a bound on the log of any inside or outside weight under `balance`d scores."""
-    n, m = lengths.to(scores.leaf.dtype).unbind(1)
-    word_sets = (n + m + 1).lgamma() - (n + 1).lgamma() - (m + 1).lgamma()
-    growth = (3 + math.sqrt(8)) * scores.leaf.shape[3] * scores.leaf.shape[4]  # Schröder's
-    per_leaf = scores.rules.amax(1).clamp(min=0) + math.log(growth) + 2 * best_cell
-    return word_sets + torch.minimum(n, m) * per_leaf
+    words = problem.lengths.to(scores.leaf.dtype)
+    word_sets = (words.sum(1) + 1).lgamma() - (words + 1).lgamma().sum(1)
+    growth = (3 + math.sqrt(8)) * problem.p * problem.q  # Schröder's
+    per_leaf = scores.rules.amax(1).clamp(min=0)
+    per_leaf = per_leaf + (math.log(growth) + 2 * best_cell(scores, problem))
+    return word_sets + words.amin(1) * per_leaf

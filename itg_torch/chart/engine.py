@@ -15,7 +15,7 @@ from itg_torch.chart import memory, traceback
 from itg_torch.chart.balance import balance, ceiling
 from itg_torch.chart.circuit import Circuit, CircuitMethod
 from itg_torch.chart.dense import methods as dense
-from itg_torch.chart.leaves import parse
+from itg_torch.chart.leaves import parse, parse_on_host
 from itg_torch.chart.method import Job, Method, Task
 from itg_torch.chart.pruned import beam
 from itg_torch.chart.pruned.kept_circuit import KeptCircuit
@@ -72,6 +72,17 @@ def _chunks(pairs: np.ndarray, size: int, device: torch.device) -> Iterator[Rows
             yield torch.from_numpy(some).to(device, non_blocking=True)
 
 
+def _job(
+    task: Task, scores: Scores, direction: Tensor | None, problem: Problem, best: bool
+) -> tuple[Job, Tensor]:
+    """With its scores in range, and (batch,) what they have lost."""
+    if best and scores.leaf.dtype == torch.float64:  # logarithms, with bits to spare
+        return Job(task, scores, None, problem), scores.rules.new_zeros(len(scores.rules))
+    scores, shift = balance(scores)
+    tangents = None if direction is None else problem.split(direction)
+    return Job(task, scores, tangents, problem, ceiling(scores, problem)), shift
+
+
 def _solve(
     task: Task,
     flat: Tensor,
@@ -97,31 +108,32 @@ def _solve(
             pairs = np.flatnonzero(pending & method.accepts(scores, problem))
         if len(flat) and not len(pairs):
             continue
-        device = "cpu" if method.on_host else flat.device
-        dtype = method.dtype or flat.dtype
         whole = problem
         if method.on_host:
             whole = problem._replace(lengths=problem.lengths.cpu(), backend="cpu")
         footprint = method.footprint(Job(task, scores, None, whole))
+        moves = method.on_host or method.dtype not in (None, flat.dtype)
+        device = whole.lengths.device
         checks = []
         for rows in _chunks(pairs, memory.pairs_at_once(footprint, whole), flat.device):
-            part = memory.leaving_room(footprint, problem.rows(rows).to(device))
-            part = part._replace(backend=whole.backend)
-            balanced, shift = balance(part.scores(flat[rows].to(device).to(dtype)))
-            tangents = (
-                None if direction is None else part.split(direction[rows].to(device).to(dtype))
-            )
-            trusted, found = run(method, Job(task, balanced, tangents, part), shift, rows)
-            found = [
-                x.to(flat.dtype if x.is_floating_point() else x.dtype).to(flat.device)
-                for x in found
-            ]
+            part, some, along = problem, scores, direction
+            if moves or isinstance(rows, Tensor) or rows != slice(0, len(flat)):
+                part = problem.rows(rows).to(device)._replace(backend=whole.backend)
+                some = part.scores(flat[rows].to(device).to(method.dtype or flat.dtype))
+                along = None if direction is None else direction[rows].to(some.leaf)
+            job, shift = _job(task, some, along, memory.leaving_room(footprint, part), best)
+            trusted, found = run(method, job, shift, rows)
+            if moves:
+                found = [
+                    x.to(flat.dtype if x.is_floating_point() else x.dtype).to(flat.device)
+                    for x in found
+                ]
             if len(found[0]) == len(flat):
                 results = found
             else:
                 results = results or [x.new_empty(len(flat), *x.shape[1:]) for x in found]
-                for result, some in zip(results, found, strict=True):
-                    result[rows] = some
+                for result, of_rows in zip(results, found, strict=True):
+                    result[rows] = of_rows
             checks += [] if trusted is None else [trusted]
         if checks and known is None:
             pairs = pairs[on_host(torch.cat(checks))]
@@ -144,7 +156,8 @@ def _moments(
     if leaf is None or rules is None:
         return trusted, [log_total + shift]
     scores = job.scores
-    share = log_total - ceiling(scores, job.problem.lengths, dense.best_cell(job))
+    assert job.ceiling is not None
+    share = log_total - job.ceiling
     floor = torch.where(share > NEVER, share - _NEGLIGIBLE, torch.inf)[:, None]
     whole = float(job.tangents is None)
     linked = by_source_word(leaf), by_target_word(leaf)
@@ -210,6 +223,9 @@ def sample(flat: Tensor, uniform: Tensor, problem: Problem) -> Tensor:
 
 def trees(leaves: Tensor, problem: Problem) -> tuple[Tensor, ...]:
     """The `Parse` of (batch, paths, n) leaves."""
+    is_plain = problem.p == problem.q == 1 and not problem.window and problem.kept is None
+    if is_plain and problem.backend == "cpu":
+        return parse_on_host(leaves, problem)
     step = max(1, _PARSED_CELLS // max(len(leaves) * problem.n * max(problem.n, problem.m), 1))
     parts = [parse(some, problem) for some in leaves.split(step, 1)]
     return tuple(torch.cat(part, 1) for part in zip(*parts, strict=True))

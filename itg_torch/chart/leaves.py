@@ -6,13 +6,14 @@ An alignment is (..., n) integers. The source word that starts a leaf holds the 
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from itg_torch.chart.pruned.keys import key_of
 from itg_torch.chart.scores import NEVER, Problem, Scores, cell_scores
-from itg_torch.chart.shift_reduce import INVERTED, LEAF, STRAIGHT, UNALIGNED
+from itg_torch.chart.shift_reduce import INVERTED, LEAF, NO_TREE, STRAIGHT, UNALIGNED, parse_all
 
 MISSING = -2  # stands for every leaf of an alignment that does not exist
 
@@ -123,6 +124,21 @@ def parse(leaves: Tensor, problem: Problem) -> Parse:
         exists = exists & (in_beam | (t == 0)).all(2)
     links = links_of(leaves, problem)
     return Parse(nodes, torch.cat([links.any(3), links.any(2)], 2), exists)
+
+
+def parse_on_host(partners: Tensor, problem: Problem) -> Parse:
+    """As `parse`, in linear time, for the whole chart without phrases."""
+    batch, paths, n = partners.shape
+    rows = np.ascontiguousarray(partners.numpy()).reshape(batch * paths, n)
+    nodes = np.zeros((len(rows), 2 * n, 5), np.int64)
+    counts = np.empty(len(rows), np.int64)
+    parse_all(rows, problem.lengths.numpy().repeat(paths, 0), nodes, counts)
+    linked = np.zeros((len(rows), n + problem.m), bool)
+    row, word = np.nonzero(rows >= 0)
+    linked[row, word] = linked[row, n + rows[row, word]] = True
+    exists = (counts != NO_TREE) & (rows[:, 0] != MISSING)
+    parts = nodes, linked, exists
+    return Parse._make(torch.from_numpy(x.reshape(batch, paths, *x.shape[1:])) for x in parts)
 
 
 def score_of(leaves: Tensor, tree: Parse, scores: Scores) -> Tensor:

@@ -27,6 +27,7 @@ class Job(NamedTuple):
     scores: Scores  # `balance`d; its cells are as the caller gave them
     tangents: Scores | None
     problem: Problem
+    ceiling: Tensor | None = None  # (batch,) as `balance.ceiling`, where weights are summed
 
     @property
     def outside(self) -> bool:

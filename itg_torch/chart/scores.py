@@ -62,7 +62,7 @@ class Problem(NamedTuple):
         """Views of the parts of (batch, features)."""
         n, m = self.n, self.m
         start = self.cells_start
-        leaf, source, target, rules = flat[:, :start].split([self.leaves, n, m, 2], 1)
+        leaf, source, target, rules = flat[:, :start].split_with_sizes([self.leaves, n, m, 2], 1)
         cells = None
         if flat.shape[1] > start:
             cells = flat[:, start:].unflatten(1, (n + 1, n + 1, m + 1, m + 1))
@@ -183,9 +183,13 @@ def _ordered_sum(values: Tensor, dim: int) -> Tensor:
 
 def by_source_word(leaves: Tensor) -> Tensor:
     """(batch, n) the sum over the leaves that hold each source word."""
+    if leaves.shape[3:] == (1, 1):
+        return leaves.cumsum(2)[:, :, -1, 0, 0]
     return by_word(_ordered_sum(leaves, 2).sum(3), 1)
 
 
 def by_target_word(leaves: Tensor) -> Tensor:
     """(batch, m) likewise."""
+    if leaves.shape[3:] == (1, 1):
+        return leaves.cumsum(1)[:, -1, :, 0, 0]
     return by_word(_ordered_sum(leaves, 1).sum(2), 1)

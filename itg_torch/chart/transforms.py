@@ -76,7 +76,7 @@ def define(name: str, signature: str, run: Callable[..., Any], fake: Callable[..
 
 
 def without_autograd(operator: Any, *values: Any) -> Any:
-    """For the forward pass of the Function that `differentiable` gave this operator."""
+    """Past the Function that `differentiable` gave this operator."""
     with torch._C._AutoDispatchBelowAutograd():
         return operator(*values)
 
@@ -116,6 +116,8 @@ def differentiable(operator: Any, function: Any) -> Callable[..., Any]:
             if not is_transformed():
                 return operator(*values)
             admit()
+        elif not any(isinstance(x, Tensor) and may_be_differentiated(x) for x in values):
+            return without_autograd(operator, *values)
         return apply(*values)
 
     return call

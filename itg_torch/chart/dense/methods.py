@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from itg_torch.chart import traceback
-from itg_torch.chart.balance import ceiling, lowered, sinkhorn
+from itg_torch.chart.balance import best_cell, lowered, sinkhorn
 from itg_torch.chart.dense import cpu, reference, tensor
 from itg_torch.chart.method import Footprint, Job, Method, Moments, Task
-from itg_torch.chart.scores import Problem, Scores, cell_scores
+from itg_torch.chart.scores import Problem, Scores
 from itg_torch.chart.semirings import Real, Sums, Tropical, Wanted, Weights, Wide, weigh
 from itg_torch.chart.traceback import Item
 
@@ -39,19 +39,6 @@ class DenseChart(traceback.Chart):
 
     def with_rule(self, item: Item, rule: int) -> Tensor:
         return self.inside(item)
-
-
-def best_cell(job: Job) -> Tensor | float:
-    """(batch,) the highest score of a cell, or 0 if that is more."""
-    cells = job.scores.cells
-    if cells is None or cells.dtype == torch.bool:
-        return 0.0
-    scores = cell_scores(cells, job.scores.leaf.dtype).masked_fill_(~job.problem.real_cells(), 0.0)
-    return scores.flatten(1).amax(1).clamp(min=0)
-
-
-def _ceiling(job: Job) -> Tensor:
-    return ceiling(job.scores, job.problem.lengths, best_cell(job))
 
 
 class Dense(Method):
@@ -101,11 +88,12 @@ class Dense(Method):
         semiring, _, sums = self._sums(self.kind, job, wanted)
         log_total = semiring.log(sums.total)
         trusted = None
+        most = job.ceiling
+        assert most is not None
         if self.kind is Real:
-            most = _ceiling(job)
             trusted = (most < _RANGE[torch.float64]) & (log_total > most - _RANGE[torch.float64])
         elif self.dtype == torch.float32 and not job.problem.penalised:
-            size = torch.maximum(log_total.nan_to_num(neginf=0.0).abs(), _ceiling(job))
+            size = torch.maximum(log_total.nan_to_num(neginf=0.0).abs(), most)
             trusted = size < _EXACT_EXPONENTS
         return job, semiring, sums, log_total, trusted
 
@@ -127,7 +115,7 @@ class Dense(Method):
             Real, job, wanted._replace(outside=True, span_sums=checked)
         )
         log_total = semiring.log(sums.total)
-        most = 2 * problem.lengths.amin(1) * best_cell(job) if has_scores else 0.0
+        most = 2 * problem.lengths.amin(1) * best_cell(scores, problem) if has_scores else 0.0
         trusted = log_total > most + headroom - _RANGE[torch.float32]
         if sums.span_sums is not None and not has_scores:
             inside, outside = sums.span_sums[0].unbind(3)
