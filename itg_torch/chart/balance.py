@@ -21,7 +21,7 @@ from itg_torch.chart.scores import (
 Balanced = tuple[Scores, Tensor]  # the new scores, and (batch,) what every alignment has lost
 
 
-def _total(source: Tensor, target: Tensor) -> Tensor:
+def total_level(source: Tensor, target: Tensor) -> Tensor:
     """Summed in order, so that padding makes no difference, even in rounding."""
     return torch.cat([source, target], 1).cumsum(1)[:, -1]
 
@@ -32,7 +32,7 @@ def lowered(scores: Scores, source: Tensor, target: Tensor) -> Balanced:
     leaf = scores.leaf - phrase_sums(source, 1, p)[:, :, None, :, None]
     leaf = leaf - phrase_sums(target, 1, q)[:, None, :, None, :]
     nulls = scores.source_null - source, scores.target_null - target
-    return Scores(leaf, *nulls, *scores[3:]), _total(source, target)
+    return Scores(leaf, *nulls, *scores[3:]), total_level(source, target)
 
 
 def _level(by_first_word: Tensor, null: Tensor) -> Tensor:
@@ -53,20 +53,15 @@ def _level(by_first_word: Tensor, null: Tensor) -> Tensor:
     return best.nan_to_num(neginf=0.0)
 
 
-def _balance_links(scores: Scores) -> Balanced:
-    """The same without phrases, in a third of the operations."""
+def word_levels(link: Tensor, source_null: Tensor, target_null: Tensor) -> tuple[Tensor, Tensor]:
+    """(batch, n) and (batch, m) what `balance` takes from the words, if there are no phrases."""
 
     def level(best_link: Tensor, null: Tensor) -> Tensor:
         return torch.maximum(best_link, null).nan_to_num_(neginf=0.0)
 
-    link = scores.link
-    target = level(link.amax(1) / 2, scores.target_null)
-    source = level((link - target[:, None]).amax(2), scores.source_null)
-    link = link - source[..., None]
-    target = level(link.amax(1), scores.target_null)
-    leaf = (link - target[:, None])[..., None, None]
-    nulls = scores.source_null - source, scores.target_null - target
-    return Scores(leaf, *nulls, *scores[3:]), _total(source, target)
+    target = level(link.amax(1) / 2, target_null)
+    source = level((link - target[:, None]).amax(2), source_null)
+    return source, level((link - source[..., None]).amax(1), target_null)
 
 
 def balance(scores: Scores) -> Balanced:
@@ -74,7 +69,7 @@ def balance(scores: Scores) -> Balanced:
     leaf, source_null, target_null, *_ = scores
     p, q = leaf.shape[3:]
     if p == q == 1:
-        return _balance_links(scores)
+        return lowered(scores, *word_levels(scores.link, source_null, target_null))
     target = _level(leaf.amax((1, 3)) / 2, target_null)
     rest = leaf - phrase_sums(target, 1, q)[:, None, :, None, :]
     source = _level(rest.amax((2, 4)), source_null)

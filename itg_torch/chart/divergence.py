@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import autograd
+from itg_torch.chart import operators
 from itg_torch.chart.pruned.keys import NO_CELL
 from itg_torch.chart.scores import NEVER, Problem, cell_scores
 
@@ -17,7 +17,7 @@ def broadcast(first: Sequence[int], second: Sequence[int]) -> bool:
     return all(first[i] == second[i] or first[i] == 1 or second[i] == 1 for i in axes)
 
 
-def _resized(flat: Tensor, problem: Problem, like: Problem) -> Tensor:
+def resized(flat: Tensor, problem: Problem, like: Problem) -> Tensor:
     """With the other problem's sizes of leaves: those that it adds are forbidden."""
     if (problem.p, problem.q) == (like.p, like.q):
         return flat
@@ -26,20 +26,30 @@ def _resized(flat: Tensor, problem: Problem, like: Problem) -> Tensor:
     return scores._replace(leaf=leaf).flat()
 
 
-def expected_score(marginals: Tensor, problem: Problem, flat: Tensor, other: Problem) -> Tensor:
-    """(batch,) of the other's `flat` scores. A feature that never occurs adds 0, even at -inf."""
-    flat = _resized(flat, other, problem)
+def expected_score(marginals: Tensor, flat: Tensor) -> Tensor:
+    """(batch,) of some `flat` scores. A feature that never occurs adds 0, even at -inf."""
     marginals = marginals[:, : flat.shape[1]]
     forbidden = flat == NEVER
     total = (marginals * flat.masked_fill(forbidden, 0.0)).sum(1)
     return total.masked_fill((forbidden & (marginals > 0)).any(1), NEVER)
 
 
+def counting(flat: Tensor) -> Tensor:
+    """Scores under which all that is not forbidden weighs 1."""
+    return torch.zeros_like(flat).masked_fill(flat == NEVER, NEVER)
+
+
+def is_fewer(log_part: Tensor, log_whole: Tensor, words: int) -> Tensor:
+    """Whether one count is below another by more than rounding."""
+    rounding = 16 * torch.finfo(log_whole.dtype).eps * (words + log_whole.abs())
+    return log_part < log_whole - rounding
+
+
 def log_count(flat: Tensor, problem: Problem) -> Tensor:
     """(batch,) of the alignments that are not forbidden."""
     if problem.cells is not None and problem.cells.dtype != torch.bool:
         problem = problem._replace(cells=cell_scores(problem.cells, flat.dtype) != NEVER)
-    return autograd.log_partition(torch.zeros_like(flat).masked_fill(flat == NEVER, NEVER), problem)
+    return operators.derivatives.log_partition(counting(flat), problem)
 
 
 def reaches_outside(flat: Tensor, problem: Problem, other: Problem) -> Tensor:
@@ -56,6 +66,5 @@ def reaches_outside(flat: Tensor, problem: Problem, other: Problem) -> Tensor:
         shared = (kept[..., None] == problem.kept[..., None, :]).any(4)
         kept = kept.masked_fill(~shared, NO_CELL).sort(3).values
     both = problem._replace(kept=kept, window=other.window, p=other.p, q=other.q)
-    whole = log_count(flat, problem)
-    rounding = 16 * torch.finfo(flat.dtype).eps * (problem.n + problem.m + whole.abs())
-    return log_count(_resized(flat, problem, both), both) < whole - rounding
+    part = log_count(resized(flat, problem, both), both)
+    return is_fewer(part, log_count(flat, problem), problem.n + problem.m)

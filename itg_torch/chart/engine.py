@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import memory, traceback
+from itg_torch.chart import host, memory, traceback
 from itg_torch.chart.balance import balance, ceiling
 from itg_torch.chart.circuit import Circuit, CircuitMethod
 from itg_torch.chart.dense import methods as dense
@@ -58,18 +58,13 @@ def _methods(scores: Scores, problem: Problem, best: bool) -> list[Method]:
     return [CircuitMethod(circuit)]
 
 
-def on_host(values: Tensor) -> np.ndarray:
-    """Wait for the device."""
-    return values.cpu().numpy()
-
-
 def _chunks(pairs: np.ndarray, size: int, device: torch.device) -> Iterator[Rows]:
     for first in range(0, max(len(pairs), 1), size):
         some = pairs[first : first + size]
         if not len(some) or some[-1] - some[0] == len(some) - 1:
             yield slice(int(some[0]), int(some[-1]) + 1) if len(some) else slice(0, 0)
         else:
-            yield torch.from_numpy(some).to(device, non_blocking=True)
+            yield host.send(some, device)
 
 
 def _job(
@@ -136,7 +131,7 @@ def _solve(
                     result[rows] = of_rows
             checks += [] if trusted is None else [trusted]
         if checks and known is None:
-            pairs = pairs[on_host(torch.cat(checks))]
+            pairs = pairs[host.read(torch.cat(checks))]
         chosen[pairs] = number
         pending[pairs] = False
         if not pending.any():
@@ -271,7 +266,7 @@ def choose_beam(flat: Tensor, k: int, problem: Problem) -> Tensor:
     kept, alive = _choose(flat, k, problem)
     if problem.penalised and problem.backend != "cpu":  # not worth a second wait in a step
         return kept
-    for pair in np.flatnonzero(~on_host(alive)).tolist():
+    for pair in np.flatnonzero(~host.read(alive)).tolist():
         rows = slice(pair, pair + 1)
         alone = problem.rows(rows).to("cpu")._replace(backend="cpu")
         leaves = _any_alignment(flat[rows].cpu().double(), k, alone)

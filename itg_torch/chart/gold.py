@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from itg_torch.chart import autograd, operators
+from itg_torch.chart import operators
 from itg_torch.chart.scores import NEVER, Problem, Scores, leaf_sums, phrase_sums
 
 _MASKED = -1e8  # scores below this stand for -inf
@@ -67,6 +67,6 @@ def log_weight(
         best = operators.k_best(fixed, 1, *gold._replace(kept=kept))
         problem = problem._replace(kept=operators.with_alignment(best, *problem))
         gold = gold._replace(kept=problem.kept)
-    log_z, marginals = autograd.moments(within, gold)
+    log_z, marginals = operators.derivatives.moments(within, gold)
     missed = (marginals.detach() * misses).sum(1).round()
     return log_z + penalty * missed, problem

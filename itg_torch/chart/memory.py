@@ -3,8 +3,10 @@
 import os
 from functools import cache
 from pathlib import Path
+from typing import Protocol
 
 import torch
+from torch import Tensor
 
 from itg_torch.chart.method import Footprint
 from itg_torch.chart.scores import Problem
@@ -29,25 +31,38 @@ def _default_budget(device: torch.device) -> int:
     return total // 2
 
 
-def budget(problem: Problem) -> int:
+class Sized(Protocol):
+    """What is read of a problem here."""
+
+    @property
+    def lengths(self) -> Tensor: ...
+    @property
+    def max_memory(self) -> int: ...
+
+    def refusal(self, what: str, size: str) -> str:
+        """The message for `what`, which needs too large a `size`."""
+
+
+class OverBudgetError(MemoryError):
+    def __init__(self, message: str, excess: float = 1.0) -> None:
+        super().__init__(message)
+        self.excess = excess  # what is needed, over the budget
+
+
+def budget(problem: Sized) -> int:
     """The bytes that the charts may take."""
     return problem.max_memory or _default_budget(problem.lengths.device)
 
 
-def require(size: int, problem: Problem, what: str = "the chart of a pair") -> None:
+def require(size: int, problem: Sized, what: str = "the chart of a pair") -> None:
     """Refuse what needs more than the budget."""
-    if size > budget(problem):
-        remedy = "Split the pair into shorter ones, raise max_memory"
-        if problem.backend != "cpu":
-            remedy += ", try backend='cpu', which needs least"
-        raise MemoryError(
-            f"{what} of {problem.n:,} x {problem.m:,} words needs {size / 1e6:,.1f} MB, but"
-            f" max_memory is {budget(problem) / 1e6:,.1f} MB. {remedy}, or give a small window or"
-            " beam, and no cells."
-        )
+    room = budget(problem)
+    if size > room:
+        sizes = f"{size / 1e6:,.1f} MB, but max_memory is {room / 1e6:,.1f} MB"
+        raise OverBudgetError(problem.refusal(what, sizes), size / room)
 
 
-def pairs_at_once(footprint: Footprint, problem: Problem) -> int:
+def pairs_at_once(footprint: Footprint, problem: Sized) -> int:
     """How many fit, having checked that one does."""
     shared, each = footprint
     require(shared + each, problem)

@@ -1,40 +1,28 @@
-"""The engine's functions as operators. Each takes a `Problem` last, field by field."""
-
-from collections.abc import Callable
-from typing import Any
+"""The engine's functions as operators, and their derivatives."""
 
 import torch
 from torch import Tensor
 
-from itg_torch.chart import engine, transforms
+from itg_torch.chart import circuit, engine
+from itg_torch.chart.autograd import Derivatives
+from itg_torch.chart.dense import reference
 from itg_torch.chart.scores import Problem
-
-_PROBLEM = (
-    "Tensor lengths, Tensor? cells, Tensor? kept, SymInt n, SymInt m, SymInt p, SymInt q,"
-    " SymInt window, str backend, SymInt max_memory, bool penalised"
-)
-_FIELDS = len(Problem._fields)
+from itg_torch.chart.transforms import Operators
 
 
-def _define(run: Callable[..., Any], takes: str, gives: str, fake: Callable[..., Any]) -> Any:
-    def by_fields(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *values: function(*values[:-_FIELDS], Problem(*values[-_FIELDS:]))
-
-    signature = f"({takes}, {_PROBLEM}) -> {gives}"
-    return transforms.define(run.__name__, signature, by_fields(run), by_fields(fake))
-
-
-def _like_log_partition(flat: Tensor, problem: Problem) -> Tensor:
-    return flat.new_empty(flat.shape[0])
+def _reference(flat: Tensor, problem: Problem) -> Tensor:
+    scores = problem.scores(torch.where(problem.unpadded(flat), flat, 0.0))
+    build = engine.circuit_for(problem, scores.cells is not None)
+    if build is None:
+        return reference.log_partition(scores, problem)
+    return circuit.log_partition(build(problem), scores)
 
 
-def _like_moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    methods = torch.empty(flat.shape[0], dtype=torch.uint8, device="cpu")
-    return flat.new_empty(flat.shape[0]), flat.new_empty(flat.shape), methods
-
-
-def _like_product(flat: Tensor, direction: Tensor, methods: Tensor, problem: Problem) -> Tensor:
-    return flat.new_empty(flat.shape)
+def _reference_bytes(flat: Tensor, problem: Problem, outside: bool) -> int:
+    build = engine.circuit_for(problem, problem.scores(flat).cells is not None)
+    if build is None:
+        return reference.pair_bytes(problem.n, problem.m, outside)
+    return circuit.reference_bytes(build(problem), outside)
 
 
 def _like_k_best(flat: Tensor, k: int, problem: Problem) -> Tensor:
@@ -60,14 +48,10 @@ def _like_wider_beam(leaves: Tensor, problem: Problem) -> Tensor:
     return _like_beam(leaves, problem.kept.shape[3] + 1, problem)
 
 
-_THREE = "(Tensor, Tensor, Tensor)"
-log_partition = _define(engine.log_partition, "Tensor flat", "Tensor", _like_log_partition)
-moments = _define(engine.moments, "Tensor flat", _THREE, _like_moments)
-hessian_product = _define(
-    engine.hessian_product, "Tensor flat, Tensor direction, Tensor methods", "Tensor", _like_product
-)
-k_best = _define(engine.k_best, "Tensor flat, SymInt k", "Tensor", _like_k_best)
-sample = _define(engine.sample, "Tensor flat, Tensor uniform", "Tensor", _like_samples)
-trees = _define(engine.trees, "Tensor leaves", _THREE, _like_trees)
-choose_beam = _define(engine.choose_beam, "Tensor flat, SymInt k", "Tensor", _like_beam)
-with_alignment = _define(engine.with_alignment, "Tensor leaves", "Tensor", _like_wider_beam)
+_operators = Operators("", Problem)
+derivatives = Derivatives(_operators, engine, _reference, _reference_bytes)
+k_best = _operators.define(engine.k_best, "Tensor flat, SymInt k", _like_k_best)
+sample = _operators.define(engine.sample, "Tensor flat, Tensor uniform", _like_samples)
+trees = _operators.define(engine.trees, "Tensor leaves", _like_trees, results=3)
+choose_beam = _operators.define(engine.choose_beam, "Tensor flat, SymInt k", _like_beam)
+with_alignment = _operators.define(engine.with_alignment, "Tensor leaves", _like_wider_beam)

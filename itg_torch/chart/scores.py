@@ -51,12 +51,29 @@ class Problem(NamedTuple):
         return self.n * self.m * self.p * self.q
 
     @property
+    def word_features(self) -> int:
+        """The leaves and the nulls, which come first."""
+        return self.leaves + self.n + self.m
+
+    @property
     def cells_start(self) -> int:
-        return self.leaves + self.n + self.m + 2
+        return self.word_features + 2
+
+    @property
+    def decisions(self) -> int:
+        """The most that a traceback can take."""
+        return (3 if self.window else 2) * torch.sym_min(self.n, self.m)
 
     @property
     def cell_count(self) -> int:
         return ((self.n + 1) * (self.m + 1)) ** 2
+
+    def refusal(self, what: str, size: str) -> str:
+        other = "" if self.backend == "cpu" else ", try backend='cpu', which needs least"
+        return (
+            f"{what} of {self.n:,} x {self.m:,} words needs {size}. Split the pair into shorter"
+            f" ones, raise max_memory{other}, or give a small window or beam, and no cells."
+        )
 
     def split(self, flat: Tensor) -> Scores:
         """Views of the parts of (batch, features)."""

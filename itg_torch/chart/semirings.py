@@ -20,6 +20,13 @@ _DEVICE_CHUNK = 1 << 24
 _LOG_2_HIGH = 355 / 512  # so few bits that its multiples are exact (Cody and Waite 1980)
 
 
+def rows_of(a: Tensor, index: Tensor) -> Tensor:
+    """(planes, *index.shape, ...) from (planes, rows, ...)."""
+    planes = [plane.index_select(0, index.flatten()) for plane in a]
+    rows = planes[0][None] if len(planes) == 1 else torch.stack(planes)
+    return rows.unflatten(1, index.shape)
+
+
 class Real:
     """Planes: value[, derivative]."""
 
@@ -40,7 +47,7 @@ class Real:
     def _is_dual(self, like: Tensor) -> bool:
         return len(like) == 2
 
-    def normalised(self, a: Tensor) -> Tensor:
+    def normalised(self, a: Tensor, always: bool = False) -> Tensor:
         """The same numbers, with as much room to grow as they can have."""
         return a
 
@@ -70,10 +77,14 @@ class Real:
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         """(planes, batch, i, k) times (planes, batch, k, j)."""
-        out = torch.stack([a[0] @ plane for plane in b])
-        if len(a) == 2:
-            out[1].baddbmm_(a[1], b[0])
-        return out
+        if len(a) == 1:
+            return torch.bmm(a[0], b[0])[None]
+        return torch.stack([a[0] @ b[0], (a[0] @ b[1]).baddbmm_(a[1], b[0])])
+
+    def add_rows(self, out: Tensor, index: Tensor, a: Tensor) -> None:
+        """Add (planes, i, j) to the rows `index` of (planes, rows, j)."""
+        for total, plane in zip(out, a, strict=True):
+            total.index_add_(0, index, plane)
 
     def add_product(self, out: Tensor, a: Tensor, b: Tensor) -> None:
         for total, plane in zip(out, b, strict=True):
@@ -112,8 +123,8 @@ class _Logarithmic(Real):
 class Wide(_Logarithmic):
     """Planes: mantissa[, its derivative], whole binary exponent.
 
-    Mantissas start near 1 and grow no faster than the number of alignments, so only float32 needs
-    them normalised.
+    Mantissas start near 1 and grow no faster than the number of alignments, so only float32 and
+    long inputs need them normalised.
     """
 
     def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
@@ -125,8 +136,8 @@ class Wide(_Logarithmic):
     def _is_dual(self, like: Tensor) -> bool:
         return len(like) == 3
 
-    def normalised(self, a: Tensor) -> Tensor:
-        if a.dtype == torch.float64:
+    def normalised(self, a: Tensor, always: bool = False) -> Tensor:
+        if a.dtype == torch.float64 and not always:
             return a
         shift = torch.where(a[:1] > 0, a[:1].log2().round(), 0.0)
         return torch.cat([a[:-1] * (-shift).exp2(), a[-1:] + shift])
@@ -144,6 +155,13 @@ class Wide(_Logarithmic):
     def sum(self, a: Tensor, dim: int) -> Tensor:
         exponent = a[-1:].amax(dim, keepdim=True)
         return torch.cat([_mantissa(a, exponent).sum(dim), exponent.squeeze(dim)])
+
+    def add_rows(self, out: Tensor, index: Tensor, a: Tensor) -> None:
+        before = rows_of(out, index)
+        out[-1].scatter_reduce_(0, index[:, None].expand_as(a[-1]), a[-1], "amax")
+        exponent = rows_of(out[-1:], index)
+        out[:-1].index_copy_(1, index, _mantissa(before, exponent))
+        super().add_rows(out[:-1], index, _mantissa(a, exponent))
 
     def ratio(self, a: Tensor, total: Tensor) -> Tensor:
         return super().ratio(_mantissa(a, total[-1:]), total[:-1])
@@ -172,6 +190,9 @@ class Tropical(_Logarithmic):
 
     def sum(self, a: Tensor, dim: int) -> Tensor:
         return a.amax(dim)
+
+    def add_rows(self, out: Tensor, index: Tensor, a: Tensor) -> None:
+        out[0].scatter_reduce_(0, index[:, None].expand_as(a[0]), a[0], "amax")
 
 
 class Weights(NamedTuple):

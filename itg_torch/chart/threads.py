@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from itg_torch.chart import memory
-from itg_torch.chart.scores import Problem
 from itg_torch.jit.simd import aligned_bytes
 from itg_torch.runtime.threads import map_all
 
@@ -27,7 +26,7 @@ def work_space(size: int) -> np.ndarray:
 
 
 def over_pairs(
-    problem: Problem,
+    problem: memory.Sized,
     cost: np.ndarray,
     work_bytes: int,
     run: Callable[[np.ndarray], object],

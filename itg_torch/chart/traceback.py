@@ -6,7 +6,7 @@ sampled and k best alignments. Only a windowed chart has more than one piece.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,23 @@ from itg_torch.chart.scores import NEVER, Problem, Scores, runs
 from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, STRAIGHT, UNALIGNED
 
 UNLIMITED = 1 << 30
+# From a step and (paths, batch, options) scores, the (paths, batch) options taken.
+Choose = Callable[[int, Tensor], Tensor]
+
+
+class Walkable(ABC):
+    """A finished chart of a batch, as a sequence of decisions."""
+
+    lengths: Tensor  # (batch, 2)
+    dtype: torch.dtype  # of the scores
+    decisions: int  # the most that a path can take
+
+    @abstractmethod
+    def walk(self, paths: int, choose: Choose) -> Tensor:
+        """(paths, batch, size) follow several paths down each pair's chart.
+
+        Option 0 ends the walk, or adds nothing to one that has ended.
+        """
 
 
 class Item(NamedTuple):
@@ -48,16 +65,21 @@ def children(
     return left, right
 
 
-class Chart(ABC):
+class Chart(Walkable):
     """A chart's inside scores, as a traceback reads them. Items are (paths, batch, 1, 1)."""
 
     chained = False  # whether it has several pieces
 
     def __init__(self, scores: Scores, problem: Problem) -> None:
         self.scores, self.problem = scores, problem
+        self.lengths, self.dtype = problem.lengths, scores.leaf.dtype
+        self.decisions = problem.decisions
         self.source_runs, self.target_runs = runs(scores.source_null), runs(scores.target_null)
         self.pair = self.count(len(scores.leaf))[:, None, None]
         self.prefixes = self.source_runs[:, 0, :-1, None] + self.target_runs[:, 0, None, :-1]
+
+    def walk(self, paths: int, choose: Choose) -> Tensor:
+        return _walk(self, paths, choose)
 
     def count(self, size: int) -> Tensor:
         return torch.arange(size, device=self.scores.leaf.device)
@@ -100,48 +122,41 @@ class Chart(ABC):
         )
 
 
-def decisions(problem: Problem) -> int:
-    """The most that an alignment can take."""
-    return (3 if problem.window else 2) * torch.sym_min(problem.n, problem.m)
+class Stack:
+    """The items that wait, for each path and pair. An item is a few whole numbers."""
 
-
-class _Stack:
-    """The items that wait, for each path and pair."""
-
-    def __init__(self, chart: Chart, paths: int) -> None:
-        lengths = chart.problem.lengths
-        self._room = chart.problem.n + 2
-        self._items = lengths.new_zeros(paths, len(lengths), self._room, len(Item._fields))
+    def __init__(self, lengths: Tensor, paths: int, room: int, fields: int) -> None:
+        self._room = room
+        self._items = lengths.new_zeros(paths, len(lengths), room, fields)
         self._depth = lengths.new_zeros(paths, len(lengths))
-        self.rows = chart.count(paths)[:, None], chart.count(len(lengths))
+        path, pair = (torch.arange(size, device=lengths.device) for size in self._depth.shape)
+        self.rows = path[:, None], pair
 
-    def push(self, item: Item, wanted: Tensor) -> None:
+    def push(self, item: Sequence[Tensor], wanted: Tensor) -> None:
         fields = torch.broadcast_tensors(*item, wanted)[:-1]
         self._items[(*self.rows, self._depth)] = torch.stack(fields, -1)
         self._depth = (self._depth + wanted).clamp(max=self._room - 1)
 
-    def pop(self) -> tuple[Item, Tensor]:
+    def pop(self) -> tuple[tuple[Tensor, ...], Tensor]:
         """The top items, which are all 0 where there is none; and where there is one."""
         active = self._depth > 0
         self._depth = (self._depth - 1).clamp(min=0)
-        return Item(*(self._items[(*self.rows, self._depth)] * active[..., None]).unbind(2)), active
+        return (self._items[(*self.rows, self._depth)] * active[..., None]).unbind(2), active
 
 
-def _walk(chart: Chart, paths: int, choose: Callable[[int, Tensor], Tensor]) -> Tensor:
-    """Follow several paths down each pair's chart.
+def unless_ended(options: Tensor, active: Tensor) -> Tensor:
+    """A path that has ended has only option 0, which adds nothing."""
+    is_first = torch.arange(options.shape[2], device=options.device) == 0
+    return torch.where(
+        active[..., None], options, torch.where(is_first, options.new_zeros(()), NEVER)
+    )
 
-    Args:
-        chart: of a batch.
-        paths: how many for each pair.
-        choose: from a step and (paths, batch, options) scores, the (paths, batch) options taken.
-            Option 0 ends the walk, or adds nothing to one that has ended.
 
-    Returns:
-        (paths, batch, n) leaves.
-    """
+def _walk(chart: Chart, paths: int, choose: Choose) -> Tensor:
+    """(paths, batch, n) leaves."""
     problem = chart.problem
     n, m = problem.n, problem.m
-    stack = _Stack(chart, paths)
+    stack = Stack(problem.lengths, paths, n + 2, len(Item._fields))
     t, v = problem.lengths.expand(paths, -1, -1).unbind(2)
     piece_steps = min(n, m) if chart.chained else 1
     on_host = t.device.type == "cpu"  # where it costs nothing to see that all have ended
@@ -160,7 +175,8 @@ def _walk(chart: Chart, paths: int, choose: Callable[[int, Tensor], Tensor]) -> 
     leaves = t.new_full((*t.shape, n + 1), UNALIGNED)
     sizes = problem.p * problem.q
     for step in range(piece_steps, piece_steps + 2 * min(n, m) - 1):
-        item, active = stack.pop()
+        fields, active = stack.pop()
+        item = Item(*fields)
         if on_host and not active.any():
             break
         cell = Item(*(field[..., None, None] for field in item))
@@ -173,8 +189,7 @@ def _walk(chart: Chart, paths: int, choose: Callable[[int, Tensor], Tensor]) -> 
             scores.append(score.masked_fill(cell.kind == rule, NEVER))
             places.append((k * (m + 1) + w.clamp(max=m)).expand_as(score).flatten(2))
         options = torch.cat([x.flatten(2) for x in scores], 2)
-        idle = torch.where(chart.count(options.shape[2]) == 0, options.new_zeros(()), NEVER)
-        index = choose(step, torch.where(active[..., None], options, idle))
+        index = choose(step, unless_ended(options, active))
         taken = torch.where(index < sizes, LEAF, (index - sizes) // places[0].shape[2] + STRAIGHT)
         place = torch.cat(places, 2).gather(2, (index - sizes).clamp(min=0)[..., None])[..., 0]
         is_leaf = active & (taken == LEAF)
@@ -185,8 +200,8 @@ def _walk(chart: Chart, paths: int, choose: Callable[[int, Tensor], Tensor]) -> 
     return leaves[..., :n]
 
 
-def sample(chart: Chart, uniform: Tensor) -> Tensor:
-    """(samples, batch, n) leaves, from a log-sum chart and (samples, batch, decisions) noise."""
+def sample(chart: Walkable, uniform: Tensor) -> Tensor:
+    """(samples, batch, size) paths, from a log-sum chart and (samples, batch, decisions) noise."""
 
     def choose(step: int, options: Tensor) -> Tensor:
         top = options.amax(-1, keepdim=True).nan_to_num(neginf=0.0)
@@ -194,21 +209,21 @@ def sample(chart: Chart, uniform: Tensor) -> Tensor:
         threshold = (1 - uniform[..., step, None]) * mass[..., -1:]
         return (mass < threshold).sum(-1).clamp(max=options.shape[-1] - 1)
 
-    return _walk(chart, len(uniform), choose)
+    return chart.walk(len(uniform), choose)
 
 
-def k_best(chart: Chart, k: int) -> Tensor:
-    """(k, batch, n) leaves, best first, from a Viterbi chart; MISSING where they run out.
+def k_best(chart: Walkable, k: int) -> Tensor:
+    """(k, batch, size) paths, best first, from a Viterbi chart; MISSING where they run out.
 
     Every alignment but the best follows a better one for some steps, takes a worse option once,
     and takes the best options from there on. The k cheapest such departures are kept in a pool
     (Lawler 1972).
     """
-    lengths = chart.problem.lengths
+    lengths = chart.lengths
     batch = len(lengths)
-    pair = chart.count(batch)
-    taken = lengths.new_zeros(k, batch, decisions(chart.problem))
-    regrets = chart.scores.leaf.new_zeros(batch, 1)
+    pair = torch.arange(batch, device=lengths.device)
+    taken = lengths.new_zeros(k, batch, chart.decisions)
+    regrets = lengths.new_zeros(batch, 1, dtype=chart.dtype)
     pool = lengths.new_full((batch, 1, 3), -1)  # the alignment followed, the step, the option
     found = []
 
@@ -231,7 +246,7 @@ def k_best(chart: Chart, k: int) -> Tensor:
         regret = regrets[:, :1]
         followed, departure, option = pool[:, 0].unbind(1)
         new_regrets, new_pool = [regrets[:, 1:]], [pool[:, 1:]]
-        leaves = _walk(chart, 1, choose)[0]
+        leaves = chart.walk(1, choose)[0]
         found.append(leaves.masked_fill(regret == torch.inf, MISSING))
         regrets, order = torch.cat(new_regrets, 1).sort(dim=1, stable=True)
         regrets = regrets[:, :k]

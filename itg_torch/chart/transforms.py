@@ -7,7 +7,7 @@ takes or gives has the batch as its first axis, so `vmap` only has to lengthen t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, get_type_hints
 
 import torch
 from torch import Tensor
@@ -15,6 +15,14 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
 _library = torch.library.Library("itg_torch", "DEF")
+_SCHEMA_TYPES = {
+    Tensor: "Tensor",
+    Tensor | None: "Tensor?",
+    int: "SymInt",
+    float: "float",
+    bool: "bool",
+    str: "str",
+}
 
 
 def holds_data(tensor: Tensor) -> bool:
@@ -75,6 +83,29 @@ def define(name: str, signature: str, run: Callable[..., Any], fake: Callable[..
     return operator
 
 
+class Operators:
+    """Defines a chart's operators. Each takes the chart's problem last, field by field."""
+
+    def __init__(self, prefix: str, problem: Any) -> None:
+        self.problem = problem
+        self._prefix = prefix
+        fields = get_type_hints(problem).items()
+        self._fields = ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in fields)
+
+    def define(
+        self, run: Callable[..., Any], takes: str, fake: Callable[..., Any], results: int = 1
+    ) -> Any:
+        """From a function and its fake, which both take a whole problem."""
+        count = len(self.problem._fields)
+
+        def by_fields(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda *values: function(*values[:-count], self.problem(*values[-count:]))
+
+        gives = "Tensor" if results == 1 else f"({', '.join(['Tensor'] * results)})"
+        signature = f"({takes}, {self._fields}) -> {gives}"
+        return define(self._prefix + run.__name__, signature, by_fields(run), by_fields(fake))
+
+
 def without_autograd(operator: Any, *values: Any) -> Any:
     """Past the Function that `differentiable` gave this operator."""
     with torch._C._AutoDispatchBelowAutograd():
@@ -93,16 +124,17 @@ def with_autograd() -> Iterator[None]:
         yield
 
 
-def differentiable(operator: Any, function: Any) -> Callable[..., Any]:
+def differentiable(operator: Any, function: Any, *constants: Any) -> Callable[..., Any]:
     """Give an operator the derivatives of a Function, and return what to call.
 
     A graph must hold the operator, or an exported module would lose its gradients. `torch.func`
-    must be handed the Function.
+    must be handed the Function, which takes the `constants` after the operator's arguments.
     """
-    _library.impl(operator, function.apply, "Autograd")
 
     def apply(*values: Any) -> Any:
-        return function.apply(*values)
+        return function.apply(*values, *constants)
+
+    _library.impl(operator, apply, "Autograd")
 
     def admit() -> bool:
         torch.compiler.allow_in_graph(apply)

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from itg_torch import ITG
-from itg_torch.chart import engine
+from itg_torch.chart import host
 from itg_torch.chart.semirings import Tropical, Wide
 from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
 
@@ -54,7 +54,7 @@ def waits(monkeypatch):
         noted.append(values.device.type)
         return np.ones(values.shape, bool)
 
-    monkeypatch.setattr(engine, "on_host", on_host)
+    monkeypatch.setattr(host, "read", on_host)
     return noted
 
 
