@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 from common import arguments, best_time, print_header, print_row, read_set
+from itg_torch.chart.labelled.parsing import expect
 from matplotlib.figure import Figure
 
 from itg_torch import Aligner
 from itg_torch.chart.labelled import parsing
 from itg_torch.chart.labelled.nonterminals import Rules
-from itg_torch.chart.labelled.parsing import expect
 from itg_torch.chart.pruned.tic_tac_toe import write_mask
 from itg_torch.formats.brackets import limits
 from itg_torch.formats.treebanks import read_trees

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from itg_torch.chart.distribution import ITG
+    from itg_torch.chart.labelled.distributions import BLITG, LITG, SITG
     from itg_torch.chart.tree import Tree
     from itg_torch.pipeline.aligner import Aligner
     from itg_torch.pipeline.alignment import Alignment
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BLITG",
     "ITG",
+    "LITG",
+    "SITG",
     "Aligner",
     "Alignment",
     "InputError",
@@ -30,7 +34,10 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
+    "BLITG": "chart.labelled.distributions",
     "ITG": "chart.distribution",
+    "LITG": "chart.labelled.distributions",
+    "SITG": "chart.labelled.distributions",
     "Aligner": "pipeline.aligner",
     "Alignment": "pipeline.alignment",
     "InputError": "runtime.errors",

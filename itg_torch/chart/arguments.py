@@ -44,6 +44,11 @@ class Options(NamedTuple):
     beam: int | None = None
     dtype: torch.dtype | None = None
 
+    @property
+    def budget(self) -> int:
+        """As a problem's `max_memory`."""
+        return 0 if self.max_memory is None else int(min(self.max_memory, 1 << 62))
+
     def check(self) -> None:
         if self.backend not in BACKENDS:
             choices = ", ".join(BACKENDS)
@@ -69,7 +74,7 @@ def check_count(name: str, value: int | None) -> None:
         raise ValueError(f"{name} is {value!r}, but must be a whole number from 1 up, or None")
 
 
-def _choose_backend(backend: str, device: torch.device) -> str:
+def choose_backend(backend: str, device: torch.device) -> str:
     if backend == "cpu" and device.type != "cpu":
         raise ValueError(f"backend 'cpu' needs CPU tensors, but link is on {device}. Use 'auto'.")
     if backend == "triton" and not _HAS_TRITON:
@@ -81,7 +86,7 @@ def _choose_backend(backend: str, device: torch.device) -> str:
     return "triton" if device.type == "cuda" and _HAS_TRITON else "tensor"
 
 
-def _choose_dtype(dtype: torch.dtype | None, device: torch.device) -> torch.dtype:
+def choose_dtype(dtype: torch.dtype | None, device: torch.device) -> torch.dtype:
     if device.type != "mps":
         return torch.float64 if dtype is None else dtype
     if dtype == torch.float64:
@@ -99,8 +104,8 @@ def _by_pair(name: str, value: Tensor, link: Tensor, *shape: int) -> Tensor:
         fits = fits and (value.shape[axis] == full[axis] or value.shape[axis] == 1)
     if not fits:
         raise ValueError(
-            f"{name} has shape {tuple(value.shape)}, but link of shape {tuple(link.shape)} needs"
-            f" {full} or a shape that broadcasts to it"
+            f"{name} has shape {tuple(value.shape)}, but the shape of link needs {full} or a shape"
+            " that broadcasts to it"
         )
     return value.expand(full).reshape(math.prod(link.shape[:-2]), *shape)
 
@@ -118,7 +123,7 @@ def _sent(value: Tensor, device: torch.device) -> Tensor:
     return value.to(device, non_blocking=device.type == "cuda")
 
 
-def _score(name: str, value: Score | None, link: Tensor, *shape: int) -> Tensor:
+def pair_scores(name: str, value: Score | None, link: Tensor, *shape: int) -> Tensor:
     """In the type of `link`."""
     if value is None or isinstance(value, (int, float)):
         zeros = link.new_zeros(math.prod(link.shape[:-2]), *shape)
@@ -128,7 +133,7 @@ def _score(name: str, value: Score | None, link: Tensor, *shape: int) -> Tensor:
     return _by_pair(name, _beside(name, value, link).to(link.dtype), link, *shape)
 
 
-def _lengths(name: str, value: Lengths, link: Tensor, words: int, validate: bool) -> Tensor:
+def pair_lengths(name: str, value: Lengths, link: Tensor, words: int, validate: bool) -> Tensor:
     if value is None:
         return torch.full((math.prod(link.shape[:-2]),), words, device=link.device)
     if not isinstance(value, Tensor):
@@ -235,10 +240,10 @@ def pack(given: Given, options: Options, validate: bool) -> tuple[Tensor, Proble
         raise ValueError("link must be a tensor of shape (*batch, n, m)")
     options.check()
     validate = validate and holds_data(link)
-    link = _beside("link", link, link).to(_choose_dtype(options.dtype, link.device))
+    link = _beside("link", link, link).to(choose_dtype(options.dtype, link.device))
     n, m = link.shape[-2:]
-    source = _lengths("source_lengths", given.source_lengths, link, n, validate)
-    target = _lengths("target_lengths", given.target_lengths, link, m, validate)
+    source = pair_lengths("source_lengths", given.source_lengths, link, n, validate)
+    target = pair_lengths("target_lengths", given.target_lengths, link, m, validate)
     p, q = phrase_sizes(given.phrases, options.window)
     problem = Problem(
         lengths=torch.stack([source, target], 1),
@@ -249,17 +254,20 @@ def pack(given: Given, options: Options, validate: bool) -> tuple[Tensor, Proble
         p=p,
         q=q,
         window=0 if options.window is None else min(int(options.window), _WIDEST),
-        backend=_choose_backend(options.backend, link.device),
-        max_memory=0 if options.max_memory is None else int(min(options.max_memory, 1 << 62)),
+        backend=choose_backend(options.backend, link.device),
+        max_memory=options.budget,
         penalised=False,
     )
     links = _by_pair("link", link, link, n, m)
-    source_null = _score("source_null", given.source_null, link, n)
-    target_null = _score("target_null", given.target_null, link, m)
+    source_null = pair_scores("source_null", given.source_null, link, n)
+    target_null = pair_scores("target_null", given.target_null, link, m)
     has_lengths = given.source_lengths is not None or given.target_lengths is not None
     if has_lengths or n == 0 or m == 0:
         links, source_null, target_null = _padded(links, source_null, target_null, problem)
-    rules = _score("straight", given.straight, link), _score("inverted", given.inverted, link)
+    rules = (
+        pair_scores("straight", given.straight, link),
+        pair_scores("inverted", given.inverted, link),
+    )
     leaves = _leaves(links, given.phrases, link, problem)
     flat = Scores(leaves, source_null, target_null, torch.stack(rules, 1), None).flat()
     if given.cells is not None:

@@ -13,7 +13,7 @@ from itg_torch.chart import operators
 from itg_torch.chart.scores import NEVER, Problem, Scores, leaf_sums, phrase_sums
 
 _MASKED = -1e8  # scores below this stand for -inf
-_NEGLIGIBLE = 40.0  # nats
+NEGLIGIBLE = 40.0  # nats
 
 
 def _misses(sure: Tensor, scores: Scores, problem: Problem) -> Tensor:
@@ -27,22 +27,24 @@ def _misses(sure: Tensor, scores: Scores, problem: Problem) -> Tensor:
     return Scores(leaf, possible, *rest).flat()  # type: ignore[arg-type]
 
 
+def sizes(scores: Tensor) -> Tensor:
+    """Their absolute values, with 0 for what is forbidden."""
+    return torch.where(scores > _MASKED, scores.abs(), 0.0)
+
+
 def _penalty(scores: Scores, problem: Problem) -> Tensor:
     """(batch,) more than any alignment's score exceeds another's, plus the log of their number."""
 
-    def size(part: Tensor) -> Tensor:
-        return torch.where(part > _MASKED, part.abs(), 0.0)
-
     n, m = problem.lengths.to(scores.leaf.dtype).unbind(1)
-    per_leaf = size(scores.rules).amax(1)
+    per_leaf = sizes(scores.rules).amax(1)
     if scores.cells is not None and scores.cells.dtype != torch.bool:
-        cells = torch.where(problem.real_cells(), size(scores.cells), 0.0)
+        cells = torch.where(problem.real_cells(), sizes(scores.cells), 0.0)
         per_leaf = per_leaf + 2 * cells.flatten(1).amax(1).to(n.dtype)
-    source = torch.maximum(size(scores.leaf).flatten(2).amax(2), size(scores.source_null))
-    largest = source.ceil().sum(1) + size(scores.target_null).ceil().sum(1)
+    source = torch.maximum(sizes(scores.leaf).flatten(2).amax(2), sizes(scores.source_null))
+    largest = source.ceil().sum(1) + sizes(scores.target_null).ceil().sum(1)
     largest = largest + torch.minimum(n, m) * per_leaf
     per_word = 2 + torch.full_like(n, problem.p * problem.q).log() / 2 + math.log(2)
-    return (2 * largest + (n + m) * per_word + _NEGLIGIBLE).ceil()
+    return (2 * largest + (n + m) * per_word + NEGLIGIBLE).ceil()
 
 
 def log_weight(

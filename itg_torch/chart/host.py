@@ -1,8 +1,12 @@
-"""The one way in which a chart waits for its device."""
+"""Between the host and a device. `read` is the one way in which a chart waits."""
+
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_LARGE = 1 << 20  # numbers
 
 
 def read(values: Tensor) -> np.ndarray:
@@ -19,3 +23,10 @@ def places(mask: Tensor) -> tuple[Tensor, ...]:
 def send(values: np.ndarray, device: torch.device | str) -> Tensor:
     """With no wait."""
     return torch.from_numpy(values).to(device, non_blocking=torch.device(device).type == "cuda")
+
+
+def zeros(like: Tensor, *shape: int) -> Tensor:
+    """On a CPU a large table comes from NumPy, which asks for huge pages, with fewer faults."""
+    if not like.is_cpu or type(like) is not Tensor or math.prod(shape) < _LARGE:
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, like.new_empty(0).numpy().dtype))

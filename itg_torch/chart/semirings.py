@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from itg_torch.chart import host
 from itg_torch.chart.scores import NEVER, Problem, Scores, cell_scores, runs
 
 _CHUNK = 1 << 18  # terms of a product that are in memory at once, on a CPU
@@ -22,9 +23,9 @@ _LOG_2_HIGH = 355 / 512  # so few bits that its multiples are exact (Cody and Wa
 
 def rows_of(a: Tensor, index: Tensor) -> Tensor:
     """(planes, *index.shape, ...) from (planes, rows, ...)."""
-    planes = [plane.index_select(0, index.flatten()) for plane in a]
-    rows = planes[0][None] if len(planes) == 1 else torch.stack(planes)
-    return rows.unflatten(1, index.shape)
+    planes = [a[plane].index_select(0, index.flatten()) for plane in range(a.shape[0])]
+    rows = planes[0] if len(planes) == 1 else torch.stack(planes)
+    return rows.view(len(planes), *index.shape, *a.shape[2:])
 
 
 class Real:
@@ -44,6 +45,10 @@ class Real:
         one, zero = (x.view(-1, *[1] * mask.dim()) for x in (one, self.zeros(like)))
         return torch.where(mask, one, zero)
 
+    def where(self, mask: Tensor, a: Tensor) -> Tensor:
+        """`a` where the mask is True, and 0 elsewhere. The mask has no planes."""
+        return a * mask
+
     def _is_dual(self, like: Tensor) -> bool:
         return len(like) == 2
 
@@ -52,7 +57,7 @@ class Real:
         return a
 
     def zeros(self, like: Tensor, *shape: int) -> Tensor:
-        return like.new_zeros(len(like), *shape)
+        return host.zeros(like, len(like), *shape)
 
     def log(self, a: Tensor) -> Tensor:
         return a[0].log()
@@ -83,8 +88,8 @@ class Real:
 
     def add_rows(self, out: Tensor, index: Tensor, a: Tensor) -> None:
         """Add (planes, i, j) to the rows `index` of (planes, rows, j)."""
-        for total, plane in zip(out, a, strict=True):
-            total.index_add_(0, index, plane)
+        for plane in range(a.shape[0]):
+            out[plane].index_add_(0, index, a[plane])
 
     def add_product(self, out: Tensor, a: Tensor, b: Tensor) -> None:
         for total, plane in zip(out, b, strict=True):
@@ -100,6 +105,9 @@ class _Logarithmic(Real):
         out = super().zeros(like, *shape)
         out[-1].fill_(NEVER)
         return out
+
+    def where(self, mask: Tensor, a: Tensor) -> Tensor:
+        return torch.where(mask, a, self.zeros(a, *[1] * (a.dim() - 1)))
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         if self._product_kernel is not None:

@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from itg_torch.chart import shift_reduce
-from itg_torch.chart.shift_reduce import T, V
+from itg_torch.chart.shift_reduce import LABEL, T, V
 
 Rule = Literal["leaf", "straight", "inverted"]
 _RULES: tuple[Rule, ...] = ("leaf", "straight", "inverted")
@@ -44,11 +44,15 @@ class Tree:
     target_length: int
     derived: bool = False  # by a richer grammar: binary, with a leaf for each unaligned word
     phrases: tuple[Block, ...] = ()  # the linked spans of each leaf that has several links
+    # For each node: from `SITG` its nonterminal; from `LITG` and `BLITG`, 1 if its head child is
+    # second in the source, and else 0.
+    labels: tuple[int, ...] = field(default=(), repr=False)
 
     @classmethod
-    def from_derivation(cls, nodes: np.ndarray) -> "Tree":
-        """From rows that start (rule, s, t, u, v), in post-order."""
-        return cls(_nodes(nodes), int(nodes[-1, T]), int(nodes[-1, V]), derived=True)
+    def from_derivation(cls, nodes: np.ndarray, labelled: bool = False) -> "Tree":
+        """From rows that start (rule, s, t, u, v), in post-order, and if `labelled` go on."""
+        labels = tuple(nodes[:, LABEL].tolist()) if labelled else ()
+        return cls(_nodes(nodes), int(nodes[-1, T]), int(nodes[-1, V]), True, labels=labels)
 
     @classmethod
     def from_links(

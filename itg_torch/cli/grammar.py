@@ -12,15 +12,17 @@ _LEAST = 1e-4  # the least probability at which a word gets a rule of its own
 
 
 def grammar(
-    model: Annotated[str, Option("--model", metavar="MODEL", help="An aligner with nonterminals.")],
+    model: Annotated[str, Option("--model", metavar="MODEL", help="An aligner with a grammar.")],
     output: options.Output = None,
 ) -> None:
-    """Print a model's rules, in the form that `itg train --rules` reads."""
+    """Print a model's rules. `itg train --rules` reads those of an SITG."""
     options.check_outputs([output], [model])
 
     from itg_torch.pipeline import storage
 
     loaded = storage.load(model)
     if not loaded.has_rules:
-        raise InputError(f"{model} has no nonterminals. Train one with --config sitg-5.")
+        raise InputError(
+            f"{model} has no grammar. Train one with --config sitg, sitg-5, litg or blitg."
+        )
     terminal.write_lines(rule_lines(loaded.rules(_LEAST)), output)

@@ -34,3 +34,14 @@ def limits(words: int, spans: Iterable[tuple[int, int]] = ()) -> np.ndarray:
                 out=out[start : end - 1, EARLIEST_START],
             )
     return out
+
+
+def compatible_spans(by_word: np.ndarray) -> np.ndarray:
+    """(..., words + 1, words + 1) from `limits`: by start and stop, what crosses no bracket."""
+    fences = np.arange(by_word.shape[-2] + 1)
+    start, stop = fences[:-1, None], fences[1:]
+    spans = np.ones((*by_word.shape[:-2], len(fences), len(fences)), bool)
+    ends_early = stop <= by_word[..., :, None, FURTHEST_END]
+    starts_late = by_word[..., None, :, EARLIEST_START] <= start
+    spans[..., :-1, 1:] = (stop <= start) | (ends_early & starts_late)
+    return spans

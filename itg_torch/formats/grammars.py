@@ -3,6 +3,7 @@
     S -> [ S A ]  0.4        S -> < A S >  0.1
     A -> the/*    0.2        A -> the/ε    0.1        A -> ε/le  0.1
     A -> */*      0.5        A -> */ε      0.05       A -> ε/*   0.05
+    A -> the/la   0.1
 
 In `the/*` the lexicon chooses the translation. Any other `*` is every word, by its frequency.
 """
@@ -39,7 +40,30 @@ class Lexical(NamedTuple):
     weight: float
 
 
-Rule = Binary | Lexical
+class WordPair(NamedTuple):
+    parent: str
+    source: str
+    target: str
+    weight: float
+
+
+class Unary(NamedTuple):
+    """Of a grammar with heads. It is printed, and never read."""
+
+    parent: str
+    body: str
+    weight: float
+
+
+Rule = Binary | Lexical | WordPair | Unary
+
+
+def escaped(word: str) -> str:
+    return re.sub(r"[\\/*ε\[<]|^\?$", r"\\\g<0>", word)
+
+
+def _unescaped(word: str) -> str:
+    return re.sub(r"\\(.)", r"\1", word)
 
 
 def _parse(fields: list[str]) -> Rule:
@@ -53,15 +77,15 @@ def _parse(fields: list[str]) -> Rule:
             parent, int(body[0] == "<"), match[1] or match[3], match[2] or match[4], weight
         )
     match = _LEXICAL.fullmatch(body)
-    if (
-        not match
-        or match.groups() == ("ε", "ε")
-        or (match[1] != "ε" and match[2] not in ("*", "ε"))
-    ):
+    if not match or match.groups() == ("ε", "ε") or len(middle) > 1:
         raise ValueError
+    if match[1] != "ε" and match[2] not in ("*", "ε"):
+        if match[1] == "*":
+            raise ValueError
+        return WordPair(parent, _unescaped(match[1]), _unescaped(match[2]), weight)
     kind = TARGET_ONLY if match[1] == "ε" else SOURCE_ONLY if match[2] == "ε" else LINKED
     word = match[2 if kind == TARGET_ONLY else 1]
-    return Lexical(parent, kind, None if word == "*" else re.sub(r"\\(.)", r"\1", word), weight)
+    return Lexical(parent, kind, None if word == "*" else _unescaped(word), weight)
 
 
 def read_rules(path: PathLike, encoding: str | None = None) -> list[Rule]:
@@ -74,7 +98,7 @@ def read_rules(path: PathLike, encoding: str | None = None) -> list[Rule]:
                 raise at_line(
                     path, number,
                     f"{quote(line)} is not a rule. Write 'A -> [ B C ] 0.5', with < > to invert, or"
-                    " with x/*, x/ε or ε/y. Word pairs belong in --lexicon.",
+                    " with x/y, x/*, x/ε or ε/y.",
                 ) from None  # fmt: skip
     defined = {rule.parent for _, rule in numbered if rule.weight}
     if not 0 < len(defined) <= MAX_NONTERMINALS:
@@ -94,7 +118,11 @@ def rule_lines(rules: Iterable[Rule]) -> Iterator[str]:
     for rule in rules:
         if isinstance(rule, Binary):
             body = ("[ {} {} ]", "< {} {} >")[rule.inverted].format(rule.first, rule.second)
+        elif isinstance(rule, WordPair):
+            body = f"{escaped(rule.source)}/{escaped(rule.target)}"
+        elif isinstance(rule, Unary):
+            body = rule.body
         else:
-            word = "*" if rule.word is None else re.sub(r"[\\/*ε\[<]", r"\\\g<0>", rule.word)
+            word = "*" if rule.word is None else escaped(rule.word)
             body = ("{}/*", "{}/ε", "ε/{}")[rule.kind].format(word)
         yield f"{rule.parent} -> {body}\t{rule.weight:.6g}"

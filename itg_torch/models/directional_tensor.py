@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart.pruned.guided import buckets
+from itg_torch.chart.pruned.buckets import buckets
 from itg_torch.models.directional_kernel import BACK, END, FAR, START, Direction, Jumps
 
 _PADDED_CELLS = 1 << 21

@@ -94,7 +94,7 @@ def train(
             inherited = archive.part(kept, "model")
         model = kind.start(settings, lexicon)
         model = replace(model, parameters={**model.parameters, **inherited})
-        if guidance.rules and model.has_rules and not done:
+        if guidance.rules and model.takes_rules and not done:
             model = model.with_rules(guidance.rules)
         text = (number == 0 and len(stages) > 1 and guidance.sample()) or shards
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):

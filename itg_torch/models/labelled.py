@@ -1,40 +1,34 @@
-"""What the grammars with labelled cells share: parsing forests, and turning counts into tables.
+"""What the grammars with labelled cells share: making scores, and turning counts into tables.
 
 They build on the plain SITG, which prunes for them, and takes the pairs that are too long.
 """
 
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.chart.labelled import parsing
-from itg_torch.chart.labelled.derivations import Derivations
-from itg_torch.chart.labelled.parsing import Labelled, mark_leaves
+from itg_torch.chart.pruned.buckets import Bucket
 from itg_torch.chart.pruned.guided_kernel import Parses
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 from itg_torch.models.sitg import Sitg
-from itg_torch.models.stage import Counts, Decoded, Expectation
+from itg_torch.models.stage import Counts, Decoded, Expectation, Tables
 
-_MAX_ITEMS = 1 << 24  # labelled cells of a pair, at up to 100 bytes each
-_TENSOR_EDGES = 1 << 18  # in one batch on a device
 Entries = tuple[np.ndarray | int, np.ndarray | int, np.ndarray]  # rows, columns and counts
 
 
-class Pair(NamedTuple):
-    """What a grammar knows of one pair."""
+class Pairs(NamedTuple):
+    """What a grammar knows of some pairs, padded."""
 
-    source: np.ndarray  # places in the vocabulary
+    source: np.ndarray  # (pairs, n) places in the vocabulary
     target: np.ndarray
-    counts: np.ndarray  # (n + 1, m + 1) the lexicon's, smoothed; the last row and column are nulls
-    odds: np.ndarray  # (n, m) the plain SITG's
+    counts: np.ndarray  # (pairs, n + 1, m + 1) the lexicon's, smoothed, with nulls last
+    odds: np.ndarray  # (pairs, n, m) the plain SITG's
 
 
 class Table:
@@ -44,10 +38,14 @@ class Table:
         entries = counts.tocoo()
         entries.sum_duplicates()
         self.totals = counts.sum(1)
-        self.by_column = counts.sum(0)
+        self._counts = counts
         self._width = counts.shape[1]
         self._keys = np.append(entries.row.astype(np.int64) * self._width + entries.col, 2**62)
         self._values = np.append(entries.data, 0)
+
+    @cached_property
+    def by_column(self) -> np.ndarray:
+        return self._counts.sum(0)
 
     def __getitem__(self, place: tuple[Any, Any]) -> np.ndarray:
         keys = np.asarray(place[0], np.int64) * self._width + place[1]
@@ -60,18 +58,19 @@ class LabelledGrammar(Sitg):
 
     follows_brackets = parses_in_wus_form = True
     searches_exactly = False
+    distribution: ClassVar[str]  # the name of the one that parses for it
 
     @classmethod
     def for_brackets_and_rules(cls, settings: Settings) -> dict[str, Any]:
         return {}
 
     @abstractmethod
-    def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
-        """The probabilities of the rules that a pair can use."""
+    def weigh(self, pairs: Pairs) -> Tables:
+        """The probabilities of the rules that the pairs can use."""
 
     @abstractmethod
-    def tally(self, pair: Pair, problem: Labelled, counts: Any) -> dict[str, Entries]:
-        """Where a pair's expected counts belong in the tables."""
+    def tally(self, pairs: Pairs, counts: Tables) -> dict[str, Entries]:
+        """Where their expected counts belong in the tables."""
 
     @cached_property
     def tables(self) -> dict[str, Table]:
@@ -80,74 +79,56 @@ class LabelledGrammar(Sitg):
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         return type(self)(self.settings, lexicon, {**self.parameters, **counts})
 
-    def _problems(self, batch: Batch, length: int) -> Iterator[tuple[int, Pair, Labelled]]:
-        links, source_nulls, target_nulls = self.lexical_counts(batch)
-        odds = np.exp(self.rule_scores(batch).odds)
-        (source, target) = batch.sides
-        indices = (source.indices, target.indices)
-        limits = batch.limits_by_pair()
-        for number, (first, n, m) in enumerate(batch.shapes.tolist()):
-            rows, columns = (slice(*side.offsets[number : number + 2]) for side in batch.sides)
-            pair_odds = odds[first : first + n * m].reshape(n, m)
-            forest = parsing.forest_of(*next(limits), pair_odds, self.settings.grammar.beam, length)
-            if forest is not None:
-                counts = np.zeros((n + 1, m + 1))
-                counts[:n, :m] = links[first : first + n * m].reshape(n, m)
-                counts[:n, m], counts[n, :m] = source_nulls[rows], target_nulls[columns]
-                pair = Pair(indices[0][rows], indices[1][columns], counts, pair_odds)
-                problem = self.weigh(pair, forest)
-                if len(forest.cell) * len(problem.rules.root) <= _MAX_ITEMS:
-                    yield number, pair, problem
-
-    def _expectations(
-        self, batch: Batch, device: str | None, length: int
-    ) -> Iterator[tuple[Any, ...]]:
-        """For each pair in range: its number, `Pair`, `Labelled`, log Z and counts."""
-        problems = self._problems(batch, length)
-        if device is None:
-            yield from ((*item, *parsing.expect(item[2])) for item in problems)
-            return
-        from itg_torch.chart.labelled import tensor
-
-        waiting: list[tuple[int, Pair, Labelled]] = []
-        for item in chain(problems, [None]):
-            waiting += [item] if item else []
-            padded = len(waiting) * max((len(entry[2].forest.edge) for entry in waiting), default=0)
-            if waiting and (item is None or padded > _TENSOR_EDGES):
-                results = tensor.expect([entry[2] for entry in waiting], device)
-                yield from (
-                    (*entry, *result) for entry, result in zip(waiting, results, strict=True)
-                )
-                waiting = []
-
     def _parse_all(
         self, batch: Batch, device: str | None, best: bool
     ) -> tuple[Parses, np.ndarray, dict[int, np.ndarray], Counts]:
         """Marginals, marks and scores; the trees if `best`, and else the tables' counts."""
+        from itg_torch.models import wus_form  # and with it torch
+
+        links, *nulls = self.lexical_counts(batch)
+        odds = np.exp(self.rule_scores(batch).odds)
+        source, target = batch.sides
+
+        def pairs_of(bucket: Bucket) -> Pairs:
+            counts = np.pad(bucket.padded(links), ((0, 0), (0, 1), (0, 1)))
+            counts[:, :-1, -1] = source.padded(nulls[0], bucket.pairs)
+            counts[:, -1, :-1] = target.padded(nulls[1], bucket.pairs)
+            words = (side.padded(side.indices, bucket.pairs) for side in batch.sides)
+            return Pairs(next(words), next(words), counts, bucket.padded(odds))
+
         limits = self.settings.grammar
-        done = {}
+        job = wus_form.Job(
+            self.distribution,
+            lambda bucket: self.weigh(pairs_of(bucket)),
+            odds,
+            limits.beam,
+            limits.aligning_length if best else limits.training_length,
+            device,
+            wants_counts=True,
+            wants_trees=best,
+        )
+        log_z = np.full(batch.size, -np.inf)
+        marginals = np.zeros(len(odds), np.float32)
         trees = {}
         entries = defaultdict(list)
-        length = limits.aligning_length if best else limits.training_length
-        for number, pair, problem, log_z, counts in self._expectations(batch, device, length):
-            if log_z > -np.inf:
-                done[number] = log_z, counts.leaf[:-1, :-1].reshape(pair.odds.size, -1).sum(1)
-                if best:
-                    trees[number] = parsing.best_tree(problem)
-                for name, tallied in ({} if best else self.tally(pair, problem, counts)).items():
+        for bucket, totals, counts, found in wus_form.parse(batch, job):
+            assert totals is not None
+            assert counts is not None
+            log_z[bucket.pairs] = totals
+            by_label = counts.leaf[:, :-1, :-1].reshape(*bucket.real.shape, -1)
+            bucket.write(np.minimum(by_label.sum(3), 1), marginals)
+            trees |= found
+            if not best and totals.max() > -np.inf:
+                for name, tallied in self.tally(pairs_of(bucket), counts).items():
                     rows, columns, values = np.broadcast_arrays(*tallied)
                     kept = values > 1e-12
                     entries[name].append((rows[kept], columns[kept], values[kept]))
-        rest = np.setdiff1d(np.arange(batch.size), list(done))
-        parses, scores = self.parse_plainly(batch, rest)
-        alone = self.log_unigrams(batch)
-        shapes = batch.shapes
-        for number, (log_z, marginals) in done.items():
-            first, n, m = shapes[number]
-            parses.marginals[first : first + n * m] = np.minimum(marginals, 1)
-            scores[number] = (log_z - alone[number]) / (n + m)
-        for number, nodes in trees.items():
-            mark_leaves(nodes, shapes[number], parses.marks)
+        is_parsed = log_z > -np.inf
+        parses, scores = self.parse_plainly(batch, np.flatnonzero(~is_parsed), device)
+        parses.marginals[:] += marginals
+        by_word = (log_z - self.log_unigrams(batch)) / batch.shapes[:, 1:].sum(1)
+        scores = np.where(is_parsed, by_word, scores)
+        wus_form.mark_leaves(trees, batch.shapes, parses.marks)
         tables = {}
         for name, parts in entries.items():
             rows, columns, values = map(np.concatenate, zip(*parts, strict=True))

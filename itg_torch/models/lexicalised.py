@@ -15,22 +15,40 @@ Departures from the paper:
   square root of the beam of the best in its row, or of the best in its column.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.chart.labelled.derivations import Derivations
-from itg_torch.chart.labelled.heads import Heads, Rules
-from itg_torch.chart.labelled.parsing import Labelled
-from itg_torch.jit.hash_table import ABSENT
-from itg_torch.models.labelled import Entries, LabelledGrammar, Pair
+from itg_torch.formats.grammars import (
+    Binary,
+    Rule,
+    Unary,
+    escaped,
+)
+from itg_torch.models.labelled import Entries, LabelledGrammar, Pairs
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
+from itg_torch.models.sitg import likeliest
+from itg_torch.models.stage import Tables
 
+# A head's rules are 2 * inverted + (1 if the head is the second child), and then to stop.
 _STOP = 4
-_RULE = np.arange(_STOP + 1)[:, None]
+_RULE = np.arange(_STOP + 1)
+_ANY = "X(*)"
+
+
+def _by_orientation(rules: np.ndarray) -> np.ndarray:
+    """From (..., 4) to `Tables.binary`."""
+    return np.stack([rules[..., :2], rules[..., 2:_STOP]])
+
+
+def _binary(rule: int, head: str, modifier: str, weight: float) -> Binary:
+    inverted, is_second = divmod(rule, 2)
+    first, second = (modifier, head) if is_second else (head, modifier)
+    return Binary(head, inverted, first, second, weight)
 
 
 def _common(settings: Settings, lexicon: Lexicon, side: int) -> int:
@@ -46,10 +64,14 @@ class _Lexicalised(LabelledGrammar):
         return _common(self.settings, self.lexicon, 0), _common(self.settings, self.lexicon, 1)
 
     def _symbols(self, words: np.ndarray, side: int) -> np.ndarray:
-        """The words' tokens, and then ε."""
-        return np.append(np.minimum(words, self._unknown[side]), self._unknown[side] + 1).astype(
-            np.int64
-        )
+        """(pairs, words + 1) the words' tokens, and then ε."""
+        tokens = np.minimum(words, self._unknown[side]).astype(np.int64)
+        return np.pad(tokens, ((0, 0), (0, 1)), constant_values=self._unknown[side] + 1)
+
+    def _names(self, side: int) -> list[str]:
+        """The tokens, as they are printed."""
+        words = self.lexicon.vocabularies[side].words[: self._unknown[side]]
+        return [*map(escaped, words), "?", "ε"]
 
     @cached_property
     def _plain_rules(self) -> np.ndarray:
@@ -65,6 +87,8 @@ class _Lexicalised(LabelledGrammar):
 class Litg(_Lexicalised):
     """A head is a word pair. It is drawn from the lexicon, whatever it modifies."""
 
+    distribution = "LITG"
+
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         shape = _common(settings, lexicon, 0) + 2, (_common(settings, lexicon, 1) + 2) * len(_RULE)
@@ -77,40 +101,54 @@ class Litg(_Lexicalised):
     @cached_property
     def _any_head(self) -> np.ndarray:
         counts = self.tables["heads"].by_column.reshape(-1, len(_RULE)).sum(0)
-        return self._smoothed(counts, counts.sum(), self._plain_rules)[:, None]
+        return self._smoothed(counts, counts.sum(), self._plain_rules)
 
-    def _places(self, pair: Pair, of_leaf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each head's row in the table, and (5, heads) its columns."""
-        i, j = (np.append(positions, -1) for positions in np.nonzero(of_leaf[:-1] != ABSENT))
-        return self._symbols(pair.source, 0)[i], self._symbols(pair.target, 1)[j] * len(
-            _RULE
-        ) + _RULE
+    def _places(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """The table's rows and columns for (pairs, n + 1, m + 1, 5)."""
+        rows, columns = self._symbols(pairs.source, 0), self._symbols(pairs.target, 1)
+        return rows[:, :, None, None], columns[:, None, :, None] * len(_RULE) + _RULE
 
-    def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
-        share = pair.odds / np.minimum(pair.odds.max(0), pair.odds.max(1, keepdims=True))
-        usable = np.pad(
-            share >= self.settings.grammar.beam**0.5, ((0, 0), (0, 1)), constant_values=True
-        )
-        size = int(usable.sum()) + 1
-        of_leaf = np.full(pair.counts.shape, size - 1)
-        of_leaf[:-1] = np.where(usable, usable.cumsum().reshape(usable.shape) - 1, ABSENT)
-        counts = self.tables["heads"][self._places(pair, of_leaf)]
-        rules = self._smoothed(counts, counts.sum(0), self._any_head)
-        inserted = self.unaligned_totals[1] + self.settings.lexicon.backoff
-        pick = np.append(pair.counts[:-1][usable], inserted) / (self.leaf_total + 1e-3)
-        leaf = rules[_STOP, of_leaf]
-        leaf[-1] *= pair.counts[-1] / inserted
-        heads = Heads(np.append(0, usable.sum(1).cumsum()), of_leaf, np.zeros(size, np.int64))
-        return Labelled(forest, Rules(leaf, pick, rules[:_STOP, None].copy(), pick), heads)
+    def weigh(self, pairs: Pairs) -> Tables:
+        """A leaf pays for drawing its head, which happens once: as the root or as a modifier."""
+        odds = pairs.odds
+        best = np.minimum(odds.max(1, keepdims=True), odds.max(2, keepdims=True))
+        counts = self.tables["heads"][self._places(pairs)]
+        rules = self._smoothed(counts, counts.sum(3, keepdims=True), self._any_head)
+        stop = rules[..., _STOP]
+        stop[:, -1] = stop[:, -1, -1:]
+        leaf = stop * pairs.counts / (self.leaf_total + 1e-3)
+        leaf[:, :-1, :-1] *= odds >= best * self.settings.grammar.beam**0.5
+        return Tables(leaf, _by_orientation(rules), np.ones(1))
 
-    def tally(self, pair: Pair, problem: Labelled, counts: Any) -> dict[str, Entries]:
-        assert problem.heads is not None
-        rules = np.vstack([counts.attach[:, 0], counts.pick + counts.root])
-        return {"heads": (*self._places(pair, problem.heads.of_leaf), rules)}
+    def tally(self, pairs: Pairs, counts: Tables) -> dict[str, Entries]:
+        stops = counts.leaf.copy()
+        stops[:, -1] = 0
+        stops[:, -1, -1] = counts.leaf[:, -1].sum(1)
+        rules = np.concatenate([*counts.binary, stops[..., None]], 3)
+        return {"heads": (*self._places(pairs), rules)}
+
+    def rules(self, least: float) -> Iterator[Rule]:
+        """X draws a head. Those that are rarer than `least` are printed as one, X(*/*)."""
+        source, target = self._names(0), self._names(1)
+        table = self.parameters["heads"][:, _STOP :: len(_RULE)].tocoo()
+        shares = table.data / max(table.data.sum(), 1e-300)
+        listed = likeliest(shares, least)
+        rows, columns = table.row[listed], table.col[listed]
+        counts = self.tables["heads"][rows[:, None], columns[:, None] * len(_RULE) + _RULE]
+        weights = self._smoothed(counts, counts.sum(1, keepdims=True), self._any_head)
+        heads = [f"{source[i]}/{target[j]}" for i, j in zip(rows, columns, strict=True)]
+        heads = ["*/*", *("ε/*" if head == "ε/ε" else head for head in heads)]
+        for head, share in zip(heads, [1 - shares[listed].sum(), *shares[listed]], strict=True):
+            yield Unary("X", f"X({head})", max(share, 0))
+        for head, weight in zip(heads, [self._any_head, *weights], strict=True):
+            yield from (_binary(rule, f"X({head})", "X", weight[rule]) for rule in range(_STOP))
+            yield Unary(f"X({head})", head, weight[_STOP])
 
 
 class Blitg(_Lexicalised):
     """A head is a source word, which generates its modifiers, and at its leaf its translation."""
+
+    distribution = "BLITG"
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
@@ -146,28 +184,52 @@ class Blitg(_Lexicalised):
             self._smoothed(root.by_column, root.totals, unigram),
         )
 
-    def _places(self, symbols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The table's rows and columns for (4, modifier, head)."""
-        return symbols, _RULE[:_STOP, None] * (self._unknown[0] + 2) + symbols[:, None]
+    def _places(self, heads: np.ndarray, modifiers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The table's rows and columns for (..., heads, modifiers, 4)."""
+        columns = modifiers[..., None, :, None] + _RULE[:_STOP] * (self._unknown[0] + 2)
+        return heads[..., :, None, None], columns
 
-    def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
-        symbols = self._symbols(pair.source, 0)
-        (frequency, attach, stop, root) = self._any_head
-        stops = self.tables["stop"].totals[symbols]
-        totals = self.tables["attach"].totals[symbols] + stops
-        attach = self._smoothed(
-            self.tables["attach"][self._places(symbols)], totals, attach[:, symbols, None]
-        )
+    def _own_rules(self, heads: np.ndarray, modifiers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities to attach, (..., heads, modifiers, 4), and to stop."""
+        _, attach, stop, _ = self._any_head
+        stops = self.tables["stop"].totals[heads]
+        totals = self.tables["attach"].totals[heads] + stops
+        counts = self.tables["attach"][self._places(heads, modifiers)]
+        attach = self._smoothed(counts, totals[..., None, None], attach.T[modifiers[..., None, :]])
+        return attach, self._smoothed(stops, totals, stop)
+
+    def weigh(self, pairs: Pairs) -> Tables:
+        symbols = self._symbols(pairs.source, 0)
+        frequency, _, _, root = self._any_head
+        attach, stop = self._own_rules(symbols, symbols)
         # The token's count divides, so a rare word also pays for being that one among the unknown.
-        leaf = pair.counts * (self._smoothed(stops, totals, stop) / frequency[symbols])[:, None]
-        each = np.arange(len(symbols))
-        heads = Heads(each, np.repeat(each[:, None], leaf.shape[1], 1), each)
-        return Labelled(forest, Rules(leaf, np.ones(len(each)), attach, root[symbols]), heads)
+        leaf = pairs.counts * (stop / frequency[symbols])[..., None]
+        return Tables(leaf, _by_orientation(attach), root[symbols])
 
-    def tally(self, pair: Pair, problem: Labelled, counts: Any) -> dict[str, Entries]:
-        symbols = self._symbols(pair.source, 0)
+    def tally(self, pairs: Pairs, counts: Tables) -> dict[str, Entries]:
+        symbols = self._symbols(pairs.source, 0)
         return {
-            "attach": (*self._places(symbols), counts.attach),
-            "stop": (symbols, 0, counts.leaf.sum(1)),
+            "attach": (*self._places(symbols, symbols), np.concatenate([*counts.binary], 3)),
+            "stop": (symbols, 0, counts.leaf.sum(2)),
             "root": (0, symbols, counts.root),
         }
+
+    def rules(self, least: float) -> Iterator[Rule]:
+        """A rule that is used less than `least` of the time joins that of any modifier, X(*)."""
+        tokens = self._names(0)
+        names = [f"X({token})" for token in tokens]
+        root = self._any_head[3]
+        usage = self.tables["stop"].totals / max(self.tables["stop"].totals.sum(), 1e-300)
+        heads = likeliest(usage, least)
+        yield Unary("S", _ANY, np.delete(root, heads).sum())
+        yield from (Unary("S", names[head], root[head]) for head in heads)
+        _, attach, stop, _ = self._any_head
+        yield from (_binary(rule, _ANY, _ANY, attach[rule].sum()) for rule in range(_STOP))
+        yield Unary(_ANY, "*/*", float(stop))
+        for head in heads:
+            attach, stop = (x[0] for x in self._own_rules(head[None], np.arange(len(tokens))))
+            for rule, weights in enumerate(attach.T):
+                listed = likeliest(weights, least / usage[head])
+                yield _binary(rule, names[head], _ANY, np.delete(weights, listed).sum())
+                yield from (_binary(rule, names[head], names[at], weights[at]) for at in listed)
+            yield Unary(names[head], f"{tokens[head]}/*", float(stop))

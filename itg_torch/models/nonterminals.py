@@ -6,24 +6,37 @@ nonterminal has a distribution over the source word, and the shared lexicon tran
 
     p(A -> x/y) = p(A -> x/*) p(y | x)
 
-Each distribution over words also backs off to unigrams, so that any pair parses.
+Each distribution over words also backs off to unigrams, so that any pair parses. Rules for word
+pairs, as the paper has them, exist only if a person gave them, and add to the factored ones.
 """
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.chart.labelled.derivations import Derivations
-from itg_torch.chart.labelled.nonterminals import Rules
-from itg_torch.chart.labelled.parsing import Labelled
-from itg_torch.formats.grammars import LINKED, SOURCE_ONLY, TARGET_ONLY, Binary, Lexical, Rule
-from itg_torch.models.labelled import Entries, LabelledGrammar, Pair
+from itg_torch.formats.grammars import (
+    LINKED,
+    SOURCE_ONLY,
+    TARGET_ONLY,
+    Binary,
+    Lexical,
+    Rule,
+    WordPair,
+)
+from itg_torch.models.labelled import Entries, LabelledGrammar, Pairs
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
+from itg_torch.models.sitg import likeliest
+from itg_torch.models.stage import Tables
 from itg_torch.models.vocabulary import normalise
+from itg_torch.runtime.errors import counted
 
 _KINDS = ("linked", "source_only", "target_only")
 
@@ -35,7 +48,8 @@ def names_in(rules: Sequence[Rule]) -> list[str]:
 class NonterminalGrammar(LabelledGrammar):
     """The tables have a row for each nonterminal. `any` counts lexical rules of every word."""
 
-    has_rules = True
+    takes_rules = True
+    distribution = "SITG"
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
@@ -53,27 +67,58 @@ class NonterminalGrammar(LabelledGrammar):
         tables |= {"binary": csr_array(binary.reshape(size, -1)), "any": csr_array(lexical)}
         return cls(settings, lexicon, {**super().start(settings, lexicon).parameters, **tables})
 
+    @cached_property
+    def _pairs_shape(self) -> tuple[int, int]:
+        """That of the table of word pairs, which only a grammar with such rules has."""
+        source, target = (len(side.words) + 1 for side in self.lexicon.vocabularies)
+        return len(self.settings.grammar.names), source * target
+
+    def _pair_column(self, source: Any, target: Any) -> Any:
+        return np.asarray(source, np.int64) * (len(self.lexicon.vocabularies[1].words) + 1) + target
+
+    def restored(self, state: Mapping[str, Any]) -> Self:
+        pairs = {"pairs": csr_array(self._pairs_shape)} if "pairs" in state else {}
+        return LabelledGrammar.restored(
+            replace(self, parameters={**self.parameters, **pairs}), state
+        )
+
     def with_rules(self, rules: Sequence[Rule]) -> Self:
         """Start from a person's rules. One for a word that the text lacks is left out."""
         number = {name: index for index, name in enumerate(self.settings.grammar.names)}
-        tables = {
-            name: np.zeros(self.parameters[name].shape) for name in ("binary", "any", *_KINDS)
-        }
         words = [{w: i for i, w in enumerate(side.words)} for side in self.lexicon.vocabularies]
-        for rule in rules:
+
+        def place(rule: Rule) -> tuple[str, int]:
             if isinstance(rule, Binary):
-                column = (rule.inverted * len(number) + number[rule.first]) * len(number)
-                tables["binary"][number[rule.parent], column + number[rule.second]] += rule.weight
-            elif rule.word is None:
-                tables["any"][number[rule.parent], rule.kind] += rule.weight
-            elif (word := words[rule.kind == TARGET_ONLY].get(normalise(rule.word))) is not None:
-                tables[_KINDS[rule.kind]][number[rule.parent], word] += rule.weight
-        totals = np.maximum(sum(table.sum(1) for table in tables.values()), 1e-300)[:, None]
-        sparse = {
-            name: csr_array(table / totals * (table / totals > 1e-20))
-            for name, table in tables.items()
-        }
-        return type(self)(self.settings, self.lexicon, {**self.parameters, **sparse})
+                first = rule.inverted * len(number) + number[rule.first]
+                return "binary", first * len(number) + number[rule.second]
+            if isinstance(rule, WordPair):
+                source, target = words[0][normalise(rule.source)], words[1][normalise(rule.target)]
+                return "pairs", int(self._pair_column(source, target))
+            assert isinstance(rule, Lexical)
+            if rule.word is None:
+                return "any", rule.kind
+            return _KINDS[rule.kind], words[rule.kind == TARGET_ONLY][normalise(rule.word)]
+
+        entries = defaultdict(list)
+        totals = np.full(len(number), 1e-300)
+        for rule in rules:
+            with suppress(KeyError):
+                name, column = place(rule)
+                entries[name].append((rule.weight, number[rule.parent], column))
+                totals[number[rule.parent]] += rule.weight
+        if unused := len(rules) - sum(map(len, entries.values())):
+            logging.getLogger(__name__).warning(
+                f"left out {counted(unused, 'rule')} for words that are not in the text."
+            )
+        shapes = {name: self.parameters[name].shape for name in ("binary", "any", *_KINDS)}
+        shapes |= {"pairs": self._pairs_shape} if "pairs" in entries else {}
+        tables = {name: csr_array(shape) for name, shape in shapes.items()}
+        for name, listed in entries.items():
+            weights, rows, columns = map(np.array, zip(*listed, strict=True))
+            weights = weights / totals[rows]
+            kept = weights > 1e-20
+            tables[name] = csr_array((weights[kept], (rows[kept], columns[kept])), shapes[name])
+        return type(self)(self.settings, self.lexicon, {**self.parameters, **tables})
 
     def maximise(self, lexicon: Lexicon, counts: dict[str, Any]) -> Self:
         """Each kind of lexical rule keeps a few counts for every word, so that any pair parses."""
@@ -103,31 +148,66 @@ class NonterminalGrammar(LabelledGrammar):
             [counts / counts.sum() for counts in words],
         )
 
-    def weigh(self, pair: Pair, forest: Derivations) -> Labelled:
-        binary, lexical, unigrams = self._shared
-        labels = np.arange(len(binary))
+    def _pair_places(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """The table's rows and columns for (pairs, n, m, K)."""
+        columns = self._pair_column(pairs.source[:, :, None, None], pairs.target[:, None, :, None])
+        return np.arange(len(self._totals)), columns
+
+    def _leaves(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray | float]:
+        """`Tables.leaf`, and the part of each link's that its own rule gives."""
+        _, lexical, unigrams = self._shared
+        labels = np.arange(len(lexical))
         linked, source_only, target_only = (
-            self.tables[name][labels, words[:, None]] / self._totals
+            self.tables[name][labels, words[..., None]] / self._totals
             + lexical[:, kind] * unigrams[kind][words, None]
             for kind, (name, words) in enumerate(
-                zip(_KINDS, (pair.source, pair.source, pair.target), strict=True)
+                zip(_KINDS, (pairs.source, pairs.source, pairs.target), strict=True)
             )
         )
-        given = self.linked_counts[pair.source] + self.settings.lexicon.backoff
-        leaf = np.zeros((*pair.counts.shape, len(labels)))
-        leaf[:-1, :-1] = (pair.counts[:-1, :-1] / given[:, None])[..., None] * linked[:, None]
-        leaf[:-1, -1], leaf[-1, :-1] = source_only, target_only
-        return Labelled(forest, Rules(leaf, binary, (labels == 0).astype(np.float64)))
+        given = self.linked_counts[pairs.source] + self.settings.lexicon.backoff
+        translation = pairs.counts[:, :-1, :-1] / given[..., None]
+        listed: np.ndarray | float = 0.0
+        if "pairs" in self.tables:
+            listed = self.tables["pairs"][self._pair_places(pairs)] / self._totals
+        leaf = np.zeros((*pairs.counts.shape, len(labels)))
+        leaf[:, :-1, :-1] = translation[..., None] * linked[:, :, None] + listed
+        leaf[:, :-1, -1] = source_only
+        leaf[:, -1, :-1] = target_only
+        return leaf, listed
 
-    def tally(self, pair: Pair, problem: Labelled, counts: Any) -> dict[str, Entries]:
+    def weigh(self, pairs: Pairs) -> Tables:
+        binary = self._shared[0]
+        return Tables(self._leaves(pairs)[0], binary.swapaxes(0, 1), np.eye(len(binary))[0])
+
+    def tally(self, pairs: Pairs, counts: Tables) -> dict[str, Entries]:
         labels = np.arange(len(counts.root))
-        binary = counts.binary.reshape(len(counts.root), -1)
-        return {
+        binary = counts.binary.swapaxes(0, 1).reshape(len(labels), -1)
+        linked = counts.leaf[:, :-1, :-1]
+        entries: dict[str, Entries] = {}
+        if "pairs" in self.tables:
+            leaf, listed = self._leaves(pairs)
+            of_pairs = linked * (listed / np.maximum(leaf[:, :-1, :-1], 1e-300))
+            entries["pairs"] = (*self._pair_places(pairs), of_pairs)
+            linked = linked - of_pairs
+        return entries | {
             "binary": (labels[:, None], np.arange(binary.shape[1]), binary),
-            _KINDS[LINKED]: (labels, pair.source[:, None], counts.leaf[:-1, :-1].sum(1)),
-            _KINDS[SOURCE_ONLY]: (labels, pair.source[:, None], counts.leaf[:-1, -1]),
-            _KINDS[TARGET_ONLY]: (labels, pair.target[:, None], counts.leaf[-1, :-1]),
+            _KINDS[LINKED]: (labels, pairs.source[..., None], linked.sum(2)),
+            _KINDS[SOURCE_ONLY]: (labels, pairs.source[..., None], counts.leaf[:, :-1, -1]),
+            _KINDS[TARGET_ONLY]: (labels, pairs.target[..., None], counts.leaf[:, -1, :-1]),
         }
+
+    def _word_pairs(self, parent: int) -> Iterator[WordPair]:
+        """All of them, however rare, as they may be all that the nonterminal has."""
+        source, target = (side.words for side in self.lexicon.vocabularies)
+        table = self.parameters["pairs"]
+        row = slice(*table.indptr[parent : parent + 2])
+        weights = table.data[row] / self._totals[parent]
+        for at in likeliest(weights, 0.0):
+            i, j = divmod(int(table.indices[row][at]), len(target) + 1)
+            if i < len(source) and j < len(target):
+                yield WordPair(
+                    self.settings.grammar.names[parent], source[i], target[j], weights[at]
+                )
 
     def rules(self, least: float) -> Iterator[Rule]:
         (binary, lexical, _) = self._shared
@@ -140,10 +220,9 @@ class NonterminalGrammar(LabelledGrammar):
             for kind, table in enumerate(_KINDS):
                 words = self.lexicon.vocabularies[kind == TARGET_ONLY].words
                 row = self.parameters[table][[parent]].toarray()[0] / self._totals[parent]
-                listed = np.flatnonzero(row[:-1] >= least)
-                yield Lexical(
-                    name, kind, None, lexical[parent, kind] + np.delete(row, listed).sum()
-                )
-                yield from (
-                    Lexical(name, kind, words[w], row[w]) for w in listed[np.argsort(-row[listed])]
-                )
+                listed = likeliest(row[:-1], least)
+                if rest := lexical[parent, kind] + np.delete(row, listed).sum():
+                    yield Lexical(name, kind, None, rest)
+                yield from (Lexical(name, kind, words[w], row[w]) for w in listed)
+            if "pairs" in self.tables:
+                yield from self._word_pairs(parent)

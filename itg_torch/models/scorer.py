@@ -1,5 +1,6 @@
 """A small convolutional network over one pair's link matrix, with an ITG in its middle."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,13 +39,16 @@ class _GuidedChart(torch.autograd.Function):
     """Log Z of the pruned ITG, whose gradient is its marginals; those; and its best tree."""
 
     @staticmethod
-    def forward(ctx: Any, link: Tensor, rules: Tensor, posterior: Tensor, search: Search) -> Any:
+    def forward(
+        ctx: Any, link: Tensor, rules: Tensor, posterior: Tensor, search: Search, device: str | None
+    ) -> Any:
         straight, inverted = rules.tolist()
         parses = parse_guided(
             np.array([[0, *link.shape]]),
             posterior.flatten().numpy(),
             link.detach().flatten().numpy(),
             search._replace(straight=straight, inverted=inverted),
+            device=device,
         )
         marginals = torch.from_numpy(parses.marginals).view_as(link)
         leaves = torch.from_numpy(parses.marks == IN_TREE).view_as(link)
@@ -55,7 +59,7 @@ class _GuidedChart(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
         links, rules = ctx.saved_tensors
-        return gradient.float() * links, gradient.float() * rules, None, None
+        return gradient.float() * links, gradient.float() * rules, None, None, None
 
 
 def _layer(generator: torch.Generator, kind: type[nn.Module], *sizes: int, **options: int) -> Any:
@@ -112,8 +116,10 @@ class Scorer(nn.Module):
         kept = 1 - self.settings.dropout
         return x * torch.empty_like(x).bernoulli_(kept, generator=generator).div_(kept)
 
-    def forward(self, features: Features, dropout: torch.Generator | None = None) -> Output:
-        """In training, `dropout` draws the symbols to leave out."""
+    def _before_chart(
+        self, features: Features, dropout: torch.Generator | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The hidden layer, `Output.first` and `Output.link`."""
         source, target = (
             self.traits[side](features.traits[side])
             + self._dropped(self.symbols[side, symbols], dropout).sum(1)
@@ -123,25 +129,64 @@ class Scorer(nn.Module):
         x = self.before(silu(self.cells(cells) + source[:, None] + target))
         prior = 4 * (cells[..., 0] + cells[..., 1]) - 5  # start from what the HMMs say
         first, link = (self.heads(x) + prior[..., None]).unbind(2)
-        log_z = x.new_zeros(())
-        leaves = torch.zeros_like(link, dtype=torch.bool)
+        return x, first, link
+
+    def _after_chart(self, x: Tensor, first: Tensor, marginals: Tensor, leaves: Tensor) -> Tensor:
+        """`Output.final`."""
         if self.settings.use_itg:
-            log_z, marginals, leaves = self._chart(link, first)
             taken = marginals.sum(1, keepdim=True), marginals.sum(0, keepdim=True)
             views = torch.broadcast_tensors(marginals, leaves.float(), *taken)
             x = x + self.from_chart(torch.stack(views, 2))
-        return Output(first, link, leaves, self.final(self.after(x))[..., 0] + first, log_z)
+        return self.final(self.after(x))[..., 0] + first
 
-    def _chart(self, link: Tensor, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return _GuidedChart.apply(link, self.rules, first.detach().sigmoid(), self.search)
+    def forward(
+        self, features: Features, dropout: torch.Generator | None = None, device: str | None = None
+    ) -> Output:
+        """In training, `dropout` draws the symbols to leave out. The chart runs on `device`."""
+        x, first, link = self._before_chart(features, dropout)
+        log_z = x.new_zeros(())
+        marginals = leaves = torch.zeros_like(link, dtype=torch.bool)
+        if self.settings.use_itg:
+            log_z, marginals, leaves = self._chart(link, first, device)
+        return Output(first, link, leaves, self._after_chart(x, first, marginals, leaves), log_z)
 
-    def loss(self, output: Output, sure: Tensor, possible: Tensor) -> Tensor:
+    def decide(
+        self, pairs: Iterable[Features], shapes: np.ndarray, device: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By flat cell, the probabilities of links and the best trees' leaves.
+
+        The network takes pair after pair, because padding would change a convolution's rounding.
+        """
+        hidden, first, link = zip(*(self._before_chart(pair, None) for pair in pairs), strict=True)
+        posterior = torch.cat([logits.sigmoid().flatten() for logits in first]).numpy()
+        marginals, leaves = np.zeros_like(posterior), np.zeros(len(posterior), bool)
+        if self.settings.use_itg:
+            straight, inverted = self.rules.tolist()
+            search = self.search._replace(straight=straight, inverted=inverted)
+            score = torch.cat([scores.flatten() for scores in link]).numpy()
+            parses = parse_guided(shapes, posterior, score, search, device=device)
+            marginals, leaves = parses.marginals, parses.marks == IN_TREE
+        final = []
+        for x, logits, (start, n, m) in zip(hidden, first, shapes.tolist(), strict=True):
+            cells = slice(start, start + n * m)
+            views = (torch.tensor(values[cells]).view(n, m) for values in (marginals, leaves))
+            final.append(self._after_chart(x, logits, *views).sigmoid().flatten())
+        return torch.cat(final).numpy(), leaves
+
+    def _chart(
+        self, link: Tensor, first: Tensor, device: str | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return _GuidedChart.apply(link, self.rules, first.detach().sigmoid(), self.search, device)
+
+    def loss(
+        self, output: Output, sure: Tensor, possible: Tensor, device: str | None = None
+    ) -> Tensor:
         """Cross-entropy of both sets of logits, and the chart's loss as in `nn.ITGLoss`."""
         loss = link_loss(output.first, sure, possible) / 2 + link_loss(output.final, sure, possible)
         if not self.settings.use_itg:
             return loss
         bonus = _GOLD_BONUS * (sure.float() + possible.float() - 1)
-        log_gold, fitting, _ = self._chart(output.link + bonus, output.first)
+        log_gold, fitting, _ = self._chart(output.link + bonus, output.first, device)
         return loss + _TREE_WEIGHT * (output.log_z - log_gold + (fitting * bonus).sum())
 
 

@@ -50,6 +50,13 @@ class Side(NamedTuple):
         """Each token's place in the vocabulary."""
         return self.words.index[self.tokens]
 
+    def padded(self, by_token: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """(pairs, words, ...), with a sentence's last value in its padding."""
+        lengths = self.lengths[pairs, None]
+        return by_token[
+            self.offsets[pairs, None] + np.minimum(np.arange(lengths.max()), lengths - 1)
+        ]
+
 
 Sides = tuple[Side, Side]
 
@@ -100,10 +107,6 @@ class Batch(NamedTuple):
     def cell_ratios(self) -> np.ndarray:
         """(2, cells)."""
         return word_pairs.gather(self.ratios, self.slots)
-
-    def limits_by_pair(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        source, target = (np.split(side.all_limits, side.offsets[1:-1]) for side in self.sides)
-        return zip(source, target, strict=True)
 
     def tokens_by_cell(self) -> tuple[np.ndarray, np.ndarray]:
         """For every cell, its source token and its target token, counted over the batch."""

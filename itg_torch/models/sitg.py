@@ -5,7 +5,7 @@ rule and for the straight node that joins it to the tree. Each alignment has one
 where his grammar has many. It is the unlexicalised ITG of Zhang and Gildea (2006b, section 2).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +13,15 @@ import numpy as np
 
 from itg_torch.chart.pruned import guided_kernel
 from itg_torch.chart.pruned.guided import parse_guided
+from itg_torch.formats.grammars import (
+    LINKED,
+    SOURCE_ONLY,
+    TARGET_ONLY,
+    Binary,
+    Lexical,
+    Rule,
+    WordPair,
+)
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
@@ -33,7 +42,7 @@ class RuleScores(NamedTuple):
 class Sitg(Stage):
     """Short pairs get the whole chart under tic-tac-toe pruning, and longer ones a guided chart."""
 
-    searches_exactly = True
+    searches_exactly = has_rules = True
 
     @classmethod
     def for_brackets_and_rules(cls, settings: Settings) -> dict[str, Any]:
@@ -48,6 +57,31 @@ class Sitg(Stage):
 
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         return type(self)(self.settings, lexicon, {"rules": counts["rules"] + 1e-3})
+
+    def _lexical_rules(self, parent: str, total: float, least: float) -> Iterator[Rule]:
+        """The lexicon's counts, over `total`."""
+        source, target = (side.words for side in self.lexicon.vocabularies)
+        pairs = self.lexicon.dictionary.tocoo()
+        listed = likeliest(pairs.data, least * total)
+        rest = self.linked_counts.sum() - pairs.data[listed].sum(dtype=np.float64)
+        yield Lexical(parent, LINKED, None, max(rest, 0) / total)
+        for at in listed:
+            words = source[pairs.row[at]], target[pairs.col[at]]
+            yield WordPair(parent, *words, float(pairs.data[at]) / total)
+        sides = zip(
+            (SOURCE_ONLY, TARGET_ONLY), (source, target), self.lexicon.unlinked, strict=True
+        )
+        for kind, spelt, counts in sides:
+            listed = likeliest(counts, least * total)
+            yield Lexical(parent, kind, None, np.delete(counts, listed).sum() / total)
+            yield from (Lexical(parent, kind, spelt[at], counts[at] / total) for at in listed)
+
+    def rules(self, least: float) -> Iterator[Rule]:
+        binary = self.parameters["rules"] + [sum(self.unaligned_totals), 0]
+        total = self.leaf_total + binary.sum()
+        for inverted, count in enumerate(binary):
+            yield Binary("S", inverted, "S", "S", count / total)
+        yield from self._lexical_rules("S", total, least)
 
     def _probabilities(self, batch: Batch, side: int) -> np.ndarray:
         """Each token's unigram probability."""
@@ -98,22 +132,24 @@ class Sitg(Stage):
         return self.settings.itg.search()._replace(floor=self.settings.sitg.floor, **rules)  # type: ignore[arg-type]
 
     def parse_plainly(
-        self, batch: Batch, pairs: np.ndarray, whole: tuple[str | None, bool] | None = None
+        self, batch: Batch, pairs: np.ndarray, device: str | None, best: bool | None = None
     ) -> tuple[guided_kernel.Parses, np.ndarray]:
         """Parse some pairs on the guided chart, and score them.
 
-        With `whole`, a device and whether trees are wanted, the others get the whole chart.
+        If `best` says whether trees are wanted, the others get the whole chart.
         """
         scores = self.rule_scores(batch)
         shapes = batch.shapes
         guess = _matching_posterior(batch, scores.odds + scores.straight)
-        parses = parse_guided(shapes, guess, scores.odds, self._search(scores), pairs)
-        if whole and len(pairs) < batch.size:
+        parses = parse_guided(shapes, guess, scores.odds, self._search(scores), pairs, device)
+        if best is not None and len(pairs) < batch.size:
             from itg_torch.chart.pruned.tic_tac_toe_chart import parse_whole
 
             others = np.delete(np.arange(batch.size), pairs)
             rules = (scores.straight, scores.inverted)
-            parse_whole(shapes, others, scores.odds, rules, self.settings.sitg.beam, *whole, parses)
+            parse_whole(
+                shapes, others, scores.odds, rules, self.settings.sitg.beam, device, best, parses
+            )
         log_ratio = parses.log_totals + _by_pair(batch, scores.nulls) - self.log_unigrams(batch)
         return parses, log_ratio / shapes[:, 1:].sum(1)
 
@@ -121,7 +157,7 @@ class Sitg(Stage):
         self, batch: Batch, device: str | None, best: bool
     ) -> tuple[guided_kernel.Parses, np.ndarray]:
         long = np.flatnonzero(batch.shapes[:, 1:].max(1) > self.settings.sitg.exact_length)
-        return self.parse_plainly(batch, long, (device, best))
+        return self.parse_plainly(batch, long, device, best)
 
     def expect(self, batch: Batch, device: str | None) -> Expectation:
         parses, scores = self._parse(batch, device, best=False)
@@ -135,6 +171,12 @@ class Sitg(Stage):
         rules = self.rule_scores(batch)
         exact = self.exact.remark(batch.shapes, rules.odds, self._search(rules), parses.marks)
         return Decoded(parses.marks, parses.marginals, scores, exact)
+
+
+def likeliest(weights: np.ndarray, least: float) -> np.ndarray:
+    """The places of those that reach `least`, highest first."""
+    places = np.flatnonzero((weights >= least) & (weights > 0))
+    return places[np.argsort(-weights[places], kind="stable")]
 
 
 def _by_pair(batch: Batch, by_token: Sequence[np.ndarray]) -> np.ndarray:

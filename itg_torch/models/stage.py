@@ -29,6 +29,14 @@ class Expectation(NamedTuple):
     counts: Counts  # for the model's own parameters
 
 
+class Tables(NamedTuple):
+    """The rules that some pairs can use, or their expected counts, in a distribution's shapes."""
+
+    leaf: np.ndarray  # (pairs, n + 1, m + 1, ...) whose last row and column are for no word
+    binary: np.ndarray  # (2, ...) straight and inverted
+    root: np.ndarray
+
+
 class Decoded(NamedTuple):
     """A batch's alignments."""
 
@@ -51,7 +59,7 @@ class Decoded(NamedTuple):
         """Links that may not form a tree. It is built greedily, by priority or probability."""
         marks = chosen.astype(np.uint8) * np.uint8(guided_kernel.CHOSEN)
         guided_kernel.mark_guides(
-            shapes, chosen * (probabilities if priority is None else priority), marks
+            shapes, chosen * (probabilities if priority is None else priority), 0.0, marks
         )
         return cls(marks, np.minimum(probabilities, 1), scores)
 
@@ -64,11 +72,13 @@ class Stage(ABC):
     """
 
     has_heads: ClassVar[bool] = False  # its derivations mark each node's head child
-    has_rules: ClassVar[bool] = False  # see `rules` and `with_rules`
+    has_rules: ClassVar[bool] = False  # see `rules`
+    takes_rules: ClassVar[bool] = False  # see `with_rules`
     follows_brackets: ClassVar[bool] = False
     parses_in_wus_form: ClassVar[bool] = False  # even without brackets
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
     needs_gold: ClassVar[bool] = False  # see `fitted`
+    work_on_cpu: ClassVar[str] = ""  # a part that has no path for a device
 
     settings: Settings
     lexicon: Lexicon

@@ -54,6 +54,7 @@ class Supervised(Hmm):
     """Trains as the HMMs do, and then is `fitted`."""
 
     needs_gold = True
+    work_on_cpu = "the scorer's network"
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
@@ -113,21 +114,22 @@ class Supervised(Hmm):
             )
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
-        """Pair by pair, because padding would change the rounding of a convolution."""
         posteriors = self.posteriors(batch, device)
         with torch.no_grad(), one_thread(), torch.autocast("cpu", enabled=False):
-            outputs = [self._network(pair) for pair in self._features(batch, posteriors)]
-            final = torch.cat([out.final.sigmoid().flatten() for out in outputs]).numpy()
-            leaves = torch.cat([out.leaves.flatten() for out in outputs]).numpy()
+            final, leaves = self._network.decide(
+                self._features(batch, posteriors), batch.shapes, device
+            )
         return Decoded.from_links(
             batch.shapes, final > _THRESHOLD, final, posteriors.scores, final + leaves
         )
 
-    def _examples(self, shards: Shards, gold: Sequence[Links]) -> list[_Example]:
+    def _examples(
+        self, shards: Shards, gold: Sequence[Links], device: str | None
+    ) -> list[_Example]:
         examples = []
         answers = iter(gold)
         for batch in (b for shard in shards for b in shard.batches(self.lexicon.ratios(shard))):
-            for features in self._features(batch, self.posteriors(batch, None)):
+            for features in self._features(batch, self.posteriors(batch, device)):
                 sure, possible = torch.zeros(2, *features.cells.shape[1:], dtype=torch.bool)
                 for matrix, links in zip((sure, possible), next(answers), strict=True):
                     matrix[[i for i, _ in links], [j for _, j in links]] = True
@@ -136,11 +138,12 @@ class Supervised(Hmm):
 
     def fitted(self, shards: Shards, gold: Sequence[Links], run: Run) -> Self:
         """Train the network on at least two pairs, and keep what does best on some held out."""
+        run.stays_on_cpu(self.work_on_cpu)
         settings = self.settings.scorer
         network = copy.deepcopy(self._network)
         chance = _generator(self.settings)
         with one_thread(), torch.autocast("cpu", enabled=False), torch.enable_grad():
-            examples = self._examples(shards, gold)
+            examples = self._examples(shards, gold, run.device)
             examples = [
                 examples[index] for index in torch.randperm(len(examples), generator=chance)
             ]
@@ -160,12 +163,16 @@ class Supervised(Hmm):
                     ]
                 features, sure, possible = training[step % len(training)]
                 optimizer.zero_grad()
-                network.loss(network(features, chance), sure, possible).backward()
+                output = network(features, chance, run.device)
+                network.loss(output, sure, possible, run.device).backward()
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 20.0, foreach=True)
                 optimizer.step()
                 average.update_parameters(network)
                 if step % _CHECK_EVERY == 0 or step == settings.steps:
-                    loss = sum(float(link_loss(average(x).final, *links)) for x, *links in held_out)
+                    loss = sum(
+                        float(link_loss(average(x, None, run.device).final, *links))
+                        for x, *links in held_out
+                    )
                     if loss < least:
                         best = _weights(average.module)
                         least = loss

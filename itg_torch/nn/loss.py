@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from itg_torch.chart.distribution import ITG
+from itg_torch.chart.base import ChartDistribution
 
 
 class ITGLoss(nn.Module):
@@ -27,7 +27,9 @@ class ITGLoss(nn.Module):
             raise ValueError(f"reduction is {reduction!r}, but must be mean, sum or none")
         self.reduction = reduction
 
-    def forward(self, dist: ITG, sure: Tensor, possible: Tensor | None = None) -> Tensor:
+    def forward(
+        self, dist: ChartDistribution, sure: Tensor, possible: Tensor | None = None
+    ) -> Tensor:
         """The loss, for (*batch, n, m) gold links as bool or as 0 and 1."""
         sure = sure != 0
         loss = -dist._log_prob_of_best(sure, sure if possible is None else sure | (possible != 0))

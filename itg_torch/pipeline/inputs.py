@@ -88,7 +88,7 @@ def make_run(threads: int | None, device: object, progress: Progress | None) -> 
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             cause = str(error).split("\n")[0].split(". ")[0][:120]
             raise InputError(f"device {quote(name)} cannot be used: {cause}. Use cpu.") from None
-    run = Run(min(threads or available_cores(), 256), name)
+    run = Run(min(threads or available_cores(), 256), name, said=set())
     return run._replace(progress=progress) if progress else run
 
 

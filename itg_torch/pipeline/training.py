@@ -87,7 +87,7 @@ class Training:
 
         def error(model: Stage) -> float:
             results = aligning.stream(
-                model, (pair for pair, _ in dev), False, Run(run.threads, run.device)
+                model, (pair for pair, _ in dev), False, Run(run.threads, run.device, said=run.said)
             )
             return score_links(
                 (result.links for result in results), (links for _, links in dev)
@@ -143,7 +143,7 @@ def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
     if hints.brackets.given or hints.rules:
         settings = _changed(settings, model_of(settings).for_brackets_and_rules(settings))
     if hints.rules:
-        if not model_of(settings).has_rules:
+        if not model_of(settings).takes_rules:
             raise InputError(f"model {settings.model!r} takes no rules. Give --config sitg.")
         settings = _changed(settings, {"grammar": {"names": names_in(hints.rules)}})
     if hints.gold is None:

@@ -169,6 +169,7 @@ class Translator:
             if lattice:
                 raise InputError("a word-based system takes no lattices. Use a phrase-based one.")
             return system.stream(tokens, run)
+        run.stays_on_cpu("the phrase decoder")
         if lattice:
             return system.stream(as_lattices("the input", sentences), run)
         return system.stream(lattices_of(tokens, self._reorderer, settings.search.density), run)

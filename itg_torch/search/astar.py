@@ -60,7 +60,7 @@ def _greedy(reduced: Reduced) -> np.ndarray:
     marks = np.zeros(reduced.link.shape, np.uint8)
     worth = reduced.link > reduced.source_null[:, None] + reduced.target_null
     priority = np.exp(np.maximum(reduced.link, -80)) * worth
-    guided_kernel.mark_guides(shapes, priority.astype(np.float32).ravel(), marks.ravel())
+    guided_kernel.mark_guides(shapes, priority.astype(np.float32).ravel(), 0.0, marks.ravel())
     return np.where(marks.any(1), marks.argmax(1), UNALIGNED)
 
 

@@ -1,7 +1,7 @@
 """The pruned forest of one pair in Wu's form (Wu 1997, section 4), for cells that carry labels.
 
 Here a cell may be empty on one side, a leaf has at most one word a side, and every bracketing is a
-derivation. A side's empty span has no position, so the cells that use it are shared.
+derivation. Unless spans are scored, a side's empty span has no position, and its cells are shared.
 
 Brackets filter the cells as c(i, j, k, l) does in Sánchez and Benedí (2006, section 3), where
 "overlap" means crossing. Their condition on splits rejects those at a cell's corner; here a split
@@ -18,9 +18,8 @@ import numpy as np
 
 from itg_torch.chart.pruned.tic_tac_toe import outer_sums, write_gains
 from itg_torch.chart.shift_reduce import LABEL, LEAF, RULE, STRAIGHT
-from itg_torch.formats.brackets import EARLIEST_START, FURTHEST_END
 from itg_torch.jit.buffer import add_row, contents, new_buffer, reserve, view
-from itg_torch.jit.decorators import helper, inline, kernel
+from itg_torch.jit.decorators import inline, int64, kernel
 from itg_torch.jit.hash_table import ABSENT
 from itg_torch.runtime.signals import interruptible, stop_at
 
@@ -28,11 +27,14 @@ NOTHING = -(1 << 24)  # the exponent of a cell of no weight
 START, STOP = range(2)  # the columns of a span
 S, T, U, V = range(4)  # of a cell
 LEFT, RIGHT, ORIENTATION = range(3)  # of an edge: the children in source order, and 1 if inverted
+CHOICE = LABEL + 1  # a node's last column: its place in the last two axes of the binary rules
+COLUMNS = CHOICE + 1
+NO_NODE = -1
 _POWERS = np.append(0.0, 2.0 ** np.arange(-1000, 1001))
 
 
 class Spans(NamedTuple):
-    """One side's spans that cross no bracket, narrowest first. Span 0 is the empty one."""
+    """One side's spans that are not forbidden, narrowest first."""
 
     bounds: np.ndarray  # (spans, 2)
     splits_end: np.ndarray  # (spans + 1,)
@@ -47,45 +49,57 @@ class Derivations(NamedTuple):
     edge: np.ndarray  # (edges, 3)
 
 
+class Rules(NamedTuple):
+    """One pair's weights, as in `chart.labelled.scores`, or the derivatives of log Z by them."""
+
+    leaf: np.ndarray
+    binary: np.ndarray  # with heads, the parent's axis is the last
+    root: np.ndarray
+    node: np.ndarray  # (cells,) a factor for any derivation; in place of its derivative, a marginal
+
+
 @kernel
-def compatible_spans(limits: np.ndarray) -> np.ndarray:
-    """(spans, 2), from `formats.brackets.limits`."""
-    n = len(limits)
-    bounds = np.zeros((n * (n + 1) // 2 + 1, 2), np.int64)
-    count = 1
-    for width in range(1, n + 1):
-        for s in range(n - width + 1):
-            if s + width <= limits[s, FURTHEST_END] and limits[s + width - 1, EARLIEST_START] <= s:
-                bounds[count, START] = s
-                bounds[count, STOP] = s + width
-                count += 1
-    return bounds[:count]
-
-
-@helper
-def _with_splits(bounds: np.ndarray, n: int) -> Spans:
-    number = np.full((n + 1, n + 1), ABSENT)
+def listed_spans(allowed: np.ndarray, has_positions: bool) -> Spans:
+    """From a mask by start and stop."""
+    fences = len(allowed)
+    number = np.full((fences, fences), ABSENT)
+    bounds = np.empty((fences * (fences + 1) // 2, 2), np.int64)
+    size = 0
     room = 0
-    for span in range(len(bounds)):
-        number[bounds[span, START], bounds[span, STOP]] = span
-        room += bounds[span, STOP] - bounds[span, START] + 1
-    for k in range(n + 1):
-        number[k, k] = 0
-    ends = np.zeros(len(bounds) + 1, np.int64)
+    for width in range(fences):
+        for s in range(fences - width):
+            if width == 0 and s > 0 and not has_positions:
+                number[s, s] = number[0, 0]
+            elif allowed[s, s + width]:
+                number[s, s + width] = size
+                bounds[size, START], bounds[size, STOP] = s, s + width
+                size += 1
+                room += width + 1
+    ends = np.zeros(size + 1, np.int64)
     splits = np.empty((room, 2), np.int64)
     count = 0
-    for span in range(len(bounds)):
+    for span in range(size):
         s, t = bounds[span, START], bounds[span, STOP]
         for k in range(s, t + 1):
             if number[s, k] != ABSENT and number[k, t] != ABSENT:
                 splits[count, LEFT], splits[count, RIGHT] = number[s, k], number[k, t]
                 count += 1
         ends[span + 1] = count
-    return Spans(bounds, ends, splits)
+    return Spans(bounds[:size], ends, splits[:count])
+
+
+@inline
+def _empty_spans(bounds: np.ndarray) -> int:
+    count = 0
+    while count < len(bounds) and bounds[count, START] == bounds[count, STOP]:
+        count += 1
+    return count
 
 
 @kernel
-def kept_cells(source: np.ndarray, target: np.ndarray, odds: np.ndarray, beam: float) -> np.ndarray:
+def within_beam(
+    source: np.ndarray, target: np.ndarray, odds: np.ndarray, beam: float
+) -> np.ndarray:
     """Which cells of these spans tic-tac-toe pruning keeps.
 
     Cells that are empty on a side are kept, and so is the whole pair, so there is always a parse.
@@ -93,22 +107,37 @@ def kept_cells(source: np.ndarray, target: np.ndarray, odds: np.ndarray, beam: f
     keep = np.ones((len(source), len(target)), np.bool_)
     sums = outer_sums(odds)
     gain = np.empty(odds.shape[1] + 1)
-    for a in range(1, len(source) if beam > 0 else 0):
+    first = _empty_spans(target)
+    for a in range(_empty_spans(source), len(source)):
         write_gains(sums, source[a, START], source[a, STOP], gain)
         best = -math.inf
-        for b in range(1, len(target)):
+        for b in range(first, len(target)):
             best = max(best, gain[target[b, STOP]] - gain[target[b, START]])
         least = best + math.log(beam)
-        for b in range(1, len(target)):
+        for b in range(first, len(target)):
             keep[a, b] = gain[target[b, STOP]] - gain[target[b, START]] >= least
     keep[-1, -1] = True
     return keep
 
 
+@kernel
+def among(source: np.ndarray, target: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Likewise for a beam, whose axes are by `chart.labelled.scores.span_number`."""
+    keep = np.ones((len(source), len(target)), np.bool_)
+    first = _empty_spans(target)
+    for a in range(_empty_spans(source), len(source)):
+        s, t = source[a, START], source[a, STOP]
+        for b in range(first, len(target)):
+            u, v = target[b, START], target[b, STOP]
+            keep[a, b] = kept[t * (t - 1) // 2 + s, v * (v - 1) // 2 + u]
+    keep[-1, -1] = True
+    return keep
+
+
 @interruptible
-def build(source: np.ndarray, target: np.ndarray, keep: np.ndarray, max_edges: int) -> Derivations:
+def build(rows: Spans, columns: Spans, keep: np.ndarray, max_edges: int) -> Derivations:
     """The forest, from the kept cells' splits alone. Past the budget, it has no root."""
-    rows, columns = _with_splits(source, source[-1, STOP]), _with_splits(target, target[-1, STOP])
+    source, target = rows.bounds, columns.bounds
     number = np.full(keep.shape, ABSENT, np.int32)
     cells = new_buffer(np.empty((1024, 4), np.int64))
     edges = new_buffer(np.empty((16384, 3), np.int32))
@@ -118,7 +147,10 @@ def build(source: np.ndarray, target: np.ndarray, keep: np.ndarray, max_edges: i
         if stop_at(a, 256):
             break
         for b in range(len(target)):
-            if not keep[a, b] or a == b == 0 or edges.size > max_edges:
+            if not keep[a, b] or edges.size > max_edges:
+                continue
+            s, t, u, v = source[a, START], source[a, STOP], target[b, START], target[b, STOP]
+            if s == t and u == v:
                 continue
             for split in range(rows.splits_end[a], rows.splits_end[a + 1]):
                 first, second = number[rows.splits[split, LEFT]], number[rows.splits[split, RIGHT]]
@@ -133,7 +165,6 @@ def build(source: np.ndarray, target: np.ndarray, keep: np.ndarray, max_edges: i
                         edge[count, ORIENTATION] = inverted
                         count += (left | right) >= 0
                 edges.size = count
-            s, t, u, v = source[a, START], source[a, STOP], target[b, START], target[b, STOP]
             if edges.size > edges_end[cells.size] or (t - s < 2 and v - u < 2):
                 cell = number[a, b] = add_row(cells)
                 cells[cell, S], cells[cell, T], cells[cell, U], cells[cell, V] = s, t, u, v
@@ -142,15 +173,15 @@ def build(source: np.ndarray, target: np.ndarray, keep: np.ndarray, max_edges: i
 
 
 @inline
-def leaf_of(forest: Derivations, cell: int) -> tuple[int, int]:
-    """A leaf's place in an (n + 1, m + 1) table, where n and m mean no word; or ABSENT."""
+def leaf_of(forest: Derivations, leaf: np.ndarray, cell: int) -> tuple[int, int]:
+    """A cell's row and column in the table of leaves, or ABSENT."""
     s = forest.cell[cell, S]
     t = forest.cell[cell, T]
     u = forest.cell[cell, U]
     v = forest.cell[cell, V]
     if t - s > 1 or v - u > 1:
         return ABSENT, ABSENT
-    return s if t > s else forest.cell[-1, T], u if v > u else forest.cell[-1, V]
+    return s if t > s else leaf.shape[0] - 1, u if v > u else leaf.shape[1] - 1
 
 
 @inline
@@ -166,9 +197,9 @@ def edge_scale(forest: Derivations, exponent: np.ndarray, cell: int, edge: int) 
 
 
 @inline
-def open_cell(forest: Derivations, exponent: np.ndarray, cell: int) -> None:
+def open_cell(forest: Derivations, exponent: np.ndarray, cell: int, is_leaf: bool) -> None:
     """Give a cell the highest exponent of its derivations, until it is summed."""
-    highest = 0 if leaf_of(forest, cell)[0] != ABSENT else NOTHING
+    highest = 0 if is_leaf else NOTHING
     for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
         highest = max(
             highest, exponent[forest.edge[edge, LEFT]] + exponent[forest.edge[edge, RIGHT]]
@@ -177,14 +208,23 @@ def open_cell(forest: Derivations, exponent: np.ndarray, cell: int) -> None:
 
 
 @inline
-def close_cell(weights: np.ndarray, exponent: np.ndarray, cell: int, first: int, stop: int) -> None:
+def close_cell(
+    weights: np.ndarray, exponent: np.ndarray, cell: int, first: int, stop: int, node: float
+) -> None:
+    """Multiply in the node's weight, and bring the highest of these labels near 1."""
     highest = 0.0
     for label in range(first, stop):
-        highest = max(highest, weights[cell, label])
+        highest = max(highest, node * weights[cell, label])
     shift = math.frexp(highest)[1]
     exponent[cell] = exponent[cell] + shift if highest > 1e-290 else NOTHING
+    factor = node * power(-shift) if highest > 1e-290 else 0.0
     for label in range(first, stop):
-        weights[cell, label] *= power(-shift) if highest > 1e-290 else 0.0
+        weights[cell, label] *= factor
+
+
+@inline
+def log_weight(weight: float, exponent: int) -> float:
+    return math.log(weight) + exponent * math.log(2) if weight > 0 else -math.inf
 
 
 @inline
@@ -194,10 +234,24 @@ def plus(a: float, b: float, best: bool) -> float:
 
 @inline
 def write_node(
-    nodes: np.ndarray, at: int, forest: Derivations, cell: int, edge: int, label: int
+    node: np.ndarray, forest: Derivations, item: tuple[int, int, int, int], edge: int, choice: int
 ) -> None:
-    """A row of (rule, s, t, u, v, label). A leaf has the edge ABSENT."""
-    nodes[at, RULE] = LEAF if edge == ABSENT else STRAIGHT + forest.edge[edge, ORIENTATION]
-    nodes[at, LABEL] = label
-    for column in range(4):
-        nodes[at, RULE + 1 + column] = forest.cell[cell, column]
+    """The row of an item: a cell, its label, and its s and u. A leaf has the edge ABSENT."""
+    cell, label, s, u = item
+    node[RULE] = LEAF if edge == ABSENT else STRAIGHT + forest.edge[edge, ORIENTATION]
+    node[RULE + 1 + S], node[RULE + 1 + T] = s, s + forest.cell[cell, T] - forest.cell[cell, S]
+    node[RULE + 1 + U], node[RULE + 1 + V] = u, u + forest.cell[cell, V] - forest.cell[cell, U]
+    node[LABEL] = label
+    node[CHOICE] = choice
+
+
+@inline
+def child_item(
+    forest: Derivations, item: tuple[int, int, int, int], edge: int, side: int, label: int
+) -> tuple[int, int, int, int]:
+    """A child starts after its sibling's words, on each side on which it comes second."""
+    _, _, s, u = item
+    sibling = forest.cell[forest.edge[edge, 1 - side]]
+    s += side * (sibling[T] - sibling[S])
+    u += (side ^ forest.edge[edge, ORIENTATION]) * (sibling[V] - sibling[U])
+    return int64(forest.edge[edge, side]), int64(label), s, u

@@ -1,7 +1,7 @@
 """Inside, outside and Viterbi for lexicalised ITGs, with hooks (Zhang and Gildea 2006b, section 3).
 
 The paper prints [e'e] for both straight rules; with the head on the left it is [ee']. Its hooks
-are those of its Figure 2. `chart.labelled.tensor` is the reference implementation.
+are those of its Figure 2. `chart.labelled.reference` is the reference implementation.
 
 A cell's labels are its possible heads. Heads are numbered in source order, so a cell has a run of
 them. The last head, ε, belongs to the cells with no source word, and heads no other.
@@ -21,11 +21,14 @@ from itg_torch.chart.labelled.derivations import (
     START,
     STOP,
     Derivations,
+    Rules,
     S,
     T,
+    child_item,
     close_cell,
     edge_scale,
     leaf_of,
+    log_weight,
     open_cell,
     plus,
     power,
@@ -40,15 +43,6 @@ class Heads(NamedTuple):
     first: np.ndarray  # (n + 1,) the first head of each source word, and then ε
     of_leaf: np.ndarray  # (n + 1, m + 1), or ABSENT; the last row and column are for no word
     group: np.ndarray  # (heads,) rising: what a rule can tell of a modifier
-
-
-class Rules(NamedTuple):
-    """Weights, or their expected counts."""
-
-    leaf: np.ndarray  # (n + 1, m + 1)
-    pick: np.ndarray  # (heads,) of being a modifier
-    attach: np.ndarray  # (4, groups, heads) by 2 * inverted + (1 if the head is the second child)
-    root: np.ndarray  # (heads,)
 
 
 class _Chart(NamedTuple):
@@ -75,11 +69,17 @@ def _groups(heads: Heads, run: np.ndarray, cell: int) -> tuple[int, int]:
     return heads.group[run[cell, START]], heads.group[run[cell, STOP] - 1] + 1
 
 
+@inline
+def _by_rule(binary: np.ndarray) -> np.ndarray:
+    """(4, groups, heads) by 2 * inverted + (1 if the head is the second child)."""
+    return binary.reshape(4, binary.shape[2], binary.shape[3])
+
+
 @helper
 def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: bool) -> _Chart:
     size = len(forest.cell)
     labels = len(rules.root)
-    attach = rules.attach
+    attach = _by_rule(rules.binary)
     run, exponent = np.empty((size, 2), np.int64), np.empty(size, np.int64)
     inside, grouped = np.zeros((size, labels)), np.zeros((size, attach.shape[1]))
     hook = np.empty((size, 4, labels))
@@ -91,10 +91,10 @@ def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: 
         run[cell, START], run[cell, STOP] = (
             (heads.first[s], heads.first[t]) if t > s else (labels - 1, labels)
         )
-        open_cell(forest, exponent, cell)
-        i, j = leaf_of(forest, cell)
+        i, j = leaf_of(forest, rules.leaf, cell)
+        open_cell(forest, exponent, cell, i != ABSENT)
         if i != ABSENT and heads.of_leaf[i, j] != ABSENT:
-            inside[cell, heads.of_leaf[i, j]] = rules.leaf[i, j] * power(-exponent[cell])
+            inside[cell, heads.of_leaf[i, j]] = rules.leaf[i, j, 0] * power(-exponent[cell])
         for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
             scale = edge_scale(forest, exponent, cell, edge)
             for side in range(2):
@@ -116,24 +116,29 @@ def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: 
                 for head in range(np.uint64(first), np.uint64(stop)):
                     weight = scale * inside[child, head] * hook[other, rule, head]
                     inside[cell, head] = plus(inside[cell, head], weight, best)
-        close_cell(inside, exponent, cell, run[cell, START], run[cell, STOP])
+        close_cell(inside, exponent, cell, run[cell, START], run[cell, STOP], rules.node[cell])
         for head in range(run[cell, START], run[cell, STOP]):
             z = heads.group[head]
-            grouped[cell, z] = plus(grouped[cell, z], inside[cell, head] * rules.pick[head], best)
+            grouped[cell, z] = plus(grouped[cell, z], inside[cell, head], best)
     return _Chart(run, inside, exponent, grouped, hook, hooked)
 
 
 @interruptible
-def expect(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, counts: Rules) -> float:
-    """Turn zeroed `counts` into the gradient of log Z. Returns that; -inf if no parse."""
+def expect(
+    forest: Derivations, heads: Heads, rules: Rules, enough: float, hooks: bool, counts: Rules
+) -> tuple[float, float]:
+    """As `nonterminals.expect`. Without `hooks`, it takes the plain form, for comparison."""
     run, inside, exponent, grouped, hook, hooked = _inside(
         forest, heads, rules, hooks, np.bool_(False)
     )
     total = (inside[-1] * rules.root).sum()
-    attach = rules.attach
-    attach_counts = counts.attach
+    attach, attach_counts = _by_rule(rules.binary), _by_rule(counts.binary)
     if not total > 0:  # also if interrupted, as the last cell is then still 0
-        return -math.inf
+        return -math.inf, math.inf
+    log_z = log_weight(total, exponent[-1])
+    if log_z > enough:
+        return log_z, 0.0
+    highest = 0.0
     outside, as_modifier = np.zeros_like(inside), np.zeros_like(grouped)
     of_hook = np.zeros(hook.shape if hooks else (0, 0, 0))
     for head in range(len(rules.root)):
@@ -150,8 +155,10 @@ def expect(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, counts:
                     as_modifier[cell, z] += of_hook[cell, rule, head] * attach[rule, z, head]
                     attach_counts[rule, z, head] += of_hook[cell, rule, head] * grouped[cell, z]
         for head in range(run[cell, START], run[cell, STOP]):
-            outside[cell, head] += as_modifier[cell, heads.group[head]] * rules.pick[head]
-            counts.pick[head] += as_modifier[cell, heads.group[head]] * inside[cell, head]
+            outside[cell, head] += as_modifier[cell, heads.group[head]]
+            counts.node[cell] += outside[cell, head] * inside[cell, head]
+            outside[cell, head] *= rules.node[cell]
+            highest = max(highest, outside[cell, head])
             reached |= outside[cell, head] > 0
         for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1] if reached else 0):
             scale = edge_scale(forest, exponent, cell, edge)
@@ -171,24 +178,28 @@ def expect(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, counts:
                             above * inside[child, head] * grouped[other, z]
                         )
                     outside[child, head] += above * weight
-        i, j = leaf_of(forest, cell)
+        i, j = leaf_of(forest, rules.leaf, cell)
         if i != ABSENT and heads.of_leaf[i, j] != ABSENT:
-            counts.leaf[i, j] = outside[cell, heads.of_leaf[i, j]] * power(-exponent[cell])
-    return math.log(total) + exponent[-1] * math.log(2)
+            counts.leaf[i, j, 0] += outside[cell, heads.of_leaf[i, j]] * power(-exponent[cell])
+    return log_z, highest
 
 
 @interruptible
-def best_tree(forest: Derivations, heads: Heads, rules: Rules, nodes: np.ndarray) -> int:
-    """Write the nodes, marked with their head child, in reverse post-order; count them."""
+def best_tree(
+    forest: Derivations, heads: Heads, rules: Rules, nodes: np.ndarray
+) -> tuple[int, float]:
+    """As `nonterminals.best_tree`."""
+    attach = _by_rule(rules.binary)
     run, inside, exponent, _, _, _ = _inside(forest, heads, rules, np.bool_(True), np.bool_(True))
     whole = inside[-1] * rules.root
-    stack = [(len(inside) - 1, whole.argmax())]
+    stack = [(len(inside) - 1, whole.argmax(), int64(0), int64(0))]
     count = 0
     while stack and whole.max() > 0:
-        cell, head = stack.pop()
-        i, j = leaf_of(forest, cell)
+        item = stack.pop()
+        cell, head, _, _ = item
+        i, j = leaf_of(forest, rules.leaf, cell)
         is_leaf = i != ABSENT and heads.of_leaf[i, j] == head
-        top = rules.leaf[i, j] * power(-exponent[cell]) if is_leaf else 0.0
+        top = rules.leaf[i, j, 0] * power(-exponent[cell]) if is_leaf else 0.0
         choice = ABSENT
         head_side = 0
         modifier = 0
@@ -197,14 +208,13 @@ def best_tree(forest: Derivations, heads: Heads, rules: Rules, nodes: np.ndarray
                 child, other, rule, _, _ = _role(forest, run, cell, edge, side)
                 kept = edge_scale(forest, exponent, cell, edge) * inside[child, head]
                 for label in range(run[other, START], run[other, STOP]):
-                    weight = inside[other, label] * rules.pick[label]
-                    weight *= kept * rules.attach[rule, heads.group[label], head]
+                    weight = inside[other, label] * kept * attach[rule, heads.group[label], head]
                     if weight > top:
                         top, choice, head_side, modifier = weight, edge, side, label
-        write_node(nodes, count, forest, cell, choice, head_side)
+        rule = 0 if choice == ABSENT else head_side * attach.shape[1] + heads.group[modifier]
+        write_node(nodes[count], forest, item, choice, rule)
         count += 1
         for side in range(2 if choice != ABSENT else 0):
-            stack.append(
-                (int64(forest.edge[choice, side]), head if side == head_side else modifier)
-            )
-    return count
+            label = head if side == head_side else modifier
+            stack.append(child_item(forest, item, choice, side, label))
+    return count, log_weight(whole.max(), exponent[-1])

@@ -2,11 +2,10 @@
 
 The paper's inverted recursion repeats the straight one's indices; here its target spans are
 swapped. A cell costs K^3 and an edge K^2, because children are summed in pairs before any rule
-applies. `chart.labelled.tensor` is the reference implementation.
+applies. `chart.labelled.reference` is the reference implementation.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +14,12 @@ from itg_torch.chart.labelled.derivations import (
     ORIENTATION,
     RIGHT,
     Derivations,
+    Rules,
+    child_item,
     close_cell,
     edge_scale,
     leaf_of,
+    log_weight,
     open_cell,
     plus,
     power,
@@ -26,14 +28,6 @@ from itg_torch.chart.labelled.derivations import (
 from itg_torch.jit.decorators import helper, int64
 from itg_torch.jit.hash_table import ABSENT
 from itg_torch.runtime.signals import interruptible, stop_at
-
-
-class Rules(NamedTuple):
-    """Weights, or their expected counts."""
-
-    leaf: np.ndarray  # (n + 1, m + 1, K); the last row and column are for no word
-    binary: np.ndarray  # (K, 2, K, K) parent, inverted, first and second child in the source
-    root: np.ndarray  # (K,)
 
 
 @helper
@@ -47,7 +41,8 @@ def _inside(forest: Derivations, rules: Rules, best: bool) -> tuple[np.ndarray, 
     for cell in range(size):
         if stop_at(cell, 4096):
             break
-        open_cell(forest, exponent, cell)
+        i, j = leaf_of(forest, rules.leaf, cell)
+        open_cell(forest, exponent, cell, i != ABSENT)
         flat[:] = 0.0
         for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
             left = forest.edge[edge, LEFT]
@@ -60,24 +55,30 @@ def _inside(forest: Derivations, rules: Rules, best: bool) -> tuple[np.ndarray, 
                     pairs[orientation, b, c] = plus(
                         pairs[orientation, b, c], weight * inside[right, c], best
                     )
-        i, j = leaf_of(forest, cell)
         for a in range(labels):
             total = rules.leaf[i, j, a] * power(-exponent[cell]) if i != ABSENT else 0.0
             for at in range(len(flat)):
                 total = plus(total, binary[a, at] * flat[at], best)
             inside[cell, a] = total
-        close_cell(inside, exponent, cell, 0, labels)
+        close_cell(inside, exponent, cell, 0, labels, rules.node[cell])
     return inside, exponent
 
 
 @interruptible
-def expect(forest: Derivations, rules: Rules, counts: Rules) -> float:
-    """Turn zeroed `counts` into the gradient of log Z. Returns that; -inf if no parse."""
+def expect(forest: Derivations, rules: Rules, enough: float, counts: Rules) -> tuple[float, float]:
+    """Turn zeroed `counts` into the gradient of log Z, unless log Z is above `enough`.
+
+    Returns:
+        Log Z, and the highest outside weight of an item, times its cell's scale and over Z.
+    """
     inside, exponent = _inside(forest, rules, np.bool_(False))
     size, labels = inside.shape
     total = (inside[-1] * rules.root).sum()
     if not total > 0:  # also if interrupted, as the last cell is then still 0
-        return -math.inf
+        return -math.inf, math.inf
+    log_z = log_weight(total, exponent[-1])
+    if log_z > enough:
+        return log_z, 0.0
     outside = np.zeros_like(inside)
     for a in range(labels):
         outside[-1, a] = rules.root[a] / total
@@ -94,6 +95,8 @@ def expect(forest: Derivations, rules: Rules, counts: Rules) -> float:
             continue
         flat[:] = 0.0
         for a in range(labels):
+            counts.node[cell] += outside[cell, a] * inside[cell, a]
+            outside[cell, a] *= rules.node[cell]
             for at in range(flat.shape[1]):
                 flat[1, at] += outside[cell, a] * binary[a, at]
         for edge in range(forest.edges_end[cell], forest.edges_end[cell + 1]):
@@ -109,25 +112,26 @@ def expect(forest: Derivations, rules: Rules, counts: Rules) -> float:
                     outside[right, c] += weight * above[orientation, b, c]
                     across += above[orientation, b, c] * inside[right, c]
                 outside[left, b] += scale * across
-        i, j = leaf_of(forest, cell)
+        i, j = leaf_of(forest, rules.leaf, cell)
         for a in range(labels):
             for at in range(flat.shape[1]):
                 binary_counts[a, at] += outside[cell, a] * flat[0, at]
             if i != ABSENT:
-                counts.leaf[i, j, a] = outside[cell, a] * power(-exponent[cell])
-    return math.log(total) + exponent[-1] * math.log(2)
+                counts.leaf[i, j, a] += outside[cell, a] * power(-exponent[cell])
+    return log_z, outside.max()
 
 
 @interruptible
-def best_tree(forest: Derivations, rules: Rules, nodes: np.ndarray) -> int:
-    """Write the nodes, marked with their nonterminal, in reverse post-order; count them."""
+def best_tree(forest: Derivations, rules: Rules, nodes: np.ndarray) -> tuple[int, float]:
+    """Write the nodes in reverse post-order. Returns their number, and the tree's score."""
     inside, exponent = _inside(forest, rules, np.bool_(True))
     whole = inside[-1] * rules.root
-    stack = [(len(inside) - 1, whole.argmax())]
+    stack = [(len(inside) - 1, whole.argmax(), int64(0), int64(0))]
     count = 0
     while stack and whole.max() > 0:
-        cell, a = stack.pop()
-        i, j = leaf_of(forest, cell)
+        item = stack.pop()
+        cell, a, _, _ = item
+        i, j = leaf_of(forest, rules.leaf, cell)
         top = rules.leaf[i, j, a] * power(-exponent[cell]) if i != ABSENT else 0.0
         choice = ABSENT
         first = 0
@@ -147,9 +151,8 @@ def best_tree(forest: Derivations, rules: Rules, nodes: np.ndarray) -> int:
                     )
                     if weight > top:
                         top, choice, first, second = weight, edge, b, c
-        write_node(nodes, count, forest, cell, choice, a)
+        write_node(nodes[count], forest, item, choice, first * len(whole) + second)
         count += 1
-        if choice != ABSENT:
-            stack.append((int64(forest.edge[choice, LEFT]), first))
-            stack.append((int64(forest.edge[choice, RIGHT]), second))
-    return count
+        for side in range(2 if choice != ABSENT else 0):
+            stack.append(child_item(forest, item, choice, side, second if side else first))
+    return count, log_weight(whole.max(), exponent[-1])

@@ -1,125 +1,134 @@
-"""Forests with nonterminals or heads, as batched tensor operations on any device.
+"""The tensor back end: from flat scores to a chart, and from its outside weights to marginals.
 
-The recursions and their sources are in `chart.labelled.nonterminals` and `chart.labelled.heads`.
-
-Cells of one size are summed together, for the whole batch. Autograd is the outside pass.
+Each weight of the chart is the sum of a few scores. Tables of their places in the flat scores serve
+to gather the weights, and then to scatter the marginals.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart.labelled.derivations import Derivations, T
-from itg_torch.chart.labelled.parsing import Labelled
-from itg_torch.formats.corpus import runs
-
-_NOTHING = -1e9  # the log-scale of a cell of no weight
-
-
-def _stack(arrays: Sequence[np.ndarray], device: str, fill: float = 0) -> Tensor:
-    """Pad every axis at its end."""
-    out = np.full((len(arrays), *np.max([a.shape for a in arrays], 0)), fill, arrays[0].dtype)
-    for row, array in zip(out, arrays, strict=True):
-        row[tuple(map(slice, array.shape))] = array
-    return torch.tensor(out, device=device)
+from itg_torch.chart import host, memory
+from itg_torch.chart.labelled import growth, passes
+from itg_torch.chart.labelled.contractions import Grammar, Nonterminals, Rules
+from itg_torch.chart.labelled.forest import BLOCK, Forest
+from itg_torch.chart.labelled.hooks import HeadList, Heads, TargetHeads
+from itg_torch.chart.labelled.passes import Weights
+from itg_torch.chart.labelled.scores import Problem, Scores
+from itg_torch.chart.scores import NEVER
+from itg_torch.chart.semirings import Real
 
 
-class _Level(NamedTuple):
-    """The cells that have a given number of words."""
+class Places(NamedTuple):
+    """For each table of weights, the places of the scores that add up to it."""
 
-    cell: Any
-    is_leaf: Any  # by cell
-    i: Any  # a leaf's place in the table of leaves
-    j: Any
-    parent: Any  # by edge: its place among these cells
-    left: Any
-    right: Any
-    orientation: Any
+    leaf: Sequence[Tensor]
+    node: Sequence[Tensor]
+    root: Sequence[Tensor]
+    binary: Sequence[Tensor]
+    arcs: Sequence[Tensor]  # none, if the problem has none
 
 
-def _level(forest: Derivations, size: int) -> _Level:
-    s, t, u, v = forest.cell.T
-    n, m = t - s, v - u
-    cell = np.flatnonzero(n + m == size)
-    edge, parent = runs(forest.edges_end[cell], forest.edges_end[cell + 1])
-    is_leaf = (np.maximum(n, m) < 2).astype(np.int64)
-    i, j = np.where(n, s, n[-1]), np.where(m, u, m[-1])
-    return _Level(cell, is_leaf[cell], i[cell], j[cell], parent, *forest.edge[edge].T.astype(int))
+def _leaf_places(forest: Forest, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """The pair, row and column of each row that may be a leaf; the corner if it is none."""
+    s, t, u, v = forest.cell[: forest.leaf_rows].unbind(1)
+    is_leaf = (t - s < 2) & (v - u < 2)
+    i = torch.where(is_leaf & (t > s), s, problem.n)
+    j = torch.where(is_leaf & (v > u), u, problem.m)
+    return forest.pair[: forest.leaf_rows], i, j
 
 
-def _inside(problems: Sequence[Labelled], rules: Any, device: str) -> Tensor:
-    """(batch,) log Z. Index -1 is a spare cell of no weight, which takes the padding."""
-    batch, labels = rules.root.shape
-    pair = torch.arange(batch, device=device)[:, None]
-    cells = max(len(problem.forest.cell) for problem in problems) + 1
-    inside = rules.root.new_zeros(batch, cells, labels)
-    log_scale = rules.root.new_full((batch, cells), _NOTHING)
-    tables = [problem.heads for problem in problems if problem.heads is not None]
-    leaf = rules.leaf
-    if tables:
-        head = torch.arange(labels, device=device)
-        head_of_leaf = _stack([table.of_leaf for table in tables], device, -1)
-        leaf = leaf[..., None] * (head_of_leaf[..., None] == head)
-        group = _stack([table.group for table in tables], device, -1)
-        grouping = group[..., None] == torch.arange(rules.attach.shape[2], device=device)
-        attach = torch.einsum("bm,bmz,brzh->bmrh", rules.pick, grouping.double(), rules.attach)
-        epsilon = torch.tensor([len(table.group) - 1 for table in tables], device=device)
-        is_epsilon = epsilon[:, None] == head
-        has_source = _stack([problem.forest.cell[:, T] > 0 for problem in problems], device)
-        hooks = inside.new_zeros(batch, cells, 4, labels)
-    for size in range(1, max(problem.forest.cell[-1].sum() for problem in problems) + 1):
-        levels = [_level(problem.forest, size) for problem in problems]
-        level = _Level._make(_stack(part, device, -1) for part in zip(*levels, strict=True))
-        cell, left, right = level.cell, level.left, level.right
-        if not cell.shape[1]:
-            continue
-        parent = level.parent.clamp(min=0)
-        orientation = level.orientation.clamp(min=0)
-        is_leaf = level.is_leaf > 0
-        below = log_scale[pair, left] + log_scale[pair, right]
-        top = log_scale.new_full(cell.shape, _NOTHING).masked_fill(is_leaf, 0)
-        top = top.scatter_reduce(1, parent, below, "amax")
-        factor = ((below - top.gather(1, parent)).exp() * (left >= 0))[..., None]
-        total = leaf[pair, level.i, level.j] * torch.where(is_leaf, (-top).exp(), 0)[..., None]
-        if tables:
-            terms = inside[pair, left] * hooks[pair, right, 2 * orientation]
-            terms = terms + inside[pair, right] * hooks[pair, left, 2 * orientation + 1]
-            total = total.index_put((pair, parent), terms * factor, accumulate=True)
-            total = total * ~(has_source[pair, cell, None] & is_epsilon[:, None])
+def _heads(scores: Scores, forest: Forest, problem: Problem) -> HeadList:
+    """Of an LITG's word pairs, only those that have a leaf."""
+    label = problem.count(problem.labels).expand(len(scores.root), -1)
+    group = None
+    if problem.grammar == "litg":
+        unused = scores.leaf.flatten(1) == NEVER
+        unused[:, -(problem.m + 1) :] = True
+        most = int(host.read((~unused).sum(1).amax()))
+        label = torch.cat([unused.sort(dim=1, stable=True).indices[:, :most], label[:, -1:]], 1)
+        group = problem.group_of_head()[label]
+    pair, i, j = _leaf_places(forest, problem)
+    of_leaf = label[pair] == problem.head_of_leaf()[i, j, None]
+    return HeadList(label, problem.word_of_head()[label], group, of_leaf, problem.n)
+
+
+def _places(flat: Tensor, forest: Forest, heads: HeadList | None, problem: Problem) -> Places:
+    places = problem.split(problem.count(flat.numel()).view_as(flat))
+    s, t, u, v = forest.cell.unbind(1)
+    node = [places.source_spans[forest.pair, s, t], places.target_spans[forest.pair, u, v]]
+    if places.cells is not None:
+        node.append(places.cells[forest.pair, s, t, u, v])
+    root, binary = places.root, places.binary
+    if heads is not None:
+        labels = problem.count(len(flat))[:, None], heads.label
+        root, binary = root[labels], binary[labels]
+    leaf = [places.leaf[_leaf_places(forest, problem)]]
+    if places.arcs is None:
+        return Places(leaf, node, [root], [binary], [])
+    roots = torch.broadcast_tensors(root[:, None], places.arcs[:, :, :1])
+    return Places(leaf, node, [x.flatten(1) for x in roots], [binary], [places.arcs[:, :, 1:]])
+
+
+class Chart(passes.Chart):
+    """Of balanced flat scores, with their tangents if there is a direction."""
+
+    def __init__(
+        self, semiring: Real, flat: Tensor, direction: Tensor | None, problem: Problem
+    ) -> None:
+        scores = problem.split(flat)
+        forest = growth.build(scores, problem)
+        heads = _heads(scores, forest, problem) if problem.has_heads else None
+        self._flat = flat
+        self._places = _places(flat, forest, heads, problem)
+
+        def weigh(places: Sequence[Tensor]) -> Tensor:
+            def added(values: Tensor) -> Tensor:
+                return torch.stack([values.take(place) for place in places]).sum(0)
+
+            return semiring.encode(added(flat), None if direction is None else added(direction))
+
+        self._tables = [weigh(places) for places in self._places if places]
+        leaf, node, root, *rules = self._tables
+        grammar: Grammar
+        if heads is None:
+            grammar = Nonterminals(semiring, Rules(*rules))
+        elif problem.has_arcs:
+            grammar = TargetHeads(semiring, Rules(*rules), heads, forest)
         else:
-            terms = (factor * inside[pair, left])[..., None] * inside[pair, right][..., None, :]
-            children = total.new_zeros(*cell.shape, 2, labels, labels)
-            children = children.index_put((pair, parent, orientation), terms, accumulate=True)
-            total = total + torch.einsum("bcoyz,bxoyz->bcx", children, rules.binary)
-        highest = total.detach().amax(2)
-        total = total / highest.clamp(min=1e-290)[..., None]
-        inside[pair, cell] = total
-        log_scale[pair, cell] = (top + highest.log()).clamp(min=_NOTHING)
-        if tables:
-            hooks[pair, cell] = torch.einsum("bcm,bmrh->bcrh", total, attach)
-    last = torch.tensor([len(problem.forest.cell) - 1 for problem in problems], device=device)
-    root = pair[:, 0], last
-    return (inside[root] * rules.root).sum(1).log() + log_scale[root]
+            grammar = Heads(semiring, Rules(*rules), heads, forest)
+        numbers = 2 * ((1 + grammar.roles) * grammar.labels + grammar.joined) * len(forest.cell)
+        edges = 16 * BLOCK * len(forest.edges.parent)
+        memory.require(numbers * len(root) * root.element_size() + edges, problem)
+        super().__init__(forest, grammar, Weights(leaf, node, root))
 
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        """(batch, features) or their tangents; and (batch,) the logs of `_largest`."""
+        semiring, forest = self.grammar.semiring, self.forest
+        (leaf, through, root), of_items = self.outside()
+        binary, arcs = self.grammar.rules_outside()
+        marginals = self._flat.new_zeros(self._flat.numel())
+        by_row = self.total[:, forest.pair]
 
-@torch.inference_mode(False)
-@torch.enable_grad()
-def expect(problems: Sequence[Labelled], device: str) -> list[tuple[float, Any]]:
-    """As `chart.labelled.parsing.expect`, for each problem of one kind of grammar."""
-    parts = zip(*(problem.rules for problem in problems), strict=True)
-    rules = problems[0].rules._make(_stack(part, device).requires_grad_() for part in parts)
-    log_z = _inside(problems, rules, device)
-    gradients = torch.autograd.grad(log_z.sum(), rules, materialize_grads=True)
-    counts = [
-        (gradient * rule.detach()).nan_to_num(0, 0, 0).cpu().numpy()
-        for gradient, rule in zip(gradients, rules, strict=True)
-    ]
+        def scatter(places: Sequence[Tensor], weight: Tensor, total: Tensor) -> None:
+            total = total[(..., *[None] * (weight.dim() - 2))]
+            shares = semiring.ratio(weight, total).flatten()
+            for place in places:
+                marginals.index_add_(0, place.flatten(), shares)
 
-    def unpadded(row: int, like: Any) -> Any:
-        tables = zip(counts, like, strict=True)
-        return like._make(table[row][tuple(map(slice, rule.shape))] for table, rule in tables)
+        leaf = semiring.mul(leaf, self.weights.leaf)
+        scatter(self._places.leaf, leaf, by_row[:, : forest.leaf_rows])
+        scatter(self._places.node, through, by_row)
+        by_pair = zip(self._places[2:], self._tables[2:], (root, binary, arcs), strict=False)
+        for places, table, outside in by_pair:
+            assert outside is not None
+            scatter(places, semiring.mul(table, outside), self.total)
+        largest = 2 * self._largest(self.inside) + self._largest(of_items)
+        return marginals.view_as(self._flat), largest
 
-    return [(total, unpadded(row, problems[row].rules)) for row, total in enumerate(log_z.tolist())]
+    def _largest(self, table: Tensor) -> Tensor:
+        """(batch,) the log of each pair's highest number in the first plane, or of 1."""
+        highest = table.new_ones(len(self._flat))
+        return highest.scatter_reduce_(0, self.forest.pair, table[0].amax(1), "amax").log()

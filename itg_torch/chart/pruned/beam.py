@@ -21,11 +21,12 @@ from itg_torch.chart.method import Footprint
 from itg_torch.chart.pruned import beam_kernel
 from itg_torch.chart.pruned.beam_kernel import LEAST_CHANCE, LEAST_WEIGHT, Ranking
 from itg_torch.chart.pruned.keys import NO_CELL, key_of, spans_of
+from itg_torch.chart.pruned.tic_tac_toe_tensor import around_fences
 from itg_torch.chart.scores import NEVER, Problem, Scores, by_link, cell_scores, runs
 from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, STRAIGHT
 from itg_torch.chart.threads import over_pairs
 
-_ROUNDS = 20
+ROUNDS = 20
 
 
 def footprint(scores: Scores, problem: Problem, k: int) -> Footprint:
@@ -38,15 +39,35 @@ def footprint(scores: Scores, problem: Problem, k: int) -> Footprint:
     return Footprint(0, 8 * numbers)
 
 
+def linked_outside(leaf: Tensor) -> tuple[Tensor, Tensor]:
+    """(batch, n + 1, m) each target word's weight of links before each fence, and after it."""
+    return around_fences(by_link(leaf.exp()))
+
+
+def outside_estimate(linked: Tensor, null: Tensor, length: Tensor) -> Tensor:
+    """(batch, s, u, v) for the cells of some source spans, but for a constant of each span.
+
+    Args:
+        linked: (batch, s, m) each target word's weight of links outside the source span.
+        null: (batch, m) weights.
+        length: (batch, 1) of the target.
+    """
+    fences = torch.arange(linked.shape[2] + 1, device=linked.device)
+    at_end = torch.where(fences == length[..., None], linked.new_zeros(()), NEVER)
+    outside = (linked + null[:, None]).clamp(min=LEAST_WEIGHT)
+    ending = pad((linked / outside).clamp(min=LEAST_CHANCE).log(), (0, 1))
+    ending = torch.where(fences < length[..., None], ending, at_end)
+    prefix = pad(outside.log().cumsum(2), (1, 0))
+    return prefix[..., :-1, None] + (ending - prefix)[..., None, :]
+
+
 def choose(scores: Scores, problem: Problem, k: int) -> tuple[Tensor, Tensor]:
     """From `balance`d scores, (batch, s, t, k) keys and (batch,) whether they hold an alignment."""
-    scores = sinkhorn(scores, _ROUNDS)[0]
-    links = by_link(scores.leaf.exp())
-    before = pad(links.cumsum(1), (0, 0, 1, 0))
-    after = pad(links.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
+    scores = sinkhorn(scores, ROUNDS)[0]
+    before, after = linked_outside(scores.leaf)
     nulls = runs(scores.source_null), runs(scores.target_null)
     parts = scores.leaf, *nulls, pad(scores.rules, (1, 0)), before, after, scores.target_null.exp()
-    kept = problem.lengths.new_full((len(links), problem.n + 1, problem.n + 1, k), NO_CELL)
+    kept = problem.lengths.new_full((len(before), problem.n + 1, problem.n + 1, k), NO_CELL)
     fill = _compiled if problem.backend == "cpu" else _as_tensors
     return kept, fill(parts, scores.cells, problem, kept) > NEVER
 
@@ -86,7 +107,7 @@ def _leaves(
         yield spans[..., q - 1, None] + tails[:, None, q : q + m]
 
 
-def _highest(priority: Tensor, k: int) -> Tensor:
+def highest(priority: Tensor, k: int) -> Tensor:
     """(..., k) the places of the best, rising, with ties to the first; then one past the last."""
     size = priority.shape[-1]
     least = priority.topk(min(k, size)).values[..., -1:]
@@ -109,8 +130,6 @@ def _as_tensors(
     by_kind = leaf.new_full((*kept.shape, 3), NEVER)
     starts = torch.arange(n + 1, device=leaf.device)
     source_length, target_length = problem.lengths[:, :, None].unbind(1)
-    fences = torch.arange(m + 1, device=leaf.device)
-    at_end = torch.where(fences == target_length[..., None], leaf.new_zeros(()), NEVER)
     for height in range(1, n + 1):
         spans = n - height + 1
         s = starts[:spans, None]
@@ -136,13 +155,9 @@ def _as_tensors(
             scores = cell_scores(cells.diagonal(height, 1, 2).movedim(-1, 1)[:, :, :-1], leaf.dtype)
             table += scores.nan_to_num(0.0, 0.0, NEVER)  # padding may hold anything
         linked = before[:, :spans] + after[:, height:]
-        outside = (linked + null[:, None]).clamp(min=LEAST_WEIGHT)
-        ending = pad((linked / outside).clamp(min=LEAST_CHANCE).log(), (0, 1))
-        ending = torch.where(fences < target_length[..., None], ending, at_end)
-        prefix = pad(outside.log().cumsum(2), (1, 0))
-        priority = table.amax(0) + (prefix[..., :-1, None] + (ending - prefix)[..., None, :])
+        priority = table.amax(0) + outside_estimate(linked, null, target_length)
         in_padding = starts[:spans] + height > source_length
-        chosen = _highest(priority.flatten(2).masked_fill(in_padding[..., None], NEVER), k)
+        chosen = highest(priority.flatten(2).masked_fill(in_padding[..., None], NEVER), k)
         keys = torch.where(chosen < places, key_of(chosen // (m + 1), chosen % (m + 1)), NO_CELL)
         kept.diagonal(height, 1, 2).copy_(keys.mT)
         c, a, b = by_rule.gather(3, chosen.expand(3, -1, -1, -1))

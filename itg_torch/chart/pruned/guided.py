@@ -1,9 +1,9 @@
-"""The pruned chart for pairs of any length, given posteriors to prune by. Needs no torch.
+"""The chart for pairs of any length, pruned by given posteriors. Only a device needs torch.
 
 Link matrices are flat, pair after pair. `shapes` is (pairs, 3): each one's first cell, n and m.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -20,16 +20,6 @@ def locate(shapes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return pair, i, j
 
 
-def buckets(n: np.ndarray, m: np.ndarray, cells: int) -> Iterator[np.ndarray]:
-    """Groups of pairs of like lengths, of at most `cells` once padded unless a pair is larger."""
-    longer = np.maximum(n, m)
-    level = np.ceil(4 * np.log2(np.maximum(longer, 4)))
-    for value in np.unique(level):
-        pairs = np.flatnonzero(level == value)
-        step = max(1, cells // int(n[pairs].max() * m[pairs].max()))
-        yield from np.split(pairs, range(step, len(pairs), step))
-
-
 def tree_within(links: Sequence[tuple[int, int]], n: int, m: int) -> Tree:
     """The links' tree, or if they have none, that of a large part of them."""
     with suppress(ValueError):
@@ -37,7 +27,7 @@ def tree_within(links: Sequence[tuple[int, int]], n: int, m: int) -> Tree:
     matrix = np.zeros(n * m, np.float32)
     marks = np.zeros(n * m, np.uint8)
     matrix[[i * m + j for i, j in links]] = 1
-    guided_kernel.mark_guides(np.array([[0, n, m]]), matrix, marks)
+    guided_kernel.mark_guides(np.array([[0, n, m]]), matrix, 0.0, marks)
     return Tree.from_links([divmod(cell, m) for cell in np.flatnonzero(marks).tolist()], n, m)
 
 
@@ -47,6 +37,7 @@ def parse_guided(
     score: np.ndarray,
     search: guided_kernel.Search,
     pairs: np.ndarray | None = None,
+    device: str | None = None,
 ) -> guided_kernel.Parses:
     """Marginals and best trees for some pairs, or all, as `guided_kernel` describes."""
     cells = len(posterior)
@@ -57,5 +48,10 @@ def parse_guided(
     if not np.isfinite(posterior.sum() + score.sum()):
         raise ValueError("the scores of links must be finite")
     pairs = np.arange(len(shapes)) if pairs is None else pairs
-    guided_kernel.parse_pairs(pairs, shapes, posterior, score, search, out)
+    if device is None:
+        guided_kernel.parse_pairs(pairs, shapes, posterior, score, search, out)
+    else:
+        from itg_torch.chart.pruned import guided_tensor
+
+        guided_tensor.parse_pairs(pairs, shapes, posterior, score, search, out, device)
     return out

@@ -104,6 +104,14 @@ def _candidates(
     return rows, columns, link, mass
 
 
+def stricter(floor: float, limit: float, weight: float) -> tuple[float, float, float]:
+    """The next floor of candidates, limit on strips, and least mass of a link of the guide."""
+    return max(4 * floor, 0.1), max(limit / 2, 0.1), 2 * weight + 0.1
+
+
+_stricter = helper(stricter)
+
+
 @helper
 def _align_pair(
     work: Forest,
@@ -141,9 +149,7 @@ def _align_pair(
             break
         if should_stop():
             return NEVER
-        floor = max(4 * floor, 0.1)
-        limit = max(limit / 2, 0.1)
-        weight = 2 * weight + 0.1
+        floor, limit, weight = _stricter(floor, limit, weight)
     found = np.zeros(link.shape)
     chosen = np.full(len(rows), UNALIGNED)
     total = forest.marginals(work, grammar, found, rules)
@@ -193,9 +199,9 @@ def _mark_tree(partner: np.ndarray, m: int, marks: np.ndarray) -> None:
 
 
 @kernel
-def mark_guides(shapes: np.ndarray, posterior: np.ndarray, marks: np.ndarray) -> None:
-    """Mark as a tree the guide of each pair, among the links with a posterior above 0."""
+def mark_guides(shapes: np.ndarray, posterior: np.ndarray, floor: float, marks: np.ndarray) -> None:
+    """Mark as a tree the guide of each pair, among the links with a posterior above the floor."""
     for pair in range(len(shapes)):
         first, n, m = shapes[pair]
         cells = slice(first, first + n * m)
-        _mark_tree(choose_guide(posterior[cells].reshape(n, m), 0.0), m, marks[cells])
+        _mark_tree(choose_guide(posterior[cells].reshape(n, m), floor), m, marks[cells])

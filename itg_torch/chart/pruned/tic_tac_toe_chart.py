@@ -6,16 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from itg_torch.chart import host
 from itg_torch.chart.balance import balance
 from itg_torch.chart.dense import cpu
 from itg_torch.chart.distribution import ITG
-from itg_torch.chart.pruned.guided import buckets
+from itg_torch.chart.pruned.buckets import padded_buckets
 from itg_torch.chart.pruned.guided_kernel import IN_TREE, Parses
 from itg_torch.chart.pruned.tic_tac_toe import write_mask
 from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
 from itg_torch.chart.semirings import Real, Wanted, weigh
 
 _BUCKET_CELLS = 1 << 12  # of link matrices, whose charts are far larger
+_DEVICE_BUCKET_CELLS = 1 << 15
 Results = tuple[Tensor, Tensor, Tensor, Tensor | None]  # marginals, log Z, rule counts, best links
 
 
@@ -57,16 +59,9 @@ def parse_whole(
     out: Parses,
 ) -> None:
     """Fill in some pairs' results, with their best trees if `best`. Link log-odds are by cell."""
-    first, n, m = shapes[pairs].T[..., None, None]
-    for some in buckets(n.ravel(), m.ravel(), _BUCKET_CELLS):
-        i, j = np.ogrid[: n[some].max(), : m[some].max()]
-        real = (i < n[some]) & (j < m[some])
-        cells = (first[some] + i * m[some] + j)[real]
-        padded = np.full(real.shape, -np.inf)
-        padded[real] = odds[cells]
-        link, rows, columns = (
-            torch.tensor(x, device=device or "cpu") for x in (padded, n[some, 0, 0], m[some, 0, 0])
-        )
+    for bucket in padded_buckets(shapes, pairs, _DEVICE_BUCKET_CELLS if device else _BUCKET_CELLS):
+        link = host.send(bucket.padded(odds, -np.inf), device or "cpu")
+        rows, columns = host.send(bucket.lengths, link.device).unbind(1)
         make = partial(
             ITG, link, straight=rules[0], inverted=rules[1], source_lengths=rows,
             target_lengths=columns, backend="tensor" if device == "cpu" else "auto",
@@ -82,8 +77,8 @@ def parse_whole(
                 dist.argmax if best else None,
             )
         marginals, log_z, counts, links = results
-        out.marginals[cells] = marginals.cpu().numpy()[real]
-        out.log_totals[pairs[some]] = log_z.cpu().numpy()
-        out.rules[:] += counts.sum(0).cpu().numpy()
+        bucket.write(host.read(marginals), out.marginals)
+        out.log_totals[bucket.pairs] = host.read(log_z)
+        out.rules[:] += host.read(counts.sum(0))
         if links is not None:
-            out.marks[cells] = IN_TREE * links.cpu().numpy()[real]
+            bucket.write(IN_TREE * host.read(links), out.marks)

@@ -4,10 +4,40 @@ The figure of merit is Model 1's in one direction, and takes the weights of the 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+
+def around_fences(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """(batch, n + 1, m) the sums of (batch, n, m) over the rows before each fence, and after it."""
+    before = pad(weights.cumsum(1), (0, 0, 1, 0))
+    return before, pad(weights.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
+
+
+def _gains(inside: Tensor, outside: Tensor) -> Tensor:
+    """(..., m + 1) such that gain[v] - gain[u] is the log figure of merit of a target span."""
+    return pad((inside.clamp(min=0).log1p() - outside.log1p()).cumsum(-1), (1, 0))
+
+
+def within_beam(
+    odds: Tensor, source: Sequence[Tensor], target: Sequence[Tensor], beam: float
+) -> Tensor:
+    """(batch, source spans, target spans) as `tic_tac_toe`, but among some spans.
+
+    Each side has (batch, spans) starts and stops. The beam is above 0.
+    """
+    before, after = around_fences(odds)
+    pair = torch.arange(len(odds), device=odds.device)[:, None]
+    s, t = source
+    gain = _gains(before[pair, t] - before[pair, s], before[pair, s] + after[pair, t])
+    u, v = (fence[:, None] for fence in target)
+    fences = torch.arange(gain.shape[2], device=odds.device)[:, None]
+    ends = (fences == v).to(gain.dtype) - (fences == u).to(gain.dtype)
+    merit = torch.baddbmm(torch.where(u < v, gain.new_zeros(()), -torch.inf), gain, ends)
+    return merit >= merit.amax(2, keepdim=True) + math.log(beam)
 
 
 def tic_tac_toe(odds: Tensor, target_lengths: Tensor, beam: float) -> Tensor:
@@ -24,11 +54,8 @@ def tic_tac_toe(odds: Tensor, target_lengths: Tensor, beam: float) -> Tensor:
     Returns:
         (batch, n + 1, n + 1, m + 1, m + 1) a mask for `ITG`'s `cells`.
     """
-    before = pad(odds.cumsum(1), (0, 0, 1, 0))
-    after = pad(odds.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
-    inside = (before[:, None] - before[:, :, None]).clamp(min=0)
-    outside = before[:, :, None] + after[:, None]
-    gain = pad((inside.log1p() - outside.log1p()).cumsum(3), (1, 0))
+    before, after = around_fences(odds)
+    gain = _gains(before[:, None] - before[:, :, None], before[:, :, None] + after[:, None])
     fences = torch.arange(gain.shape[3], device=odds.device)
     ends = gain.masked_fill(fences > target_lengths[:, None, None, None], -torch.inf)
     best = (ends[..., 1:] - gain.cummin(3).values[..., :-1]).amax(3, keepdim=True)

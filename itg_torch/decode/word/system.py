@@ -66,6 +66,7 @@ class WordSystem:
         if self.settings.search.method == "tensor":
             results = iter(self._search_as_tensors(flat, run))
         else:
+            run.stays_on_cpu("every word decoder but the method 'tensor'")
             results = iter(map_all(self._search, flat, run.threads))
         return [joined([_spelt(part, *next(results)) for part in parts]) for parts in cut]
 

@@ -1,97 +1,185 @@
-"""The charts in Wu's form, against enumeration and against a recursion from their definition."""
+"""SITG, LITG and BLITG, against enumeration and against a recursion from their definition."""
 
 import itertools
 import math
-from functools import cache
+from functools import cache, partial
 
-import numpy as np
+import derivations
 import pytest
 import torch
-from conftest import DEVICE
-from enumeration import crosses
-from numpy.testing import assert_allclose
+from derivations import GRAMMARS, Listed, random_scores
+from enumeration import NEVER, crosses
+from torch.testing import assert_close
 
-from itg_torch import Tree
-from itg_torch.chart.labelled import heads, nonterminals, parsing, tensor
-from itg_torch.chart.labelled.parsing import Labelled
-from itg_torch.formats.brackets import limits
+from itg_torch import BLITG, ITG, LITG, SITG, Tree
+from itg_torch.chart.dependencies import dependencies
+from itg_torch.chart.labelled import cpu
+from itg_torch.chart.labelled.base import under_tic_tac_toe
+from itg_torch.chart.tree import Node
+from itg_torch.nn import ITGLoss
 
-KINDS = ["nonterminals", "pairs", "words"]
-
-
-def random_problem(kind, n, m, brackets=((), ()), beam=0.0, seed=0):
-    rng = np.random.default_rng(seed)
-    odds = np.exp(4 * rng.normal(size=(n, m)))
-    forest = parsing.forest_of(limits(n, brackets[0]), limits(m, brackets[1]), odds, beam, 60)
-    if kind == "nonterminals":
-        return Labelled(
-            forest, nonterminals.Rules(*map(rng.random, [(n + 1, m + 1, 2), (2, 2, 2, 2), 2]))
-        )
-    each = m + 1 if kind == "pairs" else 1
-    size = n * each + 1
-    of_leaf = np.minimum(
-        np.arange((n + 1) * (m + 1)).reshape(n + 1, -1) * each // (m + 1), size - 1
-    )
-    group = np.arange(size) * (kind == "words")
-    rules = heads.Rules(*map(rng.random, [(n + 1, m + 1), size, (4, group[-1] + 1, size), size]))
-    return Labelled(forest, rules, heads.Heads(np.arange(n + 1) * each, of_leaf, group))
+close = partial(assert_close, atol=1e-9, rtol=1e-9)
+every_grammar = pytest.mark.parametrize("grammar", GRAMMARS)
+FAST = ["cpu", "tensor"]
 
 
-def all_derivations(problem, n, m, brackets):
-    """Each as (the rules that it uses, its nodes in post-order)."""
-
-    @cache
-    def of(s, t, u, v):
-        found, box = [], ((s, t) if t > s else (0, 0), (u, v) if v > u else (0, 0))
-        if (s, u) == (t, v) or crosses((s, t), brackets[0]) or crosses((u, v), brackets[1]):
-            return found
-        if t - s < 2 and v - u < 2:
-            place, leaf = (s if t > s else n, u if v > u else m), [("leaf", *box)]
-            if problem.heads is None:
-                found += [(a, [("leaf", (*place, a))], leaf) for a in range(2)]
-            else:
-                found.append((problem.heads.of_leaf[place], [("leaf", place)], leaf))
-        for k, w, turn in itertools.product(range(s, t + 1), range(u, v + 1), range(2)):
-            boxes = ((s, k, w, v), (k, t, u, w)) if turn else ((s, k, u, w), (k, t, w, v))
-            for (b, one, left), (c, other, right) in (
-                () if (s, t, u, v) in boxes else itertools.product(of(*boxes[0]), of(*boxes[1]))
-            ):
-                nodes = [*left, *right, (("straight", "inverted")[turn], *box)]
-                if problem.heads is None:
-                    found += [
-                        (a, [*one, *other, ("binary", (a, turn, b, c))], nodes) for a in range(2)
-                    ]
-                    continue
-                for side, (head, modifier) in enumerate([(b, c), (c, b)]):
-                    if head < len(problem.heads.group) - 1 or t == s:
-                        rule = ("attach", (2 * turn + side, problem.heads.group[modifier], head))
-                        found.append((head, [*one, *other, rule, ("pick", modifier)], nodes))
-        return found
-
-    return [([*rules, ("root", label)], nodes) for label, rules, nodes in of(0, n, 0, m)]
+def tracked(scores):
+    return {name: values.clone().requires_grad_() for name, values in scores.items()}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+def as_tree(nodes):
+    rows = tuple(Node(rule, cell[:2], cell[2:]) for rule, cell, _ in nodes)
+    return Tree(rows, *nodes[-1][1][1::2], derived=True, labels=tuple(mark for *_, mark in nodes))
+
+
+def mask_of(words, brackets):
+    fences = range(words + 1)
+    return torch.tensor([[not crosses((s, t), brackets) for t in fences] for s in fences])
+
+
+@every_grammar
 @pytest.mark.parametrize(
-    ("n", "m", "brackets"),
-    [(1, 1, ((), ())), (2, 2, ((), ())), (3, 1, ([(1, 3)], ())), (1, 3, ((), [(0, 2)]))],
+    ("n", "m", "options"),
+    [
+        (1, 1, {}),
+        (2, 2, {}),
+        (2, 2, {"spans": False, "forbidden": 0.2}),
+        (2, 2, {"scale": 400}),
+        (3, 1, {"spans": False}),
+        (0, 3, {}),
+        (2, 0, {"spans": False}),
+    ],
 )
-def test_inside_counts_and_viterbi_match_enumeration(kind, n, m, brackets):
-    problem = random_problem(kind, n, m, brackets)
-    rules, every = problem.rules._asdict(), all_derivations(problem, n, m, brackets)
-    weights = np.array([math.prod(rules[name][place] for name, place in used) for used, _ in every])
-    wanted = {name: np.zeros_like(table) for name, table in rules.items()}
-    for (used, _), share in zip(every, weights / weights.sum(), strict=True):
-        for name, place in used:
-            wanted[name][place] += share
-    results = [parsing.expect(problem), parsing.expect(problem, hooks=False)]
-    for log_z, counts in results + tensor.expect([problem], DEVICE):
-        assert log_z == pytest.approx(math.log(weights.sum()), abs=1e-10)
-        for name, table in counts._asdict().items():
-            assert_allclose(table, wanted[name], atol=1e-10)
-    assert (
-        list(Tree.from_derivation(parsing.best_tree(problem)).nodes) == every[weights.argmax()][1]
+def test_every_result_matches_enumeration(grammar, n, m, options, backend):
+    scores = tracked(random_scores(grammar, n, m, **options))
+    dist, listed = GRAMMARS[grammar](**scores, backend=backend), Listed(grammar, **scores)
+    close(dist.log_partition, listed.log_partition)
+    for name, gradient in zip(
+        scores, torch.autograd.grad(dist.log_partition, [*scores.values()]), strict=True
+    ):
+        close(gradient, listed.expected(listed.counts[name]))
+    close(dist.marginals, listed.expected(listed.links))
+    close(dist.source_null_marginals, 1 - dist.marginals.sum(1))
+    close(dist.target_null_marginals, 1 - dist.marginals.sum(0))
+    rules = [listed.expected(listed.counts[name]).sum() for name in derivations.RULES]
+    close(dist.rule_marginals, torch.stack(rules))
+    close(dist.entropy(), torch.special.entr(listed.probabilities).sum())
+    close(dist.log_count, (listed.scores > NEVER).sum().double().log())
+    best = listed.scores.topk(3)
+    close(dist.max, best.values[0])
+    close(dist.kmax(3), best.values)
+    close(dist.argmax, listed.links[best.indices[0]])
+    same = (listed.links == dist.argmax).flatten(1).all(1)
+    close(dist.log_prob(dist.argmax), listed.scores[same].logsumexp(0) - listed.log_partition)
+    if best.values[0] > best.values[1] + 1e-9:
+        assert dist.trees == [as_tree(listed.nodes[best.indices[0]])]
+
+
+@every_grammar
+def test_cells_second_derivatives_and_divergences_match_enumeration(grammar, backend):
+    scores, others = (
+        tracked(random_scores(grammar, 2, 2, spans=False)),
+        random_scores(grammar, 2, 2),
     )
+    dist, listed = GRAMMARS[grammar](**scores, backend=backend), Listed(grammar, **scores)
+    cells = torch.zeros(3, 3, 3, 3, dtype=torch.float64).tolist()
+    for nodes, probability in zip(listed.nodes, listed.probabilities.tolist(), strict=True):
+        for _, (s, t, u, v), _ in nodes:
+            cells[s][t][u][v] += probability
+    close(dist.cell_marginals, torch.tensor(cells, dtype=torch.float64))
+    wanted = listed.expected(
+        listed.scores.log_softmax(0) - Listed(grammar, **others).scores.log_softmax(0)
+    )
+    found = dist.kl(GRAMMARS[grammar](**others, backend=backend))
+    close(found, wanted)
+    close(*(torch.autograd.grad(x, [*scores.values()]) for x in (found, wanted)))
+
+
+@cache
+def every_dependency(grammar, n, m, side):
+    trees = [as_tree(nodes) for _, nodes in derivations.every_derivation(grammar, n, m)]
+    heads = torch.tensor([dependencies(tree, side, tree.labels) for tree in trees])
+    return torch.nn.functional.one_hot(heads, (n, m)[side] + 1).double()
+
+
+@pytest.mark.parametrize("grammar", ["litg", "blitg"])
+@pytest.mark.parametrize(("n", "m", "scale"), [(2, 2, 1), (1, 3, 1), (3, 1, 1), (2, 2, 300)])
+def test_dependency_marginals_match_enumeration(grammar, n, m, scale, backend):
+    scores = tracked(random_scores(grammar, n, m, scale, spans=n == m))
+    dist, listed = GRAMMARS[grammar](**scores, backend=backend), Listed(grammar, **scores)
+    found = dist.source_dependency_marginals, dist.target_dependency_marginals
+    wanted = [listed.expected(every_dependency(grammar, n, m, side)) for side in range(2)]
+    close(found, wanted)
+    totals = (source.square().sum() + target.square().sum() for source, target in (found, wanted))
+    close(*(torch.autograd.grad(total, [*scores.values()]) for total in totals))
+
+
+@every_grammar
+def test_samples_follow_the_distribution(grammar):
+    scores = random_scores(grammar, 2, 2)
+    scores["link"] += 3
+    dist = GRAMMARS[grammar](**scores)
+    alignments, counts = dist.sample((4000,)).unique(dim=0, return_counts=True)
+    assert len(alignments) >= 3
+    assert_close(counts.double() / 4000, dist.log_prob(alignments).exp(), atol=0.03, rtol=0)
+
+
+@every_grammar
+def test_padding_is_ignored_whatever_it_holds(grammar, backend):
+    sizes = [(3, 3), (1, 2), (0, 0), (2, 0), (0, 1)]
+    alone = [random_scores(grammar, *size) for size in sizes]
+    padded = {k: torch.nan * v for k, v in random_scores(grammar, 3, 3, batch=(5,)).items()}
+    for number, scores in enumerate(alone):
+        for name, values in scores.items():
+            axes = [torch.arange(size) for size in values.shape]
+            for axis in axes[: {"root": 2, "straight": 2, "inverted": 2}.get(name, 0)]:
+                if grammar != "sitg":
+                    axis[-1] = 3  # no word
+            padded[name][number][torch.meshgrid(*axes, indexing="ij")] = values
+    n, m = zip(*sizes, strict=True)
+    padded = tracked(padded)
+    batch = GRAMMARS[grammar](**padded, source_lengths=n, target_lengths=m, backend=backend)
+    names = ["marginals", "argmax"]
+    names += (
+        [] if grammar == "sitg" else ["source_dependency_marginals", "target_dependency_marginals"]
+    )
+    for number, scores in enumerate(alone):
+        dist = GRAMMARS[grammar](**scores)
+        close((batch.log_partition[number], batch.max[number]), (dist.log_partition, dist.max))
+        assert batch.trees[number] == dist.trees[0]
+        for name in names:
+            found, wanted = getattr(batch, name)[number], getattr(dist, name)
+            close(found[: len(wanted), : wanted.shape[1]], wanted)
+            close(found.sum(), wanted.sum())
+    assert batch.log_partition[2] == 0
+    gradients = torch.autograd.grad(batch.entropy().sum(), [*padded.values()])
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+@every_grammar
+def test_a_pair_with_no_derivation_has_no_links(grammar, backend):
+    link = random_scores(grammar, 2, 3)["link"].requires_grad_()
+    dist = GRAMMARS[grammar](link, NEVER, NEVER, backend=backend)
+    assert dist.log_partition == dist.max == dist.log_prob(torch.eye(2, 3)) == NEVER
+    assert not any(x.any() for x in (dist.marginals, dist.argmax, dist.sample(), dist.entropy()))
+    assert not torch.autograd.grad(dist.log_partition, link)[0].any()
+
+
+def test_links_that_are_no_alignment_have_no_probability():
+    dist = SITG(torch.zeros(4, 4, 1))
+    inside_out = torch.eye(4)[[1, 3, 0, 2]]
+    assert dist.log_prob(torch.stack([inside_out, torch.ones(4, 4)])).tolist() == [NEVER] * 2
+    assert SITG(torch.zeros(2, 2, 1), source_lengths=1).log_prob(torch.eye(2)) == NEVER
+
+
+def test_a_mask_of_brackets_keeps_what_the_tree_allows_where_itgs_cells_do_not(backend):
+    mask = mask_of(3, [(1, 3)])
+    dist = SITG(torch.zeros(3, 3, 1), NEVER, NEVER, source_spans=mask, backend=backend)
+    orders = list(itertools.permutations(range(3)))
+    allowed = [abs(b - c) == 1 for _, b, c in orders]
+    found = dist.log_prob(torch.eye(3)[torch.tensor(orders)]).exp()
+    assert_close(found, torch.tensor(allowed) / 4)
+    assert ITG(torch.zeros(3, 3), cells=mask[..., None, None]).log_prob(torch.eye(3)) == NEVER
 
 
 def kept_by_tic_tac_toe(odds, brackets, beam):
@@ -101,7 +189,7 @@ def kept_by_tic_tac_toe(odds, brackets, beam):
         [span for span in itertools.combinations(range(size + 1), 2) if not crosses(span, given)]
         for size, given in zip((n, m), brackets, strict=True)
     )
-    kept = {(0, n, 0, m)}
+    kept = set()
     for s, t in source:
         inside = odds[s:t].sum(0)
         outside = odds.sum(0) - inside
@@ -113,71 +201,157 @@ def kept_by_tic_tac_toe(odds, brackets, beam):
     return kept
 
 
-def total_by_definition(rules, head_of, brackets, kept):
-    """The papers' inside recursions, over spans with positions, with no forest and no hooks."""
-    n, m = (size - 1 for size in rules.leaf.shape[:2])
-    labels = len(rules.root)
-    nothing = torch.zeros(labels, dtype=torch.float64)
+def agree_with_the_recursion(grammar, scores, make, kept):
+    n, m = scores["link"].shape[:2]
 
-    @cache
-    def inside(s, t, u, v):
-        if (s, u) == (t, v) or crosses((s, t), brackets[0]) or crosses((u, v), brackets[1]):
-            return nothing
-        if s < t and u < v and (s, t, u, v) not in kept:
-            return nothing
-        total = nothing
-        if t - s < 2 and v - u < 2:
-            place = s if t > s else n, u if v > u else m
-            is_label = 1 if head_of is None else torch.arange(labels) == head_of.of_leaf[place]
-            total = rules.leaf[place] * is_label
-        for k, w, inverted in itertools.product(range(s, t + 1), range(u, v + 1), range(2)):
-            boxes = ((s, k, w, v), (k, t, u, w)) if inverted else ((s, k, u, w), (k, t, w, v))
-            if (s, t, u, v) in boxes:
-                continue
-            first, second = inside(*boxes[0]), inside(*boxes[1])
-            if first is nothing or second is nothing:
-                continue
-            if head_of is None:
-                total = total + rules.binary[:, inverted] @ second @ first
-                continue
-            for side, (head, modifier) in enumerate([(first, second), (second, first)]):
-                attach = rules.attach[2 * inverted + side, head_of.group]
-                total = total + head * ((modifier * rules.pick) @ attach)
-        may_head = head_of is None or s == t or torch.arange(labels) < labels - 1  # not ε
-        return total * may_head
+    def is_kept(cell):
+        return cell in kept or cell == (0, n, 0, m) or cell[0] == cell[1] or cell[2] == cell[3]
 
-    return inside(0, n, 0, m) @ rules.root
+    wanted = derivations.log_partition(grammar, scores, is_kept)
+    results = []
+    for backend in ("reference", *FAST):
+        dist = make(backend=backend)
+        close(dist.log_partition, wanted)
+        results.append((dist.marginals, dist.rule_marginals, dist.max, dist.argmax))
+        close(results[0], results[-1])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_pruned_and_bracketed_charts_match_a_recursion_from_the_definition(kind):
-    shapes = [
-        (5, 6, ((), ()), 1e-2),
-        (4, 4, ((), ()), 0),
-        (8, 3, ([(0, 3), (4, 7)], [(1, 3)]), 0.01),
-    ]
-    problems = [random_problem(kind, *shape, seed=seed) for seed, shape in enumerate(shapes)]
-    batched = tensor.expect(problems, DEVICE)
-    for seed, (problem, (n, m, brackets, beam)) in enumerate(zip(problems, shapes, strict=True)):
-        odds = np.exp(4 * np.random.default_rng(seed).normal(size=(n, m)))
-        rules = problem.rules._make(torch.tensor(x, requires_grad=True) for x in problem.rules)
-        kept = kept_by_tic_tac_toe(odds, brackets, beam)
-        wanted = total_by_definition(rules, problem.heads, brackets, kept).log()
-        wanted.backward()
-        for log_z, counts in (*(parsing.expect(problem, x) for x in (True, False)), batched[seed]):
-            assert log_z == pytest.approx(wanted.item(), abs=1e-9)
-            for table, rule in zip(counts, rules, strict=True):
-                assert_allclose(table, (rule * rule.grad).detach(), atol=1e-9)
+@every_grammar
+@pytest.mark.parametrize(
+    ("n", "m", "brackets"), [(4, 5, ((), ())), (7, 3, ([(0, 3), (4, 7)], [(1, 3)]))]
+)
+def test_tic_tac_toe_pruning_and_brackets_match_the_recursion(grammar, n, m, brackets):
+    scores = random_scores(grammar, n, m, spans=False, forbidden=0.2)
+    scores["source_spans"] = mask_of(n, brackets[0]).double().log()
+    scores["target_spans"] = mask_of(m, brackets[1]).double().log()
+    odds = (4 * torch.randn(n, m, dtype=torch.float64)).exp()
 
+    def make(backend):
+        return under_tic_tac_toe(GRAMMARS[grammar](**scores, backend=backend), odds[None], 0.01)
 
-def test_full_brackets_leave_a_forest_of_size_n_m_that_stays_in_range():
-    n, m = 150, 120
-    brackets = [(i, n) for i in range(n)], [(0, j) for j in range(m)]
-    problem = random_problem("nonterminals", n, m, brackets)
-    assert len(problem.forest.cell) == 4 * n * m - 1
-    assert len(problem.forest.edge) < 18 * 4 * n * m
-    log_z, counts = parsing.expect(
-        problem._replace(rules=problem.rules._replace(leaf=1e-9 * problem.rules.leaf))
+    agree_with_the_recursion(
+        grammar, scores, make, kept_by_tic_tac_toe(odds.numpy(), brackets, 0.01)
     )
-    assert log_z < -2000
-    assert_allclose(counts.leaf[:-1].sum((1, 2)), 1)
+
+
+@every_grammar
+def test_a_beam_is_exact_for_the_cells_that_it_keeps(grammar):
+    scores = random_scores(grammar, 4, 4)
+    make = partial(GRAMMARS[grammar], **scores, beam=2)
+    cells = {tuple(cell) for cell in make().cell_marginals.nonzero().tolist()}
+    for s, t in itertools.combinations(range(5), 2):
+        least = 2 if t - s == 1 else 1  # leaves are kept besides
+        assert sum(c[:2] == (s, t) and c[3] - c[2] >= least for c in cells - {(0, 4, 0, 4)}) <= 2
+    agree_with_the_recursion(grammar, scores, make, cells)
+    whole = make(beam=None)
+    assert make().log_partition < make(beam=5).log_partition < whole.log_partition
+    close(make(beam=10).marginals, whole.marginals)
+    close(make().kl(whole), whole.log_partition - make().log_partition)
+    assert whole.kl(make()) == torch.inf
+
+
+def test_a_beam_finds_a_planted_alignment_with_unaligned_words():
+    n, m = 20, 22
+    partners = [1, 0, 2, 4, 7, 6, 5, 8, None, 9, 16, 17, 18, 10, 11, None, 13, 14, 20, 19]
+    planted = torch.tensor([[j == partner for j in range(m)] for partner in partners]).double()
+    link = (torch.randn(n, m) - 6 + 14 * planted)[..., None]
+    close(SITG(link, beam=3).argmax, planted)
+
+
+def test_a_beam_that_holds_no_derivation_is_widened():
+    link = torch.stack(
+        [9 * torch.eye(4), torch.zeros(4, 4).masked_fill(torch.eye(4).flip(0) == 0, NEVER)], 2
+    )
+    rules = torch.full((2, 2, 2), NEVER)
+    rules[0, 0, 0] = rules[1, 1, 1] = 0
+    root = torch.tensor([NEVER, 0])
+    dist = SITG(link, NEVER, NEVER, straight=rules, inverted=rules, root=root, beam=1)
+    assert_close(dist.marginals, torch.eye(4).flip(0))
+
+
+@every_grammar
+@pytest.mark.parametrize("gold", [[[1, 0], [0, 1]], [[1, 1], [0, 0]]])
+def test_the_loss_is_of_the_alignments_with_most_sure_links(grammar, gold):
+    scores, sure = tracked(random_scores(grammar, 2, 2)), torch.tensor(gold).double()
+    listed = Listed(grammar, **scores)
+    hits = (
+        (listed.links * sure).sum((1, 2)).masked_fill((listed.links > sure).flatten(1).any(1), -1)
+    )
+    wanted = listed.log_partition - listed.scores[hits == hits.max()].logsumexp(0)
+    found = ITGLoss()(GRAMMARS[grammar](**scores), sure)
+    close(found, wanted)
+    close(*(torch.autograd.grad(x, [*scores.values()]) for x in (found, wanted)))
+    assert 0 < ITGLoss()(GRAMMARS[grammar](**scores, beam=1), sure) < torch.inf
+
+
+def test_the_loss_of_an_order_that_no_itg_has():
+    dist, sure = BLITG(torch.randn(4, 4, dtype=torch.float64)), torch.eye(4)[[1, 3, 0, 2]]
+    parts = sure * (1 - torch.eye(4))[..., None]
+    close(ITGLoss()(dist, sure), -dist.log_prob(parts).logsumexp(0))
+
+
+@pytest.mark.parametrize("backend", FAST)
+def test_full_brackets_leave_a_chart_of_size_n_m_that_stays_in_range(backend):
+    n, m = 110, 90
+    source = mask_of(n, [(i, n) for i in range(n)])
+    target = mask_of(m, [(0, j) for j in range(m)])
+    link = 20 * torch.randn(n, m, 1, dtype=torch.float64)
+    dist = SITG(
+        link,
+        -30.0,
+        -30.0,
+        source_spans=source,
+        target_spans=target,
+        backend=backend,
+        max_memory=10**8,
+    )
+    close(dist.marginals.sum(1) + dist.source_null_marginals, torch.ones(n, dtype=torch.float64))
+    assert 0 < dist.log_partition - dist.max < 3.2 * (n + m)
+
+
+@every_grammar
+@pytest.mark.parametrize("scale", [1, 30])
+def test_float32_stays_near_float64(grammar, scale):
+    scores = random_scores(grammar, 5, 4, scale)
+    found = GRAMMARS[grammar](**scores, dtype=torch.float32, backend="tensor")
+    wanted = GRAMMARS[grammar](**scores)
+    assert_close(found.marginals, wanted.marginals, atol=1e-3, rtol=0)
+    assert_close(found.log_partition, wanted.log_partition, atol=1e-4, rtol=1e-5)
+
+
+def test_the_kernels_plain_form_gives_what_hooks_do():
+    dist = BLITG(**random_scores("blitg", 4, 3))
+    pair = cpu.Batch(dist._flat, dist._problem).pair(0, 4, 3)
+    close(cpu.expect(pair, math.inf, hooks=False), cpu.expect(pair, math.inf))
+
+
+@pytest.mark.parametrize("backend", FAST)
+def test_a_batch_is_cut_to_the_memory_and_a_pair_that_cannot_fit_is_refused(backend):
+    link = torch.randn(9, 4, 4, dtype=torch.float64)
+    close(LITG(link, backend=backend, max_memory=10**6).marginals, LITG(link).marginals)
+    with pytest.raises(MemoryError, match=r"120 x 120 words needs .* beam"):
+        SITG(torch.zeros(120, 120, 1), backend=backend).log_partition.item()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"link": torch.zeros(2, 3)}, r"\(\*batch, n, m, K\)"),
+        ({"straight": torch.zeros(3, 3, 3)}, "straight has shape"),
+        ({"root": torch.tensor([0, math.nan])}, "root holds NaN"),
+        ({"source_spans": [[True]]}, "source_spans must be a tensor"),
+        ({"target_lengths": 4}, "between 0 and 3"),
+        ({"beam": 0}, "beam is 0"),
+        ({"backend": "triton"}, "no Triton kernels"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        SITG(**{"link": torch.zeros(2, 3, 2)} | arguments)
+
+
+@every_grammar
+def test_a_batch_of_no_pairs(grammar, backend):
+    dist = GRAMMARS[grammar](**random_scores(grammar, 2, 3, batch=(0,)), backend=backend, beam=2)
+    assert dist.marginals.shape == dist.argmax.shape == dist.sample().shape == (0, 2, 3)
+    assert dist.entropy().shape == dist.log_prob(dist.argmax).shape == (0,)
