@@ -5,7 +5,6 @@ second is one more inside-outside pass, and the third and later come from the re
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -88,7 +87,7 @@ class Derivatives:
         if is_tracked(flat) and not is_transformed():  # `torch.func` refuses to run in a checkpoint
             log_z = self._reference(flat, problem)
             return log_z, torch.autograd.grad(log_z.sum(), flat, create_graph=True)[0]
-        log_z, pull_back = torch.func.vjp(partial(self._reference, problem=problem), flat)[:2]
+        log_z, pull_back = torch.func.vjp(lambda x: self._reference(x, problem), flat)[:2]
         return log_z, pull_back(torch.ones_like(log_z))[0]
 
     def _reference_chunks(self, flat: Tensor, problem: Any, order: int) -> list[slice]:

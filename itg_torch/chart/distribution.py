@@ -1,6 +1,6 @@
 """The ITG distribution over alignments."""
 
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -49,7 +49,7 @@ class ITG(ChartDistribution):
         validate_args: False skips the checks that read values, and so wait for a GPU.
     """
 
-    _operators = operators
+    _operators: ClassVar[Any] = operators
 
     def __init__(
         self,

@@ -16,6 +16,10 @@ def build(
         tuple[str, str] | None, Option(metavar="SRC REF", help="Text to tune the weights on.")
     ] = None,
     config: options.Config = None,
+    phrases: Annotated[
+        str | None,
+        Option(metavar="FROM", help="links (the default), trees, or both. Overrides the config."),
+    ] = None,
     chunker: options.Chunker = None,
     chunked: options.Chunked = False,
     encoding: options.Encoding = None,
@@ -27,15 +31,17 @@ def build(
     pairs = options.read_token_pairs(source, target, joint, chunked, encoding)
     held_out = options.read_token_pairs(*dev, None, chunked, encoding) if dev else []
 
-    from itg_torch.pipeline.translator import Translator
+    from itg_torch.pipeline.translator import Translator, settings_of
     from itg_torch.runtime import checkpoints
 
+    changes = {} if phrases is None else {"model": {"phrases": phrases}}
+    settings = settings_of(config, **changes).model_dump()
     folder = checkpoints.folder_for(save)
     with terminal.progress(quiet) as progress:
         Translator.build(
             pairs,
             held_out,
-            config,
+            settings,
             chunker=chunker,
             steps=folder,
             threads=threads,

@@ -46,13 +46,14 @@ def extract(
     from itg_torch.pipeline.bracketing import Brackets
 
     with terminal.progress(quiet) as progress:
+        run = inputs.make_run(threads, device, progress)
         if links is not None:
+            run.stays_on_cpu("taking phrases from links")
             given = zip(
                 pairs, options.read_links_for(pairs, links, source, 0, encoding), strict=True
             )
             text = link_text((*pair, marked.possible, None) for pair, marked in given)
         else:
-            run = inputs.make_run(threads, device, progress)
             brackets = Brackets(source_brackets, target_brackets, encoding)
             ways = [brackets, Brackets()] if combine and brackets.given else [brackets]
             results = chain.from_iterable(

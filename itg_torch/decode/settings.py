@@ -1,8 +1,8 @@
 """The shapes of systems' settings. `configs/word-itg.toml` and `phrase.toml` have the values."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from itg_torch.decode.phrase.model import FEATURES
 from itg_torch.formats.reorderings import MAX_TAGS
@@ -54,6 +54,7 @@ class PhraseModelSettings(Section):
     classes: Annotated[int, Field(ge=1, le=1000)]
     class_order: Annotated[int, Field(ge=0, le=20)]
     templates: bool
+    phrases: Literal["links", "trees", "both"] = "links"  # a stored system leaves that out
 
 
 class BeamSettings(Section):
@@ -100,3 +101,12 @@ class PhraseSystemSettings(Section):
             if FEATURES.get(name) != len(values):
                 raise ValueError(f"there is no feature {name!r} of {len(values)} values")
         return weights
+
+    @model_validator(mode="after")
+    def _trees_fit(self) -> Self:
+        is_reordered = self.lattice.level != "none" and self.lattice.phrases != "original"
+        if is_reordered and self.model.phrases != "links":
+            raise ValueError(
+                "phrases from trees keep the source's order, so set lattice.phrases to 'original'"
+            )
+        return self

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from itg_torch.chart import host
 from itg_torch.chart.pruned.buckets import buckets
 from itg_torch.models.directional_kernel import BACK, END, FAR, START, Direction, Jumps
 
@@ -35,8 +36,8 @@ class _Bucket(NamedTuple):
     null_ratios: Tensor  # (batch, m)
 
     def write(self, values: Tensor, by_cell: np.ndarray) -> None:
-        real = (self.is_generated[:, :, None] & self.is_given[:, None, :]).cpu().numpy()
-        by_cell[self.cells[real]] = values.detach().cpu().numpy()[real]
+        real = host.read(self.is_generated[:, :, None] & self.is_given[:, None, :])
+        by_cell[self.cells[real]] = host.read(values.detach())[real]
 
 
 def _padded(batch: Direction, device: str) -> Iterator[_Bucket]:
@@ -49,9 +50,7 @@ def _padded(batch: Direction, device: str) -> Iterator[_Bucket]:
         cells = batch.cells[pairs, None, None] + within
         ratios = batch.ratios[cells] * is_given[:, None, :]
         arrays = (is_given, is_generated, ratios, batch.null_ratios[generated])
-        yield _Bucket(
-            pairs, given, generated, cells, *(torch.tensor(x, device=device) for x in arrays)
-        )
+        yield _Bucket(pairs, given, generated, cells, *(host.send(x, device) for x in arrays))
 
 
 def model1(
@@ -62,7 +61,7 @@ def model1(
         links = bucket.ratios * (1 - null) / bucket.is_given.sum(1)[:, None, None]
         total = links.sum(2) + null * bucket.null_ratios
         bucket.write(links / total[..., None], posterior)
-        log_ratio[bucket.pairs] += (total.log() * bucket.is_generated).sum(1).cpu().numpy()
+        log_ratio[bucket.pairs] += host.read((total.log() * bucket.is_generated).sum(1))
 
 
 def hmm_log_ratio(
@@ -135,7 +134,7 @@ def hmm(
     """As `models.directional_kernel.hmm`."""
 
     def on_device(array: np.ndarray) -> Tensor:
-        return torch.tensor(array, dtype=torch.float64, device=device)
+        return host.send(array.astype(np.float64), device)
 
     for bucket in _padded(batch, device):
         given, generated = given_classes[bucket.given], generated_classes[bucket.generated]
@@ -150,11 +149,11 @@ def hmm(
         total = hmm_log_ratio(*weights, bucket.is_given, bucket.is_generated)  # type: ignore[call-arg]
         gradients = torch.autograd.grad(total.sum(), weights, materialize_grads=True)
         links, *rest = (weight.detach() * s for weight, s in zip(weights, gradients, strict=True))
-        nulls, by_jump, by_end, stays, _ = (x.cpu().numpy() for x in rest)
+        nulls, by_jump, by_end, stays, _ = map(host.read, rest)
         bucket.write(links, posterior)
-        log_ratio[bucket.pairs] += total.detach().cpu().numpy()
-        words = bucket.is_generated.cpu().numpy()
+        log_ratio[bucket.pairs] += host.read(total.detach())
+        words = host.read(bucket.is_generated)
         np.add.at(counts.jump, generated, by_jump)
         np.add.at(counts.jump, ends, by_end)
         np.add.at(counts.null, generated, np.stack([nulls, words], -1))
-        np.add.at(counts.stay, given, np.stack([stays, -gradients[-1].cpu().numpy()], -1))
+        np.add.at(counts.stay, given, np.stack([stays, -host.read(gradients[-1])], -1))

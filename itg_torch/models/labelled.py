@@ -72,6 +72,11 @@ class LabelledGrammar(Sitg):
     def tally(self, pairs: Pairs, counts: Tables) -> dict[str, Entries]:
         """Where their expected counts belong in the tables."""
 
+    @property
+    def unpruned_length(self) -> int:
+        """As a `wus_form.Job`'s."""
+        return 0
+
     @cached_property
     def tables(self) -> dict[str, Table]:
         return {k: Table(v) for k, v in self.parameters.items() if isinstance(v, csr_array)}
@@ -106,10 +111,11 @@ class LabelledGrammar(Sitg):
             device,
             wants_counts=True,
             wants_trees=best,
+            unpruned_length=self.unpruned_length,
         )
         log_z = np.full(batch.size, -np.inf)
         marginals = np.zeros(len(odds), np.float32)
-        trees = {}
+        trees: dict[int, np.ndarray] = {}
         entries = defaultdict(list)
         for bucket, totals, counts, found in wus_form.parse(batch, job):
             assert totals is not None

@@ -224,7 +224,8 @@ class Blitg(_Lexicalised):
         yield Unary("S", _ANY, np.delete(root, heads).sum())
         yield from (Unary("S", names[head], root[head]) for head in heads)
         _, attach, stop, _ = self._any_head
-        yield from (_binary(rule, _ANY, _ANY, attach[rule].sum()) for rule in range(_STOP))
+        for inverted, weight in enumerate(attach.reshape(2, -1).sum(1)):
+            yield Binary(_ANY, inverted, _ANY, _ANY, weight)
         yield Unary(_ANY, "*/*", float(stop))
         for head in heads:
             attach, stop = (x[0] for x in self._own_rules(head[None], np.arange(len(tokens))))

@@ -39,6 +39,7 @@ from itg_torch.models.vocabulary import normalise
 from itg_torch.runtime.errors import counted
 
 _KINDS = ("linked", "source_only", "target_only")
+_UNPRUNED_LENGTH = 15
 
 
 def names_in(rules: Sequence[Rule]) -> list[str]:
@@ -72,6 +73,11 @@ class NonterminalGrammar(LabelledGrammar):
         """That of the table of word pairs, which only a grammar with such rules has."""
         source, target = (len(side.words) + 1 for side in self.lexicon.vocabularies)
         return len(self.settings.grammar.names), source * target
+
+    @property
+    def unpruned_length(self) -> int:
+        """Pruning goes by the lexicon, which a person's word pairs may contradict."""
+        return _UNPRUNED_LENGTH if "pairs" in self.tables else 0
 
     def _pair_column(self, source: Any, target: Any) -> Any:
         return np.asarray(source, np.int64) * (len(self.lexicon.vocabularies[1].words) + 1) + target

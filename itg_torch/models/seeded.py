@@ -33,7 +33,9 @@ class SeededItg(Hmm):
         posterior = (links[0] + links[1]) * np.float32(0.5)
         score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
         parses = parse_guided(batch.shapes, posterior, score, itg.search(), device=device)
-        exact = self.exact and self.exact.remark(batch.shapes, score, itg.search(), parses.marks)
+        exact = self.exact and self.exact.remark(
+            batch.shapes, score, itg.search(), parses.marks, device
+        )
         bracketed = any(side.limits is not None for side in batch.sides)
         trees = self._follow_brackets(batch, score, parses.marks, device) if bracketed else None
         weights = attachment.Weights(**dict(self.settings.attachment))
@@ -65,7 +67,7 @@ class SeededItg(Hmm):
         job = wus_form.Job(
             "SITG", weigh, odds, *limits, device, wants_counts=False, wants_trees=True
         )
-        trees = {}
+        trees: dict[int, np.ndarray] = {}
         for parsed in wus_form.parse(batch, job):
             trees |= parsed.trees
         wus_form.mark_leaves(trees, batch.shapes, marks)

@@ -169,7 +169,9 @@ class Sitg(Stage):
         if self.exact is None:
             return Decoded(parses.marks, parses.marginals, scores)
         rules = self.rule_scores(batch)
-        exact = self.exact.remark(batch.shapes, rules.odds, self._search(rules), parses.marks)
+        exact = self.exact.remark(
+            batch.shapes, rules.odds, self._search(rules), parses.marks, device
+        )
         return Decoded(parses.marks, parses.marginals, scores, exact)
 
 

@@ -30,15 +30,14 @@ class Job(NamedTuple):
     device: str | None
     wants_counts: bool
     wants_trees: bool
+    unpruned_length: int = 0  # a pair up to so long, left no parse by pruning, is parsed without
 
 
 class Parsed(NamedTuple):
     bucket: Bucket
     log_z: np.ndarray | None  # (pairs,), -inf where there is no parse
     counts: Tables | None
-    trees: dict[
-        int, np.ndarray
-    ]  # by pair: (nodes, 6) in post-order, with [0, 0) if a span is empty
+    trees: dict[int, np.ndarray]  # by pair: (nodes, 6) in post-order; an empty span is [0, 0)
 
 
 def _spans(side: Side, pairs: np.ndarray) -> np.ndarray:
@@ -115,7 +114,13 @@ def parse(batch: Batch, job: Job) -> Iterator[Parsed]:
     source, target = map(_span_counts, batch.sides)
     short = np.flatnonzero(source * target <= (job.length * (job.length + 1) // 2) ** 2)
     for bucket in padded_buckets(batch.shapes, short, _BUCKET_CELLS):
-        yield from _within_memory(batch, bucket, job)
+        for parsed in _within_memory(batch, bucket, job):
+            yield parsed
+            if job.beam and parsed.log_z is not None:
+                is_short = parsed.bucket.lengths.max(1) <= job.unpruned_length
+                if len(lost := parsed.bucket.pairs[is_short & (parsed.log_z == -np.inf)]):
+                    again = Bucket.of(batch.shapes, lost)
+                    yield from _within_memory(batch, again, job._replace(beam=0.0))
 
 
 def mark_leaves(trees: dict[int, np.ndarray], shapes: np.ndarray, marks: np.ndarray) -> None:

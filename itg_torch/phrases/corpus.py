@@ -19,7 +19,8 @@ class LinkedText(NamedTuple):
 
     words: list[str]
     corpus: Linked
-    spans: np.ndarray | None  # (spans, 5) pair, s, t, u, v; None for all that the links allow
+    spans: np.ndarray  # (spans, 5) pair, s, t, u, v of the phrases that trees give
+    by_links: bool  # whether all that the links allow are phrases too
 
     @property
     def pad(self) -> int:
@@ -63,7 +64,7 @@ def link_text(
         np.array(links, np.int64).reshape(-1, 2),
         np.array(offsets),
     )
-    return LinkedText(words, corpus, np.array(spans).reshape(-1, 5) if has_trees else None)
+    return LinkedText(words, corpus, np.array(spans).reshape(-1, 5), not has_trees)
 
 
 def word_counts(text: LinkedText) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -67,10 +67,10 @@ class _Parts:
 
 
 def _spans(text: LinkedText, longest: int) -> Iterator[np.ndarray]:
-    if text.spans is not None:
-        widths = text.spans[:, [T, V]] - text.spans[:, [S, U]]
-        spans = text.spans[(widths.min(1) > 0) & (widths.max(1) <= longest)]
-        yield from np.split(spans, range(PART_ROWS, len(spans), PART_ROWS))
+    widths = text.spans[:, [T, V]] - text.spans[:, [S, U]]
+    spans = text.spans[(widths.min(1) > 0) & (widths.max(1) <= longest)]
+    yield from (spans[first : first + PART_ROWS] for first in range(0, len(spans), PART_ROWS))
+    if not text.by_links:
         return
     offsets = text.corpus.target_offsets
     cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], max(PART_ROWS // 50, 1)))

@@ -36,7 +36,7 @@ class Templates:
         corpus = text.corpus._replace(
             source=classes[0][text.corpus.source], target=classes[1][text.corpus.target]
         )
-        parts = extract(LinkedText([*map(str, range(size)), BARS], corpus, text.spans), longest)
+        parts = extract(text._replace(words=[*map(str, range(size)), BARS], corpus=corpus), longest)
         table = PhraseTable.of(
             (part.where(part.counts[:, PAIR_COUNT] >= _LEAST_COUNT) for part in parts), _LIMIT
         )

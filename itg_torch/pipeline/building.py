@@ -59,16 +59,19 @@ def phrase_system(
     run: Run,
     checkpoints: Checkpoints,
 ) -> tuple[PhraseSystem, Reorderer | None]:
+    phrases, lattice = settings.model.phrases, settings.lattice
+
     def links() -> Contents:
-        text, certainty = reordering.linked(align(pairs, run))
-        return {"words": text.words, "certainty": certainty, **text.corpus._asdict()}
+        text, certainty = reordering.linked(align(pairs, run), trees=phrases != "links")
+        found = {"words": text.words, "certainty": certainty, "spans": text.spans}
+        return found | text.corpus._asdict()
 
     def models() -> Contents:
         stored = checkpoints.remember("links", links)
-        lattice = settings.lattice
         reorderer = None
         corpus = Linked(*(stored[name] for name in Linked._fields))
-        original = LinkedText(stored["words"], corpus, None)
+        spans = np.zeros((0, 5), np.int64) if phrases == "links" else stored["spans"]
+        original = LinkedText(stored["words"], corpus, spans, phrases != "trees")
         if lattice.level != "none":
             precise = with_links(corpus, stored["certainty"] > lattice.link_probability)
             reorderer, order = reordering.learn(

@@ -61,7 +61,6 @@ def load(shape: type[Shape], defaults: str, config: Config, **changes: Any) -> S
         first = error.errors()[0]
         where = "config" if config is None or isinstance(config, Mapping) else os.fspath(config)
         cause = "there is no such setting" if first["type"] == "extra_forbidden" else first["msg"]
-        key = quote(".".join(map(str, first["loc"])))
-        raise InputError(
-            f"{where}: {key}: {cause}. configs/{defaults}.toml lists the settings."
-        ) from None
+        if first["loc"]:
+            where += f": {quote('.'.join(map(str, first['loc'])))}"
+        raise InputError(f"{where}: {cause}. configs/{defaults}.toml lists the settings.") from None

@@ -20,14 +20,14 @@ from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike
 
 
-def linked(alignments: Iterable[Alignment]) -> tuple[LinkedText, np.ndarray]:
+def linked(alignments: Iterable[Alignment], trees: bool = False) -> tuple[LinkedText, np.ndarray]:
     """The text with its links, and each link's probability, or 0 if it is not in the tree."""
     certainty: list[float] = []
 
     def rows() -> Iterable[tuple]:
         for result in alignments:
             certainty.extend(map(float.__mul__, result.probabilities, result._in_tree))
-            yield result.source, result.target, result.links, None
+            yield result.source, result.target, result.links, result.tree if trees else None
 
     return link_text(rows()), np.array(certainty, np.float32)
 

@@ -79,7 +79,7 @@ class Translator:
             return cls(building.word_system(settings, text, held_out, run))
         loaded = load_for([source for source, _ in text + held_out], chunker) if reorders else None
         given = chain(
-            (__version__, settings.model_dump(), len(held_out)),
+            (__version__, settings.model_dump(exclude_defaults=True), len(held_out)),
             (loaded.tags.transitions, loaded.chunks.transitions) if loaded else (),
             ((list(a), list(b), getattr(a, "__dict__", 0)) for a, b in held_out + text),
         )
@@ -126,7 +126,8 @@ class Translator:
             parts = building.state_of(system.model, self._reorderer)
         else:
             parts = archive.from_states(table=system.table, lm=system.language)
-        packing.save(path, _KIND, {"settings": system.settings.model_dump(), **parts})
+        settings = system.settings.model_dump(exclude_defaults=True)
+        packing.save(path, _KIND, {"settings": settings, **parts})
 
     def translate(
         self,

@@ -1,27 +1,35 @@
 """A* alignment (Zhang and Gildea 2006a, section 3).
 
 The paper needs log-scores of at most 0; `search.duals` makes them so. A greedy alignment gives a
-first bound, and the estimates `dual` and `order` are not in the paper.
+first bound. The estimates `dual` and `order` are not in the paper. With them, weighted searches
+(Pohl 1970) tighten that bound before the exact one.
 """
 
+import sys
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned.buckets import buckets
 from itg_torch.chart.shift_reduce import UNALIGNED
 from itg_torch.chart.tree import Tree
 from itg_torch.chart.vector_semirings import Tropical
 from itg_torch.runtime.errors import InputError, SearchBudgetError
+from itg_torch.runtime.threads import available_cores, ordered_map
 from itg_torch.search import astar_kernel as kernel
-from itg_torch.search.astar_kernel import Reduced
-from itg_torch.search.chains import Chains, new_chains
-from itg_torch.search.duals import WITH_DUALS, directions, duals_of
+from itg_torch.search.arguments import MAX_WORDS, on_host, pairs_of
+from itg_torch.search.astar_kernel import Estimate, Reduced
+from itg_torch.search.chains import new_chains
+from itg_torch.search.duals import WITH_DUALS, Duals, directions, duals_of
 
-MAX_WORDS = 400  # a side: the estimates can take 8 n m (n + m) bytes
 MAX_ITEMS = 2_000_000
-_NO_CHAINS = (Chains(np.empty((0, 0)), np.empty((0, 0))),) * 2
+_GREED = 0.5, 0.15  # in nats a word, of the weighted searches
+_BUCKET_CELLS = 1 << 16  # of the link matrices whose estimates are computed at once
+Estimates = tuple[Estimate, Estimate]  # by source and by target words
 
 
 @dataclass(frozen=True)
@@ -33,17 +41,6 @@ class Best:
     popped: int  # items taken off the agenda
     exact: bool
     tree: Tree
-
-
-def _numbers(name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
-    if hasattr(value, "detach"):
-        value = value.detach().cpu().double().numpy()
-    array = np.asarray(0.0 if value is None else value, np.float64)
-    if not (array < 1e100).all():
-        raise InputError(f"{name} holds NaN or +inf. Scores must be finite, or -inf to forbid.")
-    if array.ndim != 2 if shape is None else array.shape not in (shape, ()):
-        raise InputError(f"{name} has shape {array.shape}, but one pair needs {shape or '(n, m)'}.")
-    return np.where(array < -1e100, -np.inf, array) + np.zeros(shape or array.shape)
 
 
 def _score(scores: Reduced, partner: np.ndarray) -> float:
@@ -64,100 +61,171 @@ def _greedy(reduced: Reduced) -> np.ndarray:
     return np.where(marks.any(1), marks.argmax(1), UNALIGNED)
 
 
-def _chains(reduced: Reduced, floor: float) -> tuple[Chains, Chains]:
-    rules = max(reduced.straight, floor), max(reduced.inverted, floor)
+def _compiled_chains(scores: Reduced) -> Estimates:
+    rules = scores.straight, scores.inverted
     return (
-        new_chains(Tropical(), reduced.link, np.maximum(reduced.source_null, floor), rules),
-        new_chains(
-            Tropical(), reduced.link.T.copy(), np.maximum(reduced.target_null, floor), rules
-        ),
+        new_chains(Tropical(), scores.link, scores.source_null, rules),
+        new_chains(Tropical(), scores.link.T.copy(), scores.target_null, rules),
     )
+
+
+class _Job(NamedTuple):
+    number: int
+    scores: Reduced
+    duals: Duals  # that the estimates go with
+    greedy: np.ndarray
+    estimates: Estimates | None = None  # None leaves them to the thread that searches
+
+
+class _Found(NamedTuple):
+    score: float
+    partner: np.ndarray
+    popped: int
+    exact: bool
+
+
+class ExactSearch(NamedTuple):
+    """How to search."""
+
+    heuristic: str
+    max_items: int
+    allow_inexact: bool
+
+    def _prepare(self, number: int, scores: Reduced) -> _Job:
+        duals = duals_of(scores, optimal=True)
+        greedy = _greedy(duals.reduce(scores))
+        duals = duals if self.heuristic in WITH_DUALS else duals_of(scores, optimal=False)
+        return _Job(number, scores, duals, greedy)
+
+    def _jobs(self, pairs: Sequence[Reduced], device: str | None) -> Iterator[_Job]:
+        """Of the pairs with words on both sides, in batches by length."""
+        shapes = np.array([pair.link.shape for pair in pairs]).reshape(-1, 2)
+        numbers = np.flatnonzero(shapes.all(1))
+        longer = shapes[numbers].max(1)
+        for some in buckets(longer, longer, _BUCKET_CELLS):
+            jobs = (self._prepare(number, pairs[number]) for number in numbers[some].tolist())
+            if self.heuristic == "order" and device is None:
+                yield from jobs
+                continue
+            from itg_torch.search import estimates  # and with it torch
+
+            batch = list(jobs)
+            floored = [job.duals.floored(job.scores) for job in batch]
+            found = estimates.on_host(floored, self.heuristic, device or "cpu")
+            yield from (job._replace(estimates=x) for job, x in zip(batch, found, strict=True))
+
+    def _search(self, job: _Job) -> tuple[int, _Found]:
+        scores, duals = job.scores, job.duals
+        estimates = job.estimates or _compiled_chains(duals.floored(scores))
+        reduced = duals.reduce(scores)
+        shift = duals.node - duals.source.sum() - duals.target.sum() + 1e-13 * duals.floor
+        budget = min(self.max_items, 1 << 28)  # four roles of each item are numbered in 32 bits
+        nothing = np.full(len(job.greedy), UNALIGNED)
+        found = [(_score(scores, partner), partner) for partner in (nothing, job.greedy)]
+        for greed in (*(_GREED if self.heuristic in WITH_DUALS else ()), 0.0):
+            # What cannot beat those never enters the agenda. It would not have left it.
+            bound = max(score for score, _ in found) + shift
+            partner = nothing.copy()
+            exact, popped = kernel.search(reduced, *estimates, bound, greed, budget, partner)
+            found.append((_score(scores, partner), partner))
+        score, partner = max(found, key=lambda candidate: candidate[0])
+        return job.number, _Found(score, partner, popped, exact)
+
+    def solve(
+        self, pairs: Sequence[Reduced], device: str | None, threads: int
+    ) -> Generator[tuple[int, _Found], None, None]:
+        """Each pair's number and its best alignment within the budget, in any order."""
+        for number, scores in enumerate(pairs):
+            if not scores.link.size:
+                nothing = np.full(len(scores.link), UNALIGNED)
+                yield number, _Found(_score(scores, nothing), nothing, 0, True)
+        yield from ordered_map(self._search, self._jobs(pairs, device), threads)
+
+    def remark(
+        self,
+        shapes: np.ndarray,
+        score: np.ndarray,
+        search: guided_kernel.Search,
+        marks: np.ndarray,
+        device: str | None,
+    ) -> np.ndarray:
+        """Replace a pruned chart's trees with exact ones. Returns where the budget allowed that."""
+        exact = np.zeros(len(shapes), bool)
+        short = np.flatnonzero(shapes[:, 1:].max(1) <= MAX_WORDS)
+        rules = search.straight, search.inverted
+        pairs = [
+            Reduced(on_host(score[at : at + n * m]).reshape(n, m), np.zeros(n), np.zeros(m), *rules)
+            for at, n, m in shapes[short].tolist()
+        ]
+        for number, found in self.solve(pairs, device, 1):
+            first, n, m = shapes[short[number]]
+            if found.exact:
+                exact[short[number]] = True
+                rows = np.flatnonzero(found.partner >= 0)
+                marks[first : first + n * m] = 0
+                marks[first + rows * m + found.partner[rows]] = guided_kernel.IN_TREE
+        return exact
+
+
+def _device(link: Any) -> str | None:
+    """For the estimates, which need float64. None is the host."""
+    kind = getattr(getattr(link, "device", None), "type", "cpu")
+    return None if kind in ("cpu", "mps") else str(link.device)
 
 
 def astar(
     link: Any,
     source_null: Any = None,
     target_null: Any = None,
-    straight: float = 0.0,
-    inverted: float = 0.0,
+    straight: Any = 0.0,
+    inverted: Any = 0.0,
     heuristic: str = "ibm1sym",
     *,
+    source_lengths: Any = None,
+    target_lengths: Any = None,
     max_items: int = MAX_ITEMS,
     allow_inexact: bool = False,
-) -> Best:
-    """The best alignment of one pair, as `ITG(...).argmax` gives it, without the whole chart.
+) -> Any:
+    """The best alignments, as `ITG(...).argmax` gives them, without the whole chart.
+
+    The estimates are computed in batches on the device of `link`, and pairs are searched on
+    `torch.get_num_threads()` CPU threads.
 
     Args:
-        link: (n, m) tensor or array. The scores are those of `ITG`, of any sign.
-        source_null: (n,).
-        target_null: (m,).
-        straight: of each straight node.
-        inverted: of each inverted node.
+        link: (*batch, n, m) tensor or array. The scores are those of `ITG`, of any sign.
+        source_null: (*batch, n).
+        target_null: (*batch, m).
+        straight: (*batch,) of each straight node.
+        inverted: (*batch,) of each inverted node.
         heuristic: "uniform", "ibm1", "ibm1sym", "dual", or "order", the fastest on real text.
-        max_items: the budget, at about 170 bytes an item.
-        allow_inexact: at the budget, return a greedy alignment with `exact` False. Otherwise
-            SearchBudgetError is raised.
+        source_lengths: (*batch,) words before the padding.
+        target_lengths: (*batch,) likewise.
+        max_items: each pair's budget, at up to 250 bytes an item.
+        allow_inexact: at the budget, return the best alignment so far, with `exact` False.
+            Otherwise SearchBudgetError is raised.
+
+    Returns:
+        A `Best` for one pair. For a batch, a list of them with the batch flattened.
     """
-    ways = directions(heuristic)
-    links = _numbers("link", link, None)
-    n, m = links.shape
-    if max(n, m) > MAX_WORDS or max_items < 1:
-        raise InputError(f"astar takes up to {MAX_WORDS} words a side, and a positive max_items.")
-    scores = Reduced(
-        np.ascontiguousarray(links),
-        _numbers("source_null", source_null, (n,)),
-        _numbers("target_null", target_null, (m,)),
-        float(_numbers("straight", straight, ())),
-        float(_numbers("inverted", inverted, ())),
-    )
-    nothing = np.full(n, UNALIGNED)
-    exact = True
-    popped = 0
-    found = [(_score(scores, nothing), nothing)]
-    if n and m:
-        duals = duals_of(scores, optimal=True)
-        greedy = _greedy(duals.reduce(scores))
-        found.append((_score(scores, greedy), greedy))
-        duals = duals if heuristic in WITH_DUALS else duals_of(scores, optimal=False)
-        # What cannot beat these two never enters the agenda. It would not have left it.
-        bound = max(score for score, _ in found)
-        bound += duals.node - duals.source.sum() - duals.target.sum() + 1e-13 * duals.floor
-        reduced = duals.reduce(scores)
-        best = nothing.copy()
-        order = _chains(reduced, duals.floor) if heuristic == "order" else _NO_CHAINS
-        budget = min(max_items, 1 << 30)  # items are numbered in 32 bits
-        exact, popped = kernel.search(reduced, ways, order, duals.floor, bound, budget, best)
-        found.append((_score(scores, best), best))
-    if not exact and not allow_inexact:
-        raise SearchBudgetError(
-            f"A* needs more than {max_items:,} items for this pair of {n} x {m} words. Raise"
-            " max_items, use heuristic='order', or set allow_inexact=True."
-        )
-    score, partner = max(found, key=lambda candidate: candidate[0])
-    chosen = [(i, j) for i, j in enumerate(partner.tolist()) if j >= 0]
-    return Best(score, chosen, popped, exact, Tree.from_links(chosen, n, m))
-
-
-class ExactSearch(NamedTuple):
-    """How an aligner is to replace its pruned chart's best trees by A*'s."""
-
-    heuristic: str
-    max_items: int
-    allow_inexact: bool
-
-    def remark(
-        self, shapes: np.ndarray, score: np.ndarray, search: guided_kernel.Search, marks: np.ndarray
-    ) -> np.ndarray:
-        """Mark each pair's exact tree, where it is found in the budget. Returns where it was."""
-        exact = np.zeros(len(shapes), bool)
-        for pair, (first, n, m) in enumerate(shapes.tolist()):
-            if max(n, m) <= MAX_WORDS:
-                best = astar(
-                    score[first : first + n * m].reshape(n, m), None, None, search.straight,
-                    search.inverted, self.heuristic, max_items=self.max_items, allow_inexact=True,
-                )  # fmt: skip
-                exact[pair] = best.exact
-            if exact[pair]:
-                marks[first : first + n * m] = 0
-                marks[[first + i * m + j for i, j in best.links]] = guided_kernel.IN_TREE
-        return exact
+    directions(heuristic)
+    if max_items < 1:
+        raise InputError(f"max_items is {max_items}, but must be positive.")
+    links = on_host(link)
+    lengths = source_lengths, target_lengths
+    pairs = pairs_of(links, (source_null, target_null), (straight, inverted), lengths)
+    torch = sys.modules.get("torch")
+    threads = torch.get_num_threads() if torch else available_cores()
+    search = ExactSearch(heuristic, max_items, allow_inexact)
+    results = {}
+    with closing(search.solve(pairs, _device(link), threads)) as solved:
+        for number, (score, partner, popped, exact) in solved:
+            n, m = pairs[number].link.shape
+            if not exact and not allow_inexact:
+                name = "this pair" if links.ndim == 2 else f"pair {number},"
+                raise SearchBudgetError(
+                    f"A* needs more than {max_items:,} items for {name} of {n} x {m} words. Raise"
+                    " max_items, use heuristic='order', or set allow_inexact=True."
+                )
+            chosen = [(i, j) for i, j in enumerate(partner.tolist()) if j >= 0]
+            results[number] = Best(score, chosen, popped, exact, Tree.from_links(chosen, n, m))
+    return results[0] if links.ndim == 2 else [results[number] for number in range(len(pairs))]

@@ -2,28 +2,41 @@
 
 An item is a cell whose first words are linked. It grows by a straight or inverted neighbour, as in
 the paper's Figure 1, or by one more unaligned word at the end of either span. Every tree of an
-alignment scores the same, so one item a cell is enough. Tests hold the search to the exhaustive
-chart, and `search.estimates` is the reference implementation of its estimates.
+alignment scores the same, so one item a cell is enough, and it plays only the roles that no other
+tree makes needless. Tests hold the search to the exhaustive chart.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.shift_reduce import LEAF, STRAIGHT
-from itg_torch.jit.buffer import Buffer, add_row, new_buffer, put
+from itg_torch.jit.buffer import Buffer, add_row, new_buffer
 from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.hash_table import ABSENT, new_table, set_default
 from itg_torch.jit.heap import new_heap, pop, push, top_priority
 from itg_torch.runtime.signals import interruptible, stop_at
-from itg_torch.search import chains
-from itg_torch.search.chains import Chains
 
-# An item that adds an unaligned word has no right child, and keeps its child's rule. A popped item
-# is listed under each corner, (t, v), (t, u), (s, u) and (s, v), and `next` goes on in each list.
+# An item meets a neighbour at a corner: as the first child of a straight node at (t, v), and of an
+# inverted one at (t, u); as the second child at (s, u) and (s, v). Those are its roles 0 to 3.
+_ANY_ROLE = 0b1111
+# A node is no second child of its own rule, and its unaligned last words are not its children's.
+_NOT_SECOND = 0b1011, 0b0111  # by the node's orientation
+_NOT_LAST = 0b0011, 0b1001  # by the side of the unaligned word
+# An item that adds an unaligned word has no other child.
 _ITEM = np.dtype(
-    [("inside", np.float64), ("next", np.int32, 4)]
-    + [(name, np.int32) for name in ("s", "t", "u", "v", "rule", "left", "right", "popped")],
+    [("inside", np.float64), ("child", np.int32), ("other_child", np.int32)]
+    + [(name, np.int16) for name in ("s", "t", "u", "v", "roles", "popped")],
+    align=True,
+)
+# A popped item in one role, with its opposite corner. `next` goes on in the corner's list.
+_NEIGHBOUR = np.dtype(
+    [
+        ("inside", np.float64),
+        ("item", np.int32),
+        ("next", np.int32),
+        ("i", np.int16),
+        ("j", np.int16),
+    ],
     align=True,
 )
 
@@ -38,56 +51,39 @@ class Reduced(NamedTuple):
     inverted: float
 
 
-class Model1(NamedTuple):
-    """One direction's estimate (section 3.1): each outside word takes its best outside link.
+class Estimate(NamedTuple):
+    """A bound on the words of one side that are outside a cell, by the other side's span.
 
-    It may also take null, which the paper's formula leaves out. Without that it is not admissible.
+    Spans are numbered as in `span_number`. Empty tables stand for the bound 0.
     """
 
-    before: np.ndarray  # [s, j] the best of null and the links of j with the words before s
-    after: np.ndarray  # [t, j] likewise with the words from t on
-    row: np.ndarray  # [s, t] its row of sums, once that is needed; or empty if unused
-    sums: np.ndarray  # [row, j] over the words before j
-    used: np.ndarray
+    before: np.ndarray  # [s, span] the words before s
+    after: np.ndarray  # [t, span] the words from t on
 
 
-@helper
-def new_model1(link: np.ndarray, null: np.ndarray, floor: float, wanted: bool) -> Model1:
-    n, m = link.shape if wanted else (0, 0)
-    before, after = np.empty((n + 1, m)), np.empty((n + 1, m))
-    for j in range(m):
-        before[0, j] = after[n, j] = max(null[j], floor)
-        for i in range(n):
-            before[i + 1, j] = max(before[i, j], link[i, j])
-            after[n - 1 - i, j] = max(after[n - i, j], link[n - 1 - i, j])
-    rows = np.full((n, n + 1), ABSENT, np.int32)
-    sums = np.empty((n * (n + 1) // 2, m + 1))
-    return Model1(before, after, rows, sums, np.zeros(1, np.int32))
+NO_ESTIMATE = Estimate(np.empty((0, 0)), np.empty((0, 0)))
 
 
 @inline
-def estimate(model: Model1, s: int, t: int, u: int, v: int) -> float:
-    if not model.row.size:
+def span_number(u: int, v: int) -> int:
+    return v * (v - 1) // 2 + u
+
+
+@inline
+def _outside(estimate: Estimate, s: int, t: int, u: int, v: int) -> float:
+    if not estimate.before.size:
         return 0.0
-    row = model.row[s, t]
-    m = model.sums.shape[1] - 1
-    if row == ABSENT:
-        row = model.row[s, t] = model.used[0]
-        model.used[0] += 1
-        total = model.sums[row, 0] = 0.0
-        for j in range(m):
-            total += max(model.before[s, j], model.after[t, j])
-            model.sums[row, j + 1] = total
-    return model.sums[row, u] + (model.sums[row, m] - model.sums[row, v])
+    span = span_number(u, v)
+    return estimate.before[s, span] + estimate.after[t, span]
 
 
 @interruptible
 def search(
     scores: Reduced,
-    directions: int,
-    order: tuple[Chains, Chains],
-    floor: float,
+    by_source: Estimate,
+    by_target: Estimate,
     bound: float,
+    greed: float,
     max_items: int,
     partner: np.ndarray,
 ) -> tuple[bool, int]:
@@ -95,10 +91,10 @@ def search(
 
     Args:
         scores: of a pair with words on both sides.
-        directions: of Model 1 in the estimate: 0, 1 or 2.
-        order: by source and by target words. Unless they are empty, they are the estimate.
-        floor: the estimate takes no score as lower.
+        by_source: the outside estimate is the lower of this and the next.
+        by_target: with the sides exchanged.
         bound: ignore whatever cannot score this much.
+        greed: a bonus for each word of a cell. Above 0 the search is quick, and not exact.
         max_items: the budget. The agenda may hold twice as many.
         partner: gets the links, if any alignment beats the bound.
 
@@ -107,24 +103,17 @@ def search(
     """
     link, source_null, target_null, straight, inverted = scores
     n, m = link.shape
-    forward = new_model1(link, target_null, floor, directions > 0)
-    backward = new_model1(link.T.copy(), source_null, floor, directions > 1)
-    by_source, by_target = order
-    ordered = by_source.before.size > 0
     agenda = new_heap()
     table = new_table(1024)
     items = new_buffer(np.empty(1024, _ITEM))
+    neighbours = new_buffer(np.empty(1024, _NEIGHBOUR))
     corner = np.full((4, n + 1, m + 1), ABSENT)
 
     def offer(s: int, t: int, u: int, v: int, score: float, how: tuple[int, int, int]) -> None:
-        if not score > bound:
+        priority = score + _outside(by_source, s, t, u, v)
+        if not priority > bound:
             return
-        if ordered:
-            priority = score + min(
-                chains.estimate(by_source, s, t, u, v), chains.estimate(by_target, u, v, s, t)
-            )
-        else:
-            priority = score + min(estimate(forward, s, t, u, v), estimate(backward, u, v, s, t))
+        priority = min(priority, score + _outside(by_target, u, v, s, t))
         if not priority > bound:
             return
         number = set_default(table, (s << 48) | (t << 32) | (u << 16) | v, items.size)
@@ -134,14 +123,14 @@ def search(
             return
         item = items[number]
         item.s, item.t, item.u, item.v = s, t, u, v
-        item.rule, item.left, item.right = how
+        item.roles, item.child, item.other_child = how
         item.inside = score
         item.popped = False
-        push(agenda, priority, number)
+        push(agenda, priority + greed * (t - s + v - u - n - m), number)
 
     for s in range(n):
         for u in range(m):
-            offer(s, s + 1, u, u + 1, link[s, u], (LEAF, ABSENT, ABSENT))
+            offer(s, s + 1, u, u + 1, link[s, u], (_ANY_ROLE, ABSENT, ABSENT))
     popped = 0
     root = ABSENT
     best = bound
@@ -158,7 +147,7 @@ def search(
             return False, popped
         s, t, u, v = int64(item.s), int64(item.t), int64(item.u), int64(item.v)
         inside = item.inside
-        current_rule = int64(item.rule)
+        roles = int64(item.roles)
         if t == n and v == m:
             whole = inside + source_null[:s].sum() + target_null[:u].sum()
             if whole > best:
@@ -167,20 +156,28 @@ def search(
         for side in range(2):
             if (t < n, v < m)[side]:
                 score = inside + (target_null[v] if side else source_null[t])
-                offer(s, t + 1 - side, u, v + side, score, (current_rule, current, ABSENT))
-        for kind, (i, j) in enumerate(((t, v), (t, u), (s, u), (s, v))):
-            rule = STRAIGHT + kind % 2
-            other = corner[kind ^ 2, i, j]
-            while other != ABSENT:
-                left, right = (current, other) if kind < 2 else (other, current)
-                if items[right].rule != rule:  # or another bracketing gives the same
-                    score = inside + items[other].inside + (inverted if kind % 2 else straight)
-                    first, end = min(u, items[other].u), max(v, items[other].v)
-                    start, stop = int64(items[left].s), int64(items[right].t)
-                    offer(start, stop, first, end, score, (rule, left, right))
-                other = items[other].next[kind ^ 2]
-            put(items[current].next, kind, corner[kind, i, j])
-            corner[kind, i, j] = current
+                how = roles & _NOT_LAST[side], current, ABSENT
+                offer(s, t + 1 - side, u, v + side, score, how)
+        corners = (t, v), (t, u), (s, u), (s, v)
+        for role in range(4):
+            if not roles >> role & 1:
+                continue
+            i, j = corners[role]
+            far_i, far_j = corners[role ^ 2]
+            with_rule = inside + (inverted if role % 2 else straight)
+            at = corner[role ^ 2, i, j]
+            while at != ABSENT:
+                other = neighbours[at]
+                start, stop = min(far_i, other.i), max(far_i, other.i)
+                first, end = min(far_j, other.j), max(far_j, other.j)
+                how = _NOT_SECOND[role % 2], current, int64(other.item)
+                offer(start, stop, first, end, with_rule + other.inside, how)
+                at = other.next
+            at = add_row(neighbours)
+            listed = neighbours[at]
+            listed.inside, listed.item, listed.next = inside, current, corner[role, i, j]
+            listed.i, listed.j = far_i, far_j
+            corner[role, i, j] = at
     _write_links(items, root, partner)
     return items.size <= max_items, popped
 
@@ -192,7 +189,7 @@ def _write_links(items: Buffer, root: int, partner: np.ndarray) -> None:
         number = stack.pop()
         if number != ABSENT:
             item = items[number]
-            if item.left == ABSENT:
+            if item.child == ABSENT:
                 partner[item.s] = item.u
-            stack.append(item.left)
-            stack.append(item.right)
+            stack.append(item.child)
+            stack.append(item.other_child)

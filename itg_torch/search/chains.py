@@ -1,66 +1,60 @@
 """An outside estimate that knows about order, and is in none of the papers.
 
-`search.estimates` has the reference implementation.
+This is for scores on a CPU. `search.estimates` has it as tensor operations.
 
 Between two neighbouring links of a tree stands one rule, which is straight if the second link goes
 further right. So the words outside a cell are a chain. Each takes null or any partner outside the
 cell, even one that is taken, and pays for the rule between it and the last link.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from itg_torch.chart.vector_semirings import LANES, Tropical, add, load, mul, splat, store, zero
-from itg_torch.jit.decorators import borrowing, helper, inline, int64
+from itg_torch.jit.decorators import borrowing, helper, int64
 from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.search.astar_kernel import Estimate, span_number
 
 _ROW = 8 * LANES  # bytes: one number for each of the spans that are worked on side by side
-_LAST, _OPEN, _RIGHT, _ARRIVING = range(4)  # the rows of each partner in the work space
-
-
-class Chains(NamedTuple):
-    """One direction's estimate, for each span of the other side."""
-
-    before: np.ndarray  # [s, span] the words before s, up to the rule that leads into the cell
-    after: np.ndarray  # [n - t, span] likewise the words from t on
-
-
-@inline
-def _span_number(u: int, v: int) -> int:
-    return v * (v - 1) // 2 + u
+_LAST, _OPEN, _AHEAD, _ARRIVING = range(4)  # the rows of each partner in the work space
 
 
 @borrowing
 def _run(
-    semiring: Tropical, scores: np.ndarray, starts: np.ndarray, work: np.ndarray, out: np.ndarray
+    semiring: Tropical,
+    scores: np.ndarray,
+    starts: np.ndarray,
+    work: np.ndarray,
+    mirror: bool,
+    out: np.ndarray,
 ) -> None:
-    """For LANES spans. A row of `scores` is a word's links, null, two rules, and earlier nulls."""
+    """For LANES spans. A row of `scores` is a word's links, null, two rules, and earlier nulls.
+
+    A partner is reached from the left by a straight rule, and from the right by an inverted one.
+    Words sweep the partners in turns from either end, and each leaves the next its running best.
+    """
     m = len(work)
     base = int64(work.ctypes.data)
     for i in range(len(scores)):
         row = int64(scores.ctypes.data) + 8 * i * (m + 4)
-        null, straight = splat(semiring, row + 8 * m, 8), splat(semiring, row + 8 * (m + 1), 8)
-        inverted = splat(semiring, row + 8 * (m + 2), 8)
-        left = splat(semiring, row + 8 * (m + 3), 8)
-        right = zero(semiring)
-        for at in range(base + 4 * _ROW * (m - 1), base - 1, -4 * _ROW):
-            store(semiring, right, at + _RIGHT * _ROW)
-            right = add(semiring, right, mul(semiring, load(semiring, at), inverted))
-        for j in range(m):
+        null = splat(semiring, row + 8 * m, 8)
+        rule = splat(semiring, row + 8 * (m + 1 + i % 2), 8)
+        behind = splat(semiring, row + 8 * (m + 3), 8)
+        running = zero(semiring)
+        j = (m - 1) * (i % 2)
+        for _ in range(m):
             at = base + 4 * _ROW * j
             last = load(semiring, at)
-            arriving = add(semiring, left, load(semiring, at + _RIGHT * _ROW))
+            arriving = add(semiring, behind, load(semiring, at + _AHEAD * _ROW))
+            behind = add(semiring, behind, mul(semiring, last, rule))
             link = mul(semiring, splat(semiring, row + 8 * j, 8), load(semiring, at + _OPEN * _ROW))
-            store(
-                semiring,
-                add(semiring, mul(semiring, last, null), mul(semiring, arriving, link)),
-                at,
-            )
+            last = add(semiring, mul(semiring, last, null), mul(semiring, arriving, link))
+            store(semiring, last, at)
             store(semiring, arriving, at + _ARRIVING * _ROW)
-            left = add(semiring, left, mul(semiring, last, straight))
+            store(semiring, running, at + _AHEAD * _ROW)
+            running = add(semiring, running, mul(semiring, last, rule))
+            j += 1 - 2 * (i % 2)
         for k in range(LANES):
-            out[i, k] = work[starts[k], _ARRIVING, k]
+            out[len(out) - 1 - i if mirror else i, k] = work[starts[k], _ARRIVING, k]
 
 
 @helper
@@ -68,10 +62,10 @@ def _arrivals(
     semiring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float], mirror: bool
 ) -> np.ndarray:
     n, m = link.shape
-    spans = np.zeros((2, -(-_span_number(int64(0), m + 1) // LANES) * LANES), np.int64)
+    spans = np.zeros((2, -(-span_number(int64(0), m + 1) // LANES) * LANES), np.int64)
     for v in range(1, m + 1):
         for u in range(v):
-            at = _span_number(u, v)
+            at = span_number(u, v)
             spans[0, at], spans[1, at] = (m - v, m - u) if mirror else (u, v)
     scores = np.zeros((n + 1, m + 4))
     for i in range(n + 1):
@@ -89,25 +83,19 @@ def _arrivals(
         for j in range(m):
             for k in range(LANES):
                 inside = spans[0, first + k] <= j < spans[1, first + k]
-                work[j, _LAST, k] = -np.inf
+                work[j, _LAST, k] = work[j, _AHEAD, k] = -np.inf
                 work[j, _OPEN, k] = -np.inf if inside else 0.0
-        _run(semiring, scores, spans[0, first:], work, out[:, first:])
+        _run(semiring, scores, spans[0, first:], work, mirror, out[:, first:])
     return out
 
 
 @interruptible
 def new_chains(
     semiring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float]
-) -> Chains:
+) -> Estimate:
     """In O(n m^3) time and O(n m^2) memory."""
     mirror = len(link) > 0  # True, but no literal that would compile the helper twice
-    return Chains(
+    return Estimate(
         _arrivals(semiring, link, null, rules, not mirror),
         _arrivals(semiring, link, null, rules, mirror),
     )
-
-
-@inline
-def estimate(chains: Chains, s: int, t: int, u: int, v: int) -> float:
-    span = _span_number(u, v)
-    return chains.before[s, span] + chains.after[len(chains.after) - 1 - t, span]

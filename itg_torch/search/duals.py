@@ -33,6 +33,12 @@ class Duals(NamedTuple):
             scores.inverted - self.node,
         )
 
+    def floored(self, scores: Reduced) -> Reduced:
+        """Reduced, as the estimates take them: only a link may be -inf."""
+        link, source_null, target_null, straight, inverted = self.reduce(scores)
+        nulls = np.maximum(source_null, self.floor), np.maximum(target_null, self.floor)
+        return Reduced(link, *nulls, max(straight, self.floor), max(inverted, self.floor))
+
 
 def directions(heuristic: str) -> int:
     if heuristic not in HEURISTICS:

@@ -1,60 +1,120 @@
-"""A*'s outside estimates for every cell of a batch, as tensor operations.
+"""A*'s outside estimates for a batch, as tensor operations.
 
 `ibm1` and `ibm1sym` are the h_M1 of Zhang and Gildea (2006a, section 3.1), with the null word that
-its formula leaves out. `search.chains` explains `order`.
+its formula leaves out. `search.chains` explains `order`. Each is a sum of two tables, as in
+`astar_kernel.Estimate`, which the search looks up and `outside_estimates` spreads over all cells.
 """
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import arguments, memory
+from itg_torch.chart import arguments, host, memory
 from itg_torch.chart.arguments import Given, Lengths, Options, Score
+from itg_torch.chart.labelled.scores import span_number
 from itg_torch.chart.scores import NEVER
-from itg_torch.search.astar_kernel import Reduced
+from itg_torch.search.astar_kernel import NO_ESTIMATE, Estimate, Reduced
 from itg_torch.search.duals import WITH_DUALS, directions, duals_of
+
+
+def _spans(words: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Their starts and stops, in the order of their numbers."""
+    stop, start = host.send(np.stack(np.tril_indices(words + 1, -1)), device)
+    return start, stop
+
+
+def _model1(link: Tensor, null: Tensor) -> Tensor:
+    """Each source word outside takes null or its best target word outside.
+
+    Returns:
+        (batch, 2, n + 1, target spans) the tables `before` and `after`.
+    """
+    u, v = _spans(link.shape[2], link.device)
+    left = torch.cat([null[..., None], link], 2).cummax(2).values
+    right = torch.cat([link, null[..., None]], 2).flip(2).cummax(2).values.flip(2)
+    best = torch.maximum(left[..., u], right[..., v])
+    tables = best.new_zeros(len(link), 2, link.shape[1] + 1, len(u))
+    tables[:, 0, 1:] = best.cumsum(1)
+    tables[:, 1, :-1] = best.flip(1).cumsum(1).flip(1)
+    return tables
+
+
+def _chains(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
+    """Likewise. The chain after a cell is the one before it in the mirror image."""
+    _, n, m = link.shape
+    u, v = _spans(m, link.device)
+    u, v = torch.stack([u, m - v])[..., None], torch.stack([v, m - u])[..., None]
+    link = torch.stack([link, link.flip(1, 2)], 1)[:, :, None]
+    null = torch.stack([null, null.flip(1)], 1)[:, :, None, :, None]
+    partner = torch.arange(m, device=link.device)
+    is_inside = (u <= partner) & (partner < v)
+    straight, inverted = rules.T[..., None, None, None]
+    last = link.new_full((len(link), *is_inside.shape), NEVER)  # by the chain's last partner
+    unlinked = torch.zeros_like(null[..., 0, :])
+    rows = []
+    for i in range(n + 1):
+        left = pad(last.cummax(3).values, (1, -1), value=NEVER) + straight
+        right = pad(last.flip(3).cummax(3).values.flip(3), (-1, 1), value=NEVER) + inverted
+        arriving = torch.maximum(torch.maximum(left, right), unlinked)
+        rows.append(arriving.take_along_dim(u[None], 3)[..., 0])
+        if i < n:
+            linked = (arriving + link[..., i, :]).masked_fill_(is_inside, NEVER)
+            last = torch.maximum(last + null[..., i, :], linked)
+            unlinked = unlinked + null[..., i, :]
+    before, after = torch.stack(rows, 2).unbind(1)
+    return torch.stack([before, after.flip(1)], 1)
+
+
+def _padded(parts: Sequence[np.ndarray], shape: Sequence[int], fill: float) -> np.ndarray:
+    out = np.full((len(parts), *shape), fill)
+    for row, part in zip(out, parts, strict=True):
+        row[tuple(map(slice, part.shape))] = part
+    return out
+
+
+def _tables(
+    pairs: Sequence[Reduced], n: int, m: int, heuristic: str, device: torch.device | str
+) -> list[Tensor | None]:
+    """By source words and by target words, from floored scores. None stands for 0."""
+    links, source_nulls, target_nulls, *both_rules = zip(*pairs, strict=True)
+    link = host.send(_padded(links, (n, m), NEVER), device)
+    source_null = host.send(_padded(source_nulls, (n,), 0.0), device)
+    target_null = host.send(_padded(target_nulls, (m,), 0.0), device)
+    if heuristic == "order":
+        rules = host.send(np.column_stack(both_rules), device)
+        return [_chains(link, source_null, rules), _chains(link.mT, target_null, rules)]
+    return [
+        _model1(link, source_null) if directions(heuristic) > 1 else None,
+        _model1(link.mT, target_null) if directions(heuristic) > 0 else None,
+    ]
+
+
+def on_host(
+    pairs: Sequence[Reduced], heuristic: str, device: str
+) -> list[tuple[Estimate, Estimate]]:
+    """Each pair's, as the search takes them. Waits once for each side."""
+    n, m = np.max([pair.link.shape for pair in pairs], 0).tolist()
+    by_source, by_target = (
+        [NO_ESTIMATE] * len(pairs) if table is None else list(map(Estimate._make, host.read(table)))
+        for table in _tables(pairs, n, m, heuristic, device)
+    )
+    return list(zip(by_source, by_target, strict=True))
+
+
+def _by_cell(tables: Tensor, words: int) -> Tensor:
+    """(batch, s, t, u, v), given the words of the side that has the spans."""
+    fences = torch.arange(words + 1, device=tables.device)
+    before, after = tables[..., span_number(fences[:, None], fences)].unbind(1)
+    return before[:, :, None] + after[:, None]
 
 
 def _outside(values: Tensor) -> Tensor:
     """(..., m) to (..., m + 1, m + 1): the sum of all but u .. v - 1."""
     sums = pad(values.cumsum(-1), (1, 0))
     return sums[..., :, None] + (sums[..., -1:] - sums)[..., None, :]
-
-
-def _model1(link: Tensor, null: Tensor) -> Tensor:
-    """(batch, s, t, u, v): each target word outside takes null or its best source word outside."""
-    before = torch.cat([null[:, None], link], 1).cummax(1).values
-    after = torch.cat([link, null[:, None]], 1).flip(1).cummax(1).values.flip(1)
-    return _outside(torch.maximum(before[:, :, None], after[:, None, :]))
-
-
-def _arrivals(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
-    """(batch, s, u, v): the best chain of the source words before s, as in `search.chains`."""
-    batch, n, m = link.shape
-    places = torch.arange(m + 1, device=link.device)
-    inside = (places[:, None, None] <= places[:-1]) & (places[:-1] < places[:, None])  # u, v, j
-    straight, inverted = rules.T[..., None, None, None]
-    last = link.new_full((batch, m + 1, m + 1, m), NEVER)
-    unlinked = null.new_zeros(batch, 1, 1, 1)
-    rows = []
-    first = places.clamp(max=m - 1)[:, None, None].expand(batch, -1, m + 1, 1)
-    for i in range(n + 1):
-        left = pad(last.cummax(-1).values, (1, -1), value=NEVER) + straight
-        right = pad(last.flip(-1).cummax(-1).values.flip(-1), (-1, 1), value=NEVER) + inverted
-        arriving = torch.maximum(torch.maximum(left, right), unlinked)
-        rows.append(arriving.gather(-1, first)[..., 0])
-        if i < n:
-            skip = null[:, i, None, None, None]
-            linked = arriving + link[:, i, None, None]
-            last = torch.maximum(last + skip, linked.masked_fill(inside, NEVER))
-            unlinked = unlinked + skip
-    return torch.stack(rows, 1)
-
-
-def _chains(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
-    """(batch, s, t, u, v)."""
-    after = _arrivals(link.flip(1, 2), null.flip(1), rules).flip(1, 2, 3).mT
-    return _arrivals(link, null, rules)[:, :, None] + after[:, None]
 
 
 @torch.no_grad()
@@ -78,46 +138,36 @@ def outside_estimates(
         (*batch, n + 1, n + 1, m + 1, m + 1) float64, indexed like `ITG`'s cells; -inf for what is
         not a cell.
     """
-    ways = directions(heuristic)
+    directions(heuristic)
     given = Given(
         link, source_null, target_null, straight, inverted, source_lengths, target_lengths
     )
     flat, problem = arguments.pack(given, Options("tensor", dtype=torch.float64), True)
     n, m = link.shape[-2:]
     memory.require(32 * len(flat) * problem.cell_count, problem)
-    scores, host = problem.split(flat), problem.split(flat.cpu())
-    a, b, node, floor = (
-        torch.zeros_like(x) for x in (*host[1:3], host.rules[:, :1], host.rules[:, :1])
-    )
-    for pair, (rows, columns) in enumerate(problem.lengths.tolist()):
-        if rows and columns:
-            unpadded = (
-                host.link[pair, :rows, :columns],
-                host.source_null[pair, :rows],
-                host.target_null[pair, :columns],
-            )
-            duals = duals_of(
-                Reduced._make([*(x.numpy() for x in unpadded), *host.rules[pair].tolist()]),
-                heuristic in WITH_DUALS,
-            )
-            a[pair, :rows] = torch.tensor(duals.source)
-            b[pair, :columns] = torch.tensor(duals.target)
-            node[pair], floor[pair] = duals.node, duals.floor
-    a, b, node, floor = (x.to(flat.device) for x in (a, b, node, floor))
-    reduced = scores.link + node[..., None] - a[:, :, None] - b[:, None, :]
+    if not len(flat):
+        return flat.new_empty(*link.shape[:-2], n + 1, n + 1, m + 1, m + 1)
+    pairs, source_duals, target_duals = [], [], []
+    scores = problem.split(torch.from_numpy(host.read(flat)))
+    for pair, (rows, columns) in enumerate(host.read(problem.lengths.clamp(min=1)).tolist()):
+        unpadded = Reduced(
+            scores.link[pair, :rows, :columns].numpy(),
+            scores.source_null[pair, :rows].numpy(),
+            scores.target_null[pair, :columns].numpy(),
+            *scores.rules[pair].tolist(),
+        )
+        duals = duals_of(unpadded, heuristic in WITH_DUALS)
+        pairs.append(duals.floored(unpadded))
+        source_duals.append(duals.source)
+        target_duals.append(duals.target)
+    by_source, by_target = _tables(pairs, problem.n, problem.m, heuristic, flat.device)
+    a = host.send(_padded(source_duals, (problem.n,), 0.0), flat.device)
+    b = host.send(_padded(target_duals, (problem.m,), 0.0), flat.device)
     bound = _outside(a)[:, :, :, None, None] + _outside(b)[:, None, None]
-    source, target = (
-        torch.maximum(x, floor) for x in (scores.source_null - a, scores.target_null - b)
-    )
-    if heuristic == "order":
-        rules = torch.maximum(scores.rules - node, floor)
-        other = _chains(reduced.mT, target, rules).permute(0, 3, 4, 1, 2)
-        bound = bound + torch.minimum(_chains(reduced, source, rules), other)
-    elif ways:
-        model1 = _model1(reduced, target)
-        if ways > 1:
-            other = _model1(reduced.mT, source)
-            model1 = torch.minimum(model1, other.permute(0, 3, 4, 1, 2))
-        bound = bound + model1
+    if by_target is not None:
+        reduced = _by_cell(by_target, problem.n).permute(0, 3, 4, 1, 2)
+        if by_source is not None:
+            reduced = torch.minimum(reduced, _by_cell(by_source, problem.m))
+        bound += reduced
     bound = bound.masked_fill(~problem.real_cells(), NEVER)[:, : n + 1, : n + 1, : m + 1, : m + 1]
     return bound.reshape(*link.shape[:-2], *bound.shape[1:])

@@ -9,8 +9,8 @@ import pytest
 import torch
 from conftest import DEVICE, needs_triton
 from enumeration import NEVER, random_scores
+from launches import Calls
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from itg_torch import ITG
 from itg_torch.chart import host
@@ -18,31 +18,6 @@ from itg_torch.chart.semirings import Tropical, Wide
 from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
 
 CHARTS = [{}, {"window": 2, "phrases": (2, 2)}, {"beam": 2}]
-
-
-class Calls(TorchDispatchMode):
-    """Counts operations, and notes the devices, the types and the largest size of their results.
-
-    With `within`, this package's operators run their own code, even on tensors without values.
-    """
-
-    def __init__(self, within=False):
-        super().__init__()
-        self.within = within
-        self.count = self.largest = 0
-        self.devices, self.dtypes = set(), set()
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        if self.within and function.namespace == "itg_torch":
-            with self:
-                return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *arguments)
-        result = function(*arguments, **(options or {}))
-        self.count += 1
-        if isinstance(result, torch.Tensor) and result.dim() and result.dtype != torch.uint8:
-            self.devices.add(result.device.type)
-            self.dtypes.add(result.dtype)
-            self.largest = max(self.largest, result.numel())
-        return result
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from itg_torch import ITG
+from itg_torch import BLITG, ITG, LITG, SITG
 from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
 
 close = partial(assert_close, atol=1e-9, rtol=1e-9)
@@ -34,6 +34,19 @@ def reordering(link):
     return ITGReordering().distribution(spans, spans.mT)
 
 
+def sitg(link, beam=4):
+    rules = torch.arange(8, dtype=link.dtype).view(2, 2, 2) / 8
+    return SITG(torch.stack([link, -link], -1), straight=rules, inverted=-rules, beam=beam)
+
+
+def litg(link, beam=None):
+    return LITG(link, inverted=link[0, :2], beam=beam)
+
+
+def blitg(link, beam=None):
+    return BLITG(link, inverted=link[0, :2], beam=beam)
+
+
 RESULTS = {
     "log_partition": lambda make, x: make(x).log_partition,
     "marginals": lambda make, x: make(x).marginals,
@@ -43,18 +56,29 @@ RESULTS = {
     "log_prob": lambda make, x: (d := make(x)).log_prob(d.argmax),
     "loss": lambda make, x: ITGLoss()(make(x), diagonal(x)),
 }
-CASES = {
-    f"{name}-{chart}": partial(result, partial(ITG, source_null=-0.3, inverted=0.2, **options))
-    for name, result in RESULTS.items()
-    for chart, options in CHARTS.items()
-    if chart != "tensor" or name == "marginals"
-} | {
-    "marginals-reference": lambda x: ITG(x, backend="reference").marginals,
-    "cells": lambda x: ITG(x.detach(), cells=x[0, :1] * torch.arange(x.shape[1] + 1)).marginals,
-    "reordering": lambda x: reordering(x).marginals,
-    "reordering-entropy": lambda x: reordering(x).entropy(),
-    "reordering-log_prob": lambda x: (d := reordering(x)).log_prob(d.argmax),
-}
+CASES = (
+    {
+        f"{name}-{chart}": partial(result, partial(ITG, source_null=-0.3, inverted=0.2, **options))
+        for name, result in RESULTS.items()
+        for chart, options in CHARTS.items()
+        if chart != "tensor" or name == "marginals"
+    }
+    | {
+        f"{name}-{make.__name__}": partial(result, make)
+        for name, result in RESULTS.items()
+        for make in (sitg, litg, blitg)
+        if make is sitg or name in ("marginals", "max")
+    }
+    | {
+        "source_dependencies": lambda x: litg(x[:3, :2]).source_dependency_marginals,
+        "target_dependencies": lambda x: blitg(x[:2, :3]).target_dependency_marginals,
+        "marginals-reference": lambda x: ITG(x, backend="reference").marginals,
+        "cells": lambda x: ITG(x.detach(), cells=x[0, :1] * torch.arange(x.shape[1] + 1)).marginals,
+        "reordering": lambda x: reordering(x).marginals,
+        "reordering-entropy": lambda x: reordering(x).entropy(),
+        "reordering-log_prob": lambda x: (d := reordering(x)).log_prob(d.argmax),
+    }
+)
 
 
 @pytest.fixture(params=CASES)
@@ -200,7 +224,10 @@ def test_an_exported_module_keeps_its_gradients(options, strict):
     agree(model, exported, arguments)
 
 
-@pytest.mark.parametrize("name", ["loss-beam", "entropy-window", "log_prob-whole", "reordering"])
+@pytest.mark.parametrize(
+    "name",
+    ["loss-beam", "entropy-window", "log_prob-whole", "reordering", "marginals-sitg", "max-blitg"],
+)
 def test_one_compilation_serves_every_length(name):
     torch._dynamo.reset()
     counter = CompileCounterWithBackend("aot_eager")
@@ -211,6 +238,17 @@ def test_one_compilation_serves_every_length(name):
         close(*values)
         close(*(torch.autograd.grad(value.square().sum(), link) for value in values))
     assert counter.frame_count == 1
+
+
+@pytest.mark.parametrize("name", ["entropy-sitg", "marginals-litg"])
+def test_an_exported_grammar_keeps_its_gradients(name, link):
+    class Layer(nn.Module):
+        def forward(self, x):
+            return CASES[name](x).square()
+
+    with torch.no_grad():
+        exported = torch.export.export(Layer(), (link,)).module()
+    agree(Layer(), exported, (link,))
 
 
 def test_a_transform_within_a_compiled_function(link):

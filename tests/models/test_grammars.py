@@ -1,13 +1,12 @@
 """The grammars with nonterminals or heads, as users train and run them."""
 
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
-from conftest import DEVICE
 from corpora import PAIRS, SAMPLE, cipher
 from enumeration import crosses
-from numpy.testing import assert_allclose
 
 from itg_torch import Aligner
 from itg_torch.formats.grammars import read_rules
@@ -47,13 +46,6 @@ def test_trains_saves_and_aligns(config, tmp_path, caplog):
     assert loaded[3:] == results[:9]
     assert all(heads.count(0) == 1 for result in loaded[1:] for heads in result.heads())
     assert "1 pair, first on line 3" in caplog.text
-    training = Training(text[:12], config, False, Run())
-    (batch,) = (
-        b for shard in training.shards for b in shard.batches(training.model.lexicon.ratios(shard))
-    )
-    assert_allclose(
-        *(training.model.expect(batch, device).link_counts for device in (None, DEVICE)), atol=1e-6
-    )
 
 
 @pytest.mark.parametrize("config", ["default", "sitg", *CONFIGS])
@@ -82,12 +74,49 @@ def test_rules_from_a_file_are_kept_and_can_be_printed(itg, tmp_path, monkeypatc
         [1, 1], abs=1e-4
     )
     for wrong, message in (
-        ("S -> a/b 1", "--lexicon"),
+        ("S -> */b 1", "is not a rule"),
         ("S -> [S X] 1", "'X' has no rule"),
         ("", "0 nonterminals"),
     ):
         (tmp_path / "rules").write_text(wrong)
         assert message in itg(f"train -i {SAMPLE} --config sitg --rules rules --save model").err
+
+
+def test_a_nonterminal_may_have_only_rules_for_word_pairs(itg, tmp_path, monkeypatch):
+    """Nothing but D is inverted, and D is only ever red/roja or white/blanco."""
+    monkeypatch.chdir(tmp_path)
+    rules = "S -> [S W] 1\nS -> */* 1\nW -> <D W> 1\nW -> */* 8\nW -> */ε 1\nW -> ε/* 1\n"
+    rules += "D -> red/roja 1\nD -> White/blanco 1\nD -> mauve/malva 1\n"
+    (tmp_path / "rules").write_text(rules)
+    trained = itg(f"train -i {SAMPLE} --config sitg --rules rules --save model")
+    assert "left out 1 rule for words that are not in the text" in trained.err
+    text = "the red house ||| la casa roja\nthe black dog ||| el perro negro"
+    red, black = itg("align -i - --model model --format tree", text).out.splitlines()
+    assert "< red/roja house/casa >" in red
+    assert "< black/negro" not in black
+    itg("grammar --model model -o learnt")
+    learnt = {rule[1:3]: rule.weight for rule in read_rules("learnt") if rule.parent == "D"}
+    assert set(learnt) == {("red", "roja"), ("white", "blanco")}
+    assert sum(learnt.values()) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("config", "rule"),
+    [
+        ("sitg", "S -> house/casa"),
+        ("litg", "X(white/blanco) -> white/blanco"),
+        ("blitg", "X(house) -> house/*"),
+    ],
+)
+def test_printed_rules_are_distributions(itg, tmp_path, config, rule):
+    Aligner.train(PAIRS, config).save(tmp_path / "model")
+    lines = itg(f"grammar --model {tmp_path}/model").out.splitlines()
+    weights, totals = Counter(), Counter()
+    for body, weight in (line.split("\t") for line in lines):
+        weights[body] += float(weight)
+        totals[body.split()[0]] += float(weight)
+    assert list(totals.values()) == pytest.approx([1] * len(totals), abs=1e-3)
+    assert weights[rule] > 1e-3
 
 
 def test_dependencies_links_and_stopping_from_the_command_line(itg, tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import json
 import pytest
 from corpora import PAIRS, SAMPLE
 
-from itg_torch import InputError, Translator
+from itg_torch import Aligner, InputError, Translator
 from itg_torch.decode.phrase import risk
 from itg_torch.pipeline import building
 
@@ -89,5 +89,34 @@ def test_long_sentences_and_a_small_budget_lose_nothing(caplog):
         True,
         True,
     )
-    with pytest.raises(InputError, match="bigram"):
-        translator.translate(["dog"], {"method": "tensor"})
+    sentences = ["the white dog eats", "dog", "the red house"]
+    exact, tensor = (translator.translate(sentences, {"method": x}) for x in ("astar", "tensor"))
+    assert [x.score for x in tensor] == pytest.approx([x.score for x in exact])
+    with pytest.raises(InputError, match="beam"):
+        translator.translate(["dog"], {"method": "tensor", "beam": 0.1})
+
+
+def test_phrases_come_from_links_trees_or_both(itg, tmp_path):
+    def counts(phrases):
+        assert itg(f"build -i {SAMPLE} --phrases {phrases} --save {tmp_path}/system").status == 0
+        translator = Translator.load(tmp_path / "system")
+        assert str(translator.translate(["the red house"])[0]) == "la casa roja"
+        table = translator._system.model.table
+        sides = (
+            [tuple(table.words[w] for w in row if w != table.pad) for row in side.tolist()]
+            for side in (table.source, table.target)
+        )
+        return set(zip(*sides, strict=True))
+
+    links, trees, both = map(counts, ("links", "trees", "both"))
+    nodes = {
+        (tuple(x.source[slice(*node.source)]), tuple(x.target[slice(*node.target)]))
+        for x in Aligner.train(PAIRS).align(PAIRS)
+        for node in x.tree.nodes
+    }
+    assert trees <= nodes
+    assert links - nodes
+    assert both == links | trees
+    assert "'model.phrases'" in itg(f"build -i {SAMPLE} --phrases x --save {tmp_path}/s").err
+    with pytest.raises(InputError, match=r"set lattice\.phrases"):
+        Translator.build(PAIRS, config={"model": {"phrases": "trees"}, "lattice": {"level": "pos"}})

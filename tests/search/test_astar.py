@@ -1,19 +1,24 @@
 """A* against the exhaustive chart, and its estimates against the chart's inside and outside."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from conftest import DEVICE
 from corpora import PAIRS, SAMPLE
 from enumeration import NEVER, matrix, random_scores
 from hypothesis import given
 from hypothesis import strategies as st
+from launches import on_fake_device
 from scipy.optimize import linear_sum_assignment
 
 from itg_torch import ITG, InputError, SearchBudgetError, astar, outside_estimates
 from itg_torch.chart.dense import reference
+from itg_torch.search.arguments import pairs_of
 from itg_torch.search.assignment import matching_duals
+from itg_torch.search.astar import ExactSearch
 
 HEURISTICS = ["uniform", "ibm1", "ibm1sym", "dual", "order"]
 
@@ -104,6 +109,36 @@ def test_estimates_ignore_padding(heuristic):
     )
 
 
+@pytest.mark.parametrize("heuristic", HEURISTICS)
+def test_a_padded_batch_gives_each_pairs_own_result(heuristic):
+    torch.set_num_threads(2)
+    scores = random_scores(7, 8, 2, forbidden=0.1, batch=(2, 3))
+    rows, columns = torch.tensor([[7, 0, 6], [3, 7, 1]]), torch.tensor([8, 7, 2])
+    lengths = {"source_lengths": rows, "target_lengths": columns}
+    scores["link"][1, 0, 3:] = scores["target_null"][:, 2, 2:] = torch.nan
+    found = astar(**scores, **lengths, heuristic=heuristic)
+    dist = ITG(**scores, **lengths)
+    assert [best.score for best in found] == pytest.approx(dist.max.flatten().tolist())
+    assert [best.links for best in found] == [tree.links for tree in dist.trees]
+    link, source_null, target_null, *rules = (x[1, 0] for x in scores.values())
+    assert found[3] == astar(link[:3], source_null[:3], target_null, *rules, heuristic)
+    assert astar(torch.zeros(0, 2, 3), heuristic=heuristic) == []
+
+
+@pytest.mark.parametrize("heuristic", ["dual", "order"])
+def test_estimates_on_a_device_guide_the_same_search(heuristic):
+    search = ExactSearch(heuristic, 10**5, False)
+
+    def solved(batch, device):
+        link = np.random.default_rng(0).normal(size=(batch, 10, 10))
+        pairs = pairs_of(link, (0, -0.3), (0, -1), ([10, 8] * (batch // 2), [9, 10] * (batch // 2)))
+        return [(x.score, x.popped) for _, x in search.solve(pairs, device, 1)]
+
+    assert solved(4, DEVICE) == solved(4, None)
+    few, many = (on_fake_device(partial(solved, batch)) for batch in (2, 16))
+    assert (few, few.waits) == (many, 2)
+
+
 @given(st.integers(1, 9), st.integers(1, 9))
 def test_duals_are_feasible_and_reach_the_best_matching(n, m):
     gain = np.random.default_rng(10 * n + m).normal(size=(n, m))
@@ -119,6 +154,8 @@ def test_the_budget():
     link = torch.randn(14, 14)
     with pytest.raises(SearchBudgetError, match="more than 50 items"):
         astar(link, max_items=50)
+    with pytest.raises(SearchBudgetError, match="for pair 1, of 14 x 14"):
+        astar(link.expand(2, 14, 14), source_lengths=[1, 14], max_items=500)
     rough = astar(link, max_items=50, allow_inexact=True)
     assert not rough.exact
     assert 0 < rough.score <= astar(link).score
@@ -130,6 +167,8 @@ def test_the_budget():
         {"link": torch.zeros(3)},
         {"source_null": [0.0]},
         {"heuristic": "x"},
+        {"source_lengths": 3},
+        {"inverted": [0.0, 0.0]},
         {"straight": float("nan")},
     ],
 )

@@ -79,7 +79,7 @@ def _rules(given: Given, link: Tensor, problem: Problem) -> tuple[Tensor, Tensor
         binary = torch.where(source[:, None, None, None], binary.mT, NEVER)
     else:
         is_head = (source[:, :, None] & target[:, None]).flatten(1)
-        is_head = is_head & ((problem.word_of_head() < n) | (problem.count(labels) == labels - 1))
+        is_head = is_head & ((problem.word_of_head() < n) | (problem.arange(labels) == labels - 1))
         binary = binary[..., None]
     return torch.where(is_head[..., None, None, None], binary, NEVER), torch.where(
         is_head, root, NEVER

@@ -1,7 +1,7 @@
 """What the distributions over derivations in Wu's form share."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from itg_torch.chart.tree import Tree
 class DerivationDistribution(ChartDistribution):
     """Its results are of derivations, shown as their links. `log_prob` alone sums derivations."""
 
-    _operators = operators
+    _operators: ClassVar[Any] = operators
     _grammar: ClassVar[str]
     _problem: Problem
 
@@ -129,11 +129,11 @@ class DerivationDistribution(ChartDistribution):
         batch, paths = links.shape[:2]
         links = pad(links, (0, 1, 0, 1))
         by_source, by_target = links.sum(3, keepdim=True), links.sum(2, keepdim=True)
-        is_last_row = problem.count(problem.n + 1)[:, None] == problem.n
-        is_last_column = problem.count(problem.m + 1) == problem.m
+        is_last_row = problem.arange(problem.n + 1)[:, None] == problem.n
+        is_last_column = problem.arange(problem.m + 1) == problem.m
         allowed = links | (is_last_column & (by_source == 0)) | (is_last_row & (by_target == 0))
         flat = self._with_leaves(torch.where(allowed, self._flat.new_zeros(()), NEVER))
-        rows = problem.count(batch)[:, None].expand(batch, paths).flatten()
+        rows = problem.arange(batch)[:, None].expand(batch, paths).flatten()
         weight = operators.derivatives.log_partition(flat, problem.rows(rows)).view(batch, paths)
         source, target = problem.words()
         is_real = (source[:, :, None] & target[:, None])[:, None]

@@ -55,8 +55,8 @@ def choose(scores: Scores, problem: Problem, k: int) -> Tensor:
     place = problem.lengths.new_full((batch, n + 1, n + 1, k), places)
     inside = scores.root.new_full(place.shape, NEVER)
     kept = place.new_zeros(batch, source_spans, target_spans + 1, dtype=torch.bool)
-    fences = problem.count(n + 1)
-    has_words = problem.count(m)[:, None] < problem.count(m + 1)
+    fences = problem.arange(n + 1)
+    has_words = problem.arange(m)[:, None] < problem.arange(m + 1)
     target_scores = torch.where(has_words, scores.target_spans[:, None, :-1], NEVER)
     for height in range(1, n + 1):
         spans = n - height + 1
@@ -99,7 +99,7 @@ def choose(scores: Scores, problem: Problem, k: int) -> Tensor:
         inside.diagonal(height, 1, 2).copy_(best.gather(2, chosen).mT)
         column = span_number(chosen // (m + 1), chosen % (m + 1))
         column = torch.where(chosen < places, column, target_spans)
-        kept[problem.count(batch)[:, None, None], span_number(s, s + height), column] = True
-    source, target = (span_number(word, word + 1) for word in map(problem.count, (n, m)))
+        kept[problem.arange(batch)[:, None, None], span_number(s, s + height), column] = True
+    source, target = (span_number(word, word + 1) for word in map(problem.arange, (n, m)))
     kept[:, source[:, None], target] = True  # a leaf is the start of any cell around it
     return kept[..., :-1].contiguous()

@@ -111,8 +111,10 @@ def expect(pair: Pair, enough: float, hooks: bool = True) -> tuple[float, float,
     """As `nonterminals.expect`, with the outside weights."""
     outside = Rules._make(map(np.zeros_like, pair.rules))
     if pair.heads is None:
-        return *nonterminals.expect(pair.forest, pair.rules, enough, outside), outside
-    return *heads.expect(pair.forest, pair.heads, pair.rules, enough, hooks, outside), outside
+        log_z, largest = nonterminals.expect(pair.forest, pair.rules, enough, outside)
+    else:
+        log_z, largest = heads.expect(pair.forest, pair.heads, pair.rules, enough, hooks, outside)
+    return log_z, largest, outside
 
 
 def _totals(problem: Problem) -> np.ndarray:

@@ -80,7 +80,7 @@ def _kept(source: Spans, target: Spans, problem: Problem) -> Tensor:
         chosen = within_beam(problem.odds, source[:2], target[:2], problem.threshold)
     else:
         rows, columns = span_number(*source[:2]), span_number(*target[:2])
-        chosen = problem.kept[problem.count(len(real))[:, None], rows]
+        chosen = problem.kept[problem.arange(len(real))[:, None], rows]
         chosen = chosen.gather(2, columns[:, None].expand_as(real))
     n, m = problem.lengths[..., None].unbind(1)
     is_whole = (heights == n)[:, :, None] & (widths == m)[:, None]
@@ -121,11 +121,11 @@ def _edges(
     total = int(by_width.sum())
     memory.require(EDGE_BYTES * total, problem)
     kind = torch.int32 if table.numel() < 1 << 31 else torch.int64
-    first_span = problem.count(batch)[:, None, None, None] * source_spans
+    first_span = problem.arange(batch)[:, None, None, None] * source_spans
     of_source = ((first_span + source.parts) * target_spans).to(kind).movedim(2, 0).flatten(1)
     straight = target.parts.to(kind).movedim(2, 0)
     of_target = torch.stack([straight, straight.flip(0)], 3).flatten(1, 3)
-    orientation = problem.count(2)
+    orientation = problem.arange(2)
     parent = (2 * row[:, None] + orientation).flatten()
     line = ((pair * source_spans + a) * source.parts.shape[3]).repeat_interleave(2)
     column = (2 * (pair * target_spans + b)[:, None] + orientation).flatten()
@@ -170,7 +170,7 @@ def build(scores: Scores, problem: Problem) -> Forest:
     table = torch.zeros_like(kept, dtype=torch.int32).index_put_((pair, a, b), rows.of_cell.int())
     cells = rows.of_cell, pair, a, b
     edges = forest.in_blocks(rows, *_edges(table, cells, *splits, problem))
-    each = problem.count(batch)
+    each = problem.arange(batch)
     n, m = problem.lengths.unbind(1)
     roots = table[each, source.number[each, 0, n], target.number[each, 0, m]].long()
     cell = forest.by_row(rows, torch.stack([s, t, u, v], 1))

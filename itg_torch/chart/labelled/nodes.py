@@ -28,7 +28,7 @@ def links_of(nodes: Tensor, problem: Problem) -> Tensor:
 def score_of(nodes: Tensor, flat: Tensor, problem: Problem) -> Tensor:
     """(batch, paths) from (batch, paths, nodes, columns). -inf where there is no derivation."""
     scores = problem.split(flat)
-    pair = problem.count(flat.shape[0])[:, None, None]
+    pair = problem.arange(flat.shape[0])[:, None, None]
     rule, s, t, u, v, label, choice = nodes.clamp(min=0).unbind(-1)
     i, j = _leaf_place(nodes, problem)
     leaf = scores.leaf[pair, i, j, label * int(not problem.has_heads)]

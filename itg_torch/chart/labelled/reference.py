@@ -37,7 +37,7 @@ def _cell_scores(scores: Scores, problem: Problem) -> Tensor:
         (scores.source_spans, problem.source_positions),
         (scores.target_spans, problem.target_positions),
     ):
-        fences = problem.count(spans.shape[1])
+        fences = problem.arange(spans.shape[1])
         is_empty = fences[:, None] == fences
         sides.append(spans if has_positions else torch.where(is_empty, spans[:, :1, :1], spans))
     cells = sides[0][..., None, None] + sides[1][:, None, None]
@@ -47,7 +47,7 @@ def _cell_scores(scores: Scores, problem: Problem) -> Tensor:
         return cells
     bounds = []
     for spans in sides:
-        place = problem.count(spans.shape[1] ** 2)
+        place = problem.arange(spans.shape[1] ** 2)
         allowed = spans.flatten(1) > NEVER
         bounds.append((place // spans.shape[1] * allowed, place % spans.shape[1] * allowed))
     (s, t), (u, v) = bounds
@@ -55,7 +55,7 @@ def _cell_scores(scores: Scores, problem: Problem) -> Tensor:
         assert problem.odds is not None
         kept = within_beam(problem.odds, (s, t), (u, v), problem.threshold)
     else:
-        pair = problem.count(len(cells))[:, None, None]
+        pair = problem.arange(len(cells))[:, None, None]
         kept = problem.kept[pair, span_number(s, t)[..., None], span_number(u, v)[:, None]]
     height, width = (t - s)[..., None], (v - u)[:, None]
     is_whole = height + width == problem.lengths.sum(1)[:, None, None]
@@ -64,16 +64,16 @@ def _cell_scores(scores: Scores, problem: Problem) -> Tensor:
 
 
 def _leaves(scores: Scores, problem: Problem, height: int, width: int) -> Tensor:
-    rows = problem.count(problem.n) if height else problem.count(problem.n + 1) * 0 + problem.n
-    columns = problem.count(problem.m) if width else problem.count(problem.m + 1) * 0 + problem.m
+    rows = problem.arange(problem.n) if height else problem.arange(problem.n + 1) * 0 + problem.n
+    columns = problem.arange(problem.m) if width else problem.arange(problem.m + 1) * 0 + problem.m
     leaf = scores.leaf[:, rows[:, None], columns]
     if not problem.has_heads:
         return leaf
     head = problem.head_of_leaf()[rows[:, None], columns, None]
-    leaf = torch.where(head == problem.count(problem.labels), leaf, NEVER)[..., None, :]
+    leaf = torch.where(head == problem.arange(problem.labels), leaf, NEVER)[..., None, :]
     if scores.arcs is None:
         return leaf
-    is_copy = (columns[:, None] == problem.count(problem.m)) | (columns[:, None] == problem.m)
+    is_copy = (columns[:, None] == problem.arange(problem.m)) | (columns[:, None] == problem.m)
     return torch.where(is_copy[..., None], leaf, NEVER)
 
 
@@ -85,7 +85,7 @@ def _hooks(inside: Tensor, scores: Scores, problem: Problem, width: int) -> Tens
         attached = _total(
             grouped.mT[..., None, :, :] + scores.arcs[:, None, None, :, 1:].mT[..., None, :]
         )
-        offset = problem.count(problem.m) - problem.count(inside.shape[2])[:, None]
+        offset = problem.arange(problem.m) - problem.arange(inside.shape[2])[:, None]
         grouped = torch.where(((offset >= 0) & (offset < width))[..., None], grouped, attached)
     rules = scores.binary.movedim(1, 3)[:, None, None, :, :, None]
     return _total(grouped[:, :, :, None, None, :, None] + rules)
@@ -132,7 +132,7 @@ def log_partition(flat: Tensor, problem: Problem) -> Tensor:
             if height:
                 inside = pad(inside[..., :-1], (0, 1), value=NEVER)  # ε heads no other
             if scores.arcs is not None and width:
-                offset = problem.count(m) - problem.count(columns)[:, None]
+                offset = problem.arange(m) - problem.arange(columns)[:, None]
                 inside = torch.where(((offset >= 0) & (offset < width))[..., None], inside, NEVER)
             inside = inside + node[..., None]
             hooks[height, width] = _hooks(inside, scores, problem, width)

@@ -114,12 +114,12 @@ class Problem(NamedTuple):
         odds = None if self.odds is None else self.odds[index]
         return Problem(self.lengths[index], kept, odds, *self[3:])
 
-    def count(self, size: int) -> Tensor:
+    def arange(self, size: int) -> Tensor:
         return torch.arange(size, device=self.lengths.device)
 
     def words(self) -> tuple[Tensor, Tensor]:
         """(batch, n + 1) and (batch, m + 1) the rows and columns that are not padding."""
-        rows, columns = self.count(self.n + 1), self.count(self.m + 1)
+        rows, columns = self.arange(self.n + 1), self.arange(self.m + 1)
         return (
             (rows < self.lengths[:, :1]) | (rows == self.n),
             (columns < self.lengths[:, 1:]) | (columns == self.m),
@@ -130,14 +130,14 @@ class Problem(NamedTuple):
 
     def head_of_leaf(self) -> Tensor:
         """(n + 1, m + 1)."""
-        i, j = self.count(self.n + 1)[:, None], self.count(self.m + 1)
+        i, j = self.arange(self.n + 1)[:, None], self.arange(self.m + 1)
         if self.grammar == "blitg":
             return i.expand(-1, self.m + 1)
         return torch.where(i < self.n, i * (self.m + 1) + j, self.labels - 1)
 
     def word_of_head(self) -> Tensor:
         """(labels,) its source word, which is n for ε."""
-        return self.count(self.labels) // (1 if self.grammar == "blitg" else self.m + 1)
+        return self.arange(self.labels) // (1 if self.grammar == "blitg" else self.m + 1)
 
     def group_of_head(self) -> Tensor:
         """(labels,) what a rule can tell of it as a modifier."""
@@ -176,8 +176,8 @@ def balance(scores: Scores, problem: Problem) -> tuple[Scores, Tensor]:
     of_node = of_source + of_target
     leaf = leaf + 2 * of_node[..., None]
     best = leaf.amax(3)
-    is_link = (problem.count(problem.n + 1) < problem.n)[:, None]
-    is_link = is_link & (problem.count(problem.m + 1) < problem.m)
+    is_link = (problem.arange(problem.n + 1) < problem.n)[:, None]
+    is_link = is_link & (problem.arange(problem.m + 1) < problem.m)
     source, target = word_levels(torch.where(is_link, best, NEVER), best[:, :, -1], best[:, -1])
     leaf = leaf - (source[:, :, None] + target[:, None])[..., None]
     shift = total_level(source, target) + of_root - of_node[:, 0, 0]

@@ -42,7 +42,7 @@ def _leaf_places(forest: Forest, problem: Problem) -> tuple[Tensor, Tensor, Tens
 
 def _heads(scores: Scores, forest: Forest, problem: Problem) -> HeadList:
     """Of an LITG's word pairs, only those that have a leaf."""
-    label = problem.count(problem.labels).expand(len(scores.root), -1)
+    label = problem.arange(problem.labels).expand(len(scores.root), -1)
     group = None
     if problem.grammar == "litg":
         unused = scores.leaf.flatten(1) == NEVER
@@ -56,14 +56,14 @@ def _heads(scores: Scores, forest: Forest, problem: Problem) -> HeadList:
 
 
 def _places(flat: Tensor, forest: Forest, heads: HeadList | None, problem: Problem) -> Places:
-    places = problem.split(problem.count(flat.numel()).view_as(flat))
+    places = problem.split(problem.arange(flat.numel()).view_as(flat))
     s, t, u, v = forest.cell.unbind(1)
     node = [places.source_spans[forest.pair, s, t], places.target_spans[forest.pair, u, v]]
     if places.cells is not None:
         node.append(places.cells[forest.pair, s, t, u, v])
     root, binary = places.root, places.binary
     if heads is not None:
-        labels = problem.count(len(flat))[:, None], heads.label
+        labels = problem.arange(len(flat))[:, None], heads.label
         root, binary = root[labels], binary[labels]
     leaf = [places.leaf[_leaf_places(forest, problem)]]
     if places.arcs is None:

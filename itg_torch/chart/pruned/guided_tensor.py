@@ -102,9 +102,9 @@ def _try(
     forest, is_leaf, fits = grow(candidates, search.strips, budget)
     results = _parse(forest, is_leaf, candidates, search)
     matrices = torch.stack([results.marginals.clamp(max=1), IN_TREE * results.links], 3)
-    matrices = host.read(torch.empty_like(matrices).index_put_(front, matrices).float())
-    bucket.write(matrices[..., 0], out.marginals)
-    bucket.write(matrices[..., 1], out.marks)
+    by_cell = host.read(torch.empty_like(matrices).index_put_(front, matrices).float())
+    bucket.write(by_cell[..., 0], out.marginals)
+    bucket.write(by_cell[..., 1], out.marks)
     totals = host.read(torch.column_stack([fits, results.log_z, results.rules]))
     done = totals[:, 0] > 0
     out.log_totals[bucket.pairs] = totals[:, 1]

@@ -3,8 +3,10 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, islice
+from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from itg_torch.decode.settings import WordSystemSettings
 from itg_torch.decode.translation import Translation, joined, pieces
@@ -18,7 +20,7 @@ from itg_torch.runtime.threads import map_all
 
 _NARROWER_BEAMS = (1e-3, 0.05, 0.5, 1.0)
 _STREAMED_SENTENCES = 500
-_TENSOR_BATCH = 16
+_TABULATED = 64  # sentences whose language models the tensor search holds at once
 
 
 @dataclass(frozen=True)
@@ -48,17 +50,14 @@ class WordSystem:
     def _search_as_tensors(self, parts: list[Sequence[str]], run: Run) -> list[tuple[Found, bool]]:
         from itg_torch.decode.word import tensor
 
-        if self.language.order > 2 or self.settings.search.beam:
-            raise InputError(
-                "the tensor search is exact and needs a bigram model. Use astar or cyk."
-            )
-        found: dict[int, Found] = {}
-        by_length = sorted(range(len(parts)), key=lambda index: len(parts[index]))
-        for _, group in groupby(by_length, lambda index: len(parts[index])):
-            while batch := list(islice(group, _TENSOR_BATCH)):
-                results = tensor.search([self._pose(parts[i]) for i in batch], run.device or "cpu")
-                found.update(zip(batch, results, strict=True))
-        return [(found[index], True) for index in range(len(parts))]
+        if self.settings.search.beam:
+            raise InputError("the tensor search is exact. Set the beam to 0, or use astar or cyk.")
+        results = []
+        by_length = np.argsort(list(map(len, parts)), kind="stable")
+        for first in range(0, len(parts), _TABULATED):
+            sentences = [self._pose(parts[at]) for at in by_length[first : first + _TABULATED]]
+            results += tensor.search(sentences, run.device or "cpu")
+        return [(results[at], True) for at in np.argsort(by_length)]
 
     def translate(self, sentences: Sequence[Sequence[str]], run: Run) -> list[Translation]:
         cut = [pieces(words, self.settings.search.piece) for words in sentences]
@@ -72,6 +71,8 @@ class WordSystem:
 
     def stream(self, sentences: Iterator[Sequence[str]], run: Run) -> Iterator[Translation]:
         search = self.settings.search
+        if search.method == "tensor" and not search.hooks:
+            logging.getLogger(__name__).warning("the tensor search has hooks. Use cyk for none.")
         line = 0
         while some := list(islice(sentences, _STREAMED_SENTENCES)):
             for result in self.translate(some, run):

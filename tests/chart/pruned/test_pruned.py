@@ -5,13 +5,16 @@ import math
 
 import enumeration as truth
 import numpy as np
+import pytest
 import torch
+from conftest import DEVICE
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from itg_torch import ITG, Tree
 from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned.guided import parse_guided
 from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
 
 
@@ -61,3 +64,25 @@ def test_guided_chart_finds_a_tree_for_any_order_and_budget(order, budget):
     links = [divmod(cell, 25) for cell in np.flatnonzero(out.marks).tolist()]
     assert Tree.from_links(links, 25, 25).links == links
     assert sum(order[i] == j for i, j in links) >= 5  # any order has a monotone part this long
+
+
+@pytest.mark.parametrize("cells_per_word", [1, 300])
+def test_guided_chart_on_tensors_is_the_compiled_one(cells_per_word):
+    """With a budget of 1, most pairs are parsed again under stricter pruning."""
+    rng = np.random.default_rng(0)
+    lengths = np.array([(1, 1), (1, 4), (5, 2), (3, 3), (9, 8), (8, 10), (10, 9), (70, 64)])
+    matrices = [0.3 * rng.random(shape) ** (2 * max(shape)) for shape in lengths]
+    for matrix in matrices:
+        linked = np.arange(min(matrix.shape))
+        matrix[linked, np.argsort(linked + 4 * rng.random(len(linked)))] += rng.random(len(linked))
+    matrices[3][:] = 0  # no candidates
+    posterior = np.concatenate([matrix.ravel() for matrix in matrices])
+    shapes = np.column_stack([lengths.prod(1).cumsum() - lengths.prod(1), lengths])
+    search = guided_kernel.Search(0.02, 1.2, cells_per_word, 0.3, -0.5)
+    compiled, tensors = (
+        parse_guided(shapes, posterior, 8 * (posterior - 0.2), search, device=device)
+        for device in (None, DEVICE)
+    )
+    assert np.count_nonzero(compiled.marks) > 40
+    for found, wanted in zip(tensors, compiled, strict=True):
+        assert_allclose(found, wanted, atol=1e-6)

@@ -8,6 +8,7 @@ import pytest
 from conftest import DEVICE
 from enumeration import separable
 
+from itg_torch import InputError
 from itg_torch.decode.settings import SearchSettings
 from itg_torch.decode.word import agenda, tensor
 from itg_torch.decode.word.sentence import Choice, pose
@@ -49,6 +50,13 @@ def scores_of(outputs, model):
         yield total if separable(order) else -math.inf
 
 
+def rescored(found, choices, model):
+    """The tensor search leaves the deleted words out."""
+    used = {choice.position for choice in found.choices}
+    deleted = [choice for choice in choices if not choice.words and choice.position not in used]
+    return next(scores_of([found.choices + deleted], model))
+
+
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.parametrize("seed", range(15))
 def test_exact_searches_agree_with_enumeration(seed, order):
@@ -66,24 +74,21 @@ def test_exact_searches_agree_with_enumeration(seed, order):
         assert [found.score, *scores_of([found.choices], model)] == pytest.approx([best, best]), (
             settings
         )
+    (found,) = tensor.search([pose(choices, RULES, model)], DEVICE)
+    assert [found.score, rescored(found, choices, model)] == pytest.approx([best, best])
 
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_exact_searches_agree_on_longer_sentences(order):
-    sentences = [
-        pose(c, RULES, m)
-        for c, m in (random_problem(s, 11 - order - s % 4, order) for s in range(12))
-    ]
+    problems = [random_problem(seed, 11 - order - seed % 4, order) for seed in range(12)]
+    sentences = [pose(choices, RULES, model) for choices, model in problems]
     results = [
         [agenda.search(sentence, settings) for sentence in sentences] for settings in SEARCHES
     ]
-    if order == 2:
-        results.append(tensor.search(sentences, DEVICE))
-        for seed, found in enumerate(results[-1]):
-            choices, model = random_problem(seed, 9 - seed % 4, 2)
-            used = {choice.position for choice in found.choices}
-            deleted = [c for c in choices if not c.words and c.position not in used]
-            assert next(scores_of([found.choices + deleted], model)) == pytest.approx(found.score)
+    results.append(tensor.search(sentences, DEVICE))
+    for found, problem, sentence in zip(results[-1], problems, sentences, strict=True):
+        assert rescored(found, *problem) == pytest.approx(found.score)
+        assert tensor.search([sentence], DEVICE) == [found]
     for found in results[1:]:
         assert [f.score for f in found] == pytest.approx([f.score for f in results[0]])
     work = [sum(f.combinations for f in found) for found in results]
@@ -101,3 +106,19 @@ def test_a_beam_saves_work_and_scores_honestly(settings):
     assert narrow.combinations < exact.combinations
     assert next(scores_of([narrow.choices], model)) == pytest.approx(narrow.score)
     assert narrow.score <= exact.score + 1e-9
+
+
+def test_the_tensor_search_may_delete_every_word():
+    model = random_problem(0, 1, 3)[1]
+    choices = [Choice(0, (), -1.0), Choice(1, (), -2.0)]
+    for more in ([], [Choice(1, ("a",), -99.0)]):
+        (found,) = tensor.search([pose(choices + more, RULES, model)], DEVICE)
+        assert found.choices == []
+        assert found.score == pytest.approx(next(scores_of([choices], model)))
+
+
+def test_the_tensor_search_refuses_a_chart_past_its_limit(monkeypatch):
+    monkeypatch.setattr(tensor, "MAX_ENTRIES", 100)
+    choices, model = random_problem(0, 9, 3)
+    with pytest.raises(InputError, match="for a sentence of 9 words"):
+        tensor.search([pose(choices, RULES, model)])
