@@ -1,6 +1,6 @@
-"""Checks every device path against the compiled CPU back end, and times it. Needs no data.
+"""Checks every device path against the compiled CPU back end, and times it.
 
-Exits with 1 if any result differs.
+With --data, it compares each aligner's error rate instead. Exits with 1 if any result differs.
 """
 
 import argparse
@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import best_time, print_header, print_row
+from common import best_time, print_header, print_row, read_set
 
-from itg_torch import ITG, Aligner
+from itg_torch import BLITG, ITG, LITG, SITG, Aligner, astar
+from itg_torch.metrics.alignment import score_links
 from itg_torch.nn import ITGLoss, ITGReordering
 
 CHARTS = {"whole": (32, {}), "window 8": (128, {"window": 8}), "beam 8": (64, {"beam": 8})}
+CONFIGS = ["ibm1", "hmm", "default", "sitg", "sitg-5", "sitg-10", "litg", "blitg"]
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.en-es"
 TOLERANCE = {torch.float64: 1e-6, torch.float32: 5e-3}
 
@@ -79,6 +81,17 @@ def reorder(scores: torch.Tensor) -> list[torch.Tensor]:
     return [x.cpu() for x in (*found, *torch.autograd.grad(found[0].square().sum(), scores))]
 
 
+def grammar(kind: type, link: torch.Tensor) -> list[torch.Tensor]:
+    link = link.detach().requires_grad_()
+    dist = kind(torch.stack([link, -link], -1) if kind is SITG else link, beam=4)
+    found = [dist.marginals, dist.max, dist.entropy()]
+    return [x.cpu() for x in (*found, *torch.autograd.grad(found[0].square().sum(), link))]
+
+
+def search(link: torch.Tensor) -> list[torch.Tensor]:
+    return [torch.tensor([best.score for best in astar(link, heuristic="order")])]
+
+
 def align(device: torch.device | str) -> list[torch.Tensor]:
     lines = SAMPLE.read_text(encoding="utf-8").splitlines()
     pairs = [tuple(line.split(" ||| ")) for line in lines]
@@ -89,7 +102,14 @@ def align(device: torch.device | str) -> list[torch.Tensor]:
 def others(device: torch.device, batch: int, shorter: int) -> list[bool]:
     scores = torch.randn(2, batch, 64 // shorter, 64 // shorter)
     runs = {"`ITGReordering`": (partial(reorder, scores.to(device)), partial(reorder, scores))}
-    if device.type != "mps":  # the aligner needs float64
+    if device.type != "mps":  # these need float64
+        link = scores[0, :, :12, :12].double()
+        for kind in (SITG, LITG, BLITG):
+            runs[f"`{kind.__name__}`"] = (
+                partial(grammar, kind, link.to(device)),
+                partial(grammar, kind, link),
+            )
+        runs["`astar`"] = partial(search, link.to(device)), partial(search, link)
         runs["the aligner"] = partial(align, device), partial(align, "cpu")
     print_header("path", "largest difference", "ms", "on the CPU, ms")
     passed = []
@@ -101,16 +121,41 @@ def others(device: torch.device, batch: int, shorter: int) -> list[bool]:
     return passed
 
 
+def error_rates(device: torch.device, data: Path, configs: list[str], pairs: int) -> list[bool]:
+    """Each learns from the Hansards test text and some more pairs, and aligns the former."""
+    corpus = read_set(data, "hansards-enfr-10k")
+    test = corpus.text["test"]
+    text = test + corpus.text["train"][:pairs]
+    there = "cpu:0" if device.type == "cpu" else device  # plain "cpu" means the kernels
+    print_header("config", f"AER on {there}", "by the kernels")
+    passed = []
+    for config in configs:
+        rates = []
+        for where in (there, "cpu"):
+            options = {"device": where, "threads": torch.get_num_threads()}
+            results = Aligner.train(text, config, **options).align(test, **options)
+            rates.append(100 * score_links((x.links for x in results), corpus.gold["test"]).aer)
+        passed.append(abs(rates[0] - rates[1]) <= 0.1)
+        print_row(config, *(f"{rate:.2f}" for rate in rates))
+    return passed
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, help="by default, the GPU")
     parser.add_argument("--batch", type=int, default=16)
     parser.add_argument("--shorter", type=int, default=1, help="divides the lengths")
+    parser.add_argument("--data", type=Path, help="see docs/data.md")
+    parser.add_argument("--configs", nargs="+", default=CONFIGS)
+    parser.add_argument("--pairs", type=int, default=300, help="of training text, with --data")
     given = parser.parse_args()
     device = given.device or torch.accelerator.current_accelerator(check_available=True)
     if device is None:
         parser.error("there is no GPU. To try the paths without one: --device cpu --shorter 8")
     torch.manual_seed(0)
-    passed = [ok for part in (charts, others) for ok in part(device, given.batch, given.shorter)]
+    if given.data:
+        passed = error_rates(device, given.data, given.configs, given.pairs)
+    else:
+        passed = [x for part in (charts, others) for x in part(device, given.batch, given.shorter)]
     print(f"\n{sum(passed)} of {len(passed)} paths agree on {device}.")
     sys.exit(not all(passed))

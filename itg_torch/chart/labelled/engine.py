@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from itg_torch.chart import host, traceback
-from itg_torch.chart.labelled import beam, cpu, tensor
+from itg_torch.chart.labelled import beam, cpu, passes, tensor
 from itg_torch.chart.labelled.derivations import COLUMNS
 from itg_torch.chart.labelled.passes import Traceback
 from itg_torch.chart.labelled.scores import Problem, balance, ceiling
@@ -73,7 +73,7 @@ def _on_tensors(
 ) -> tuple[list[Tensor], Tensor | None]:
     """What underflows is later multiplied by two inside weights and an outside weight at most."""
     chart = tensor.Chart(semiring, flat, direction, problem)
-    results = [semiring.log(chart.total)]
+    results = [semiring.log(chart.passes.total)]
     largest = ceiling(problem, flat.dtype)
     is_finite = results[0].isfinite()
     if outside:
@@ -118,7 +118,8 @@ def hessian_product(flat: Tensor, direction: Tensor, methods: Tensor, problem: P
 
 
 def _traceback(semiring: Real, flat: Tensor, problem: Problem) -> Traceback:
-    chart = tensor.Chart(semiring, flat, None, problem)
+    chart = tensor.Chart(semiring, flat, None, problem).passes
+    assert isinstance(chart, passes.Chart)
     return Traceback(chart, problem.lengths, problem.decisions)
 
 

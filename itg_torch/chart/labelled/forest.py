@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from itg_torch.chart import host
 
-BLOCK = 8
+BLOCK = 4
 EDGE_BYTES = 80  # while a forest is built
 
 

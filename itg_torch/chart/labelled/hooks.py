@@ -20,7 +20,7 @@ class HeadList(NamedTuple):
     """The heads that each pair can use. The last is ε."""
 
     label: Tensor  # (batch, heads) as the scores number it
-    word: Tensor  # (batch, heads) its source word
+    word: Tensor  # (batch, heads) its source word; for ε and for padding, `words`
     group: Tensor | None  # (batch, heads); None if each is a group of its own
     of_leaf: Tensor  # (leaf rows, heads) bool
     words: int  # in the source, with the padding

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from itg_torch.chart.labelled.contractions import Cells, Grammar
+from itg_torch.chart.labelled.contractions import Cells, Grammar, Rules
 from itg_torch.chart.labelled.derivations import COLUMNS, NO_NODE
 from itg_torch.chart.labelled.forest import BLOCK, Forest, Level
 from itg_torch.chart.scores import NEVER
@@ -14,7 +14,7 @@ from itg_torch.chart.semirings import rows_of
 from itg_torch.chart.shift_reduce import LEAF, STRAIGHT
 from itg_torch.chart.traceback import Choose, Stack, Walkable, unless_ended
 
-_CPU_NUMBERS = 1 << 17  # of the edges that are joined at once; more fall out of the cache
+_CPU_NUMBERS = 1 << 16  # of the edges that are joined at once; more fall out of the cache
 _DEVICE_NUMBERS = 1 << 25
 
 
@@ -77,11 +77,8 @@ class Chart:
         inside.copy_(semiring.normalised(total, always=True))
         self._by_role(self._offers, level).copy_(grammar.offer(inside, cells))
 
-    def outside(self) -> tuple[Weights, Tensor]:
-        """The weights' outside weights, which for a node include its own; and the items'.
-
-        The grammar keeps those of its rules.
-        """
+    def outside(self) -> tuple[Weights, Rules, Tensor]:
+        """Those of the weights, of the rules and of the items. A node's includes its own."""
         forest, grammar = self.forest, self.grammar
         semiring = grammar.semiring
         outside = semiring.zeros(self.inside, *self.inside.shape[1:])
@@ -102,7 +99,7 @@ class Chart:
                 for role, share in zip(roles, shares, strict=True):
                     semiring.add_rows(of_offers, role.flatten(), share.flatten(1, 2))
         leaf = grammar.leaves_outside(outside[:, : forest.leaf_rows])
-        return Weights(leaf, through, self._at_roots), outside
+        return Weights(leaf, through, self._at_roots), grammar.rules_outside(), outside
 
 
 class Traceback(Walkable):

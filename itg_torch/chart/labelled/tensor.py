@@ -17,6 +17,7 @@ from itg_torch.chart.labelled.forest import BLOCK, Forest
 from itg_torch.chart.labelled.hooks import HeadList, Heads, TargetHeads
 from itg_torch.chart.labelled.passes import Weights
 from itg_torch.chart.labelled.scores import Problem, Scores
+from itg_torch.chart.labelled.spines import Spines
 from itg_torch.chart.scores import NEVER
 from itg_torch.chart.semirings import Real
 
@@ -43,16 +44,18 @@ def _leaf_places(forest: Forest, problem: Problem) -> tuple[Tensor, Tensor, Tens
 def _heads(scores: Scores, forest: Forest, problem: Problem) -> HeadList:
     """Of an LITG's word pairs, only those that have a leaf."""
     label = problem.arange(problem.labels).expand(len(scores.root), -1)
+    word = problem.word_of_head()[label]
     group = None
     if problem.grammar == "litg":
         unused = scores.leaf.flatten(1) == NEVER
         unused[:, -(problem.m + 1) :] = True
         most = int(host.read((~unused).sum(1).amax()))
         label = torch.cat([unused.sort(dim=1, stable=True).indices[:, :most], label[:, -1:]], 1)
+        word = word.masked_fill(unused, problem.n).gather(1, label)
         group = problem.group_of_head()[label]
     pair, i, j = _leaf_places(forest, problem)
     of_leaf = label[pair] == problem.head_of_leaf()[i, j, None]
-    return HeadList(label, problem.word_of_head()[label], group, of_leaf, problem.n)
+    return HeadList(label, word, group, of_leaf, problem.n)
 
 
 def _places(flat: Tensor, forest: Forest, heads: HeadList | None, problem: Problem) -> Places:
@@ -72,7 +75,7 @@ def _places(flat: Tensor, forest: Forest, heads: HeadList | None, problem: Probl
     return Places(leaf, node, [x.flatten(1) for x in roots], [binary], [places.arcs[:, :, 1:]])
 
 
-class Chart(passes.Chart):
+class Chart:
     """Of balanced flat scores, with their tangents if there is a direction."""
 
     def __init__(
@@ -81,7 +84,7 @@ class Chart(passes.Chart):
         scores = problem.split(flat)
         forest = growth.build(scores, problem)
         heads = _heads(scores, forest, problem) if problem.has_heads else None
-        self._flat = flat
+        self._flat, self._semiring, self._forest = flat, semiring, forest
         self._places = _places(flat, forest, heads, problem)
 
         def weigh(places: Sequence[Tensor]) -> Tensor:
@@ -92,6 +95,12 @@ class Chart(passes.Chart):
 
         self._tables = [weigh(places) for places in self._places if places]
         leaf, node, root, *rules = self._tables
+        weights = Weights(leaf, node, root)
+        self.passes: passes.Chart | Spines
+        is_plain = type(semiring) is Real and not (problem.by_modifier or problem.has_arcs)
+        if heads is not None and problem.grammar == "litg" and is_plain:
+            self.passes = Spines(forest, heads, Rules(*rules), weights, problem)
+            return
         grammar: Grammar
         if heads is None:
             grammar = Nonterminals(semiring, Rules(*rules))
@@ -102,15 +111,14 @@ class Chart(passes.Chart):
         numbers = 2 * ((1 + grammar.roles) * grammar.labels + grammar.joined) * len(forest.cell)
         edges = 16 * BLOCK * len(forest.edges.parent)
         memory.require(numbers * len(root) * root.element_size() + edges, problem)
-        super().__init__(forest, grammar, Weights(leaf, node, root))
+        self.passes = passes.Chart(forest, grammar, weights)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         """(batch, features) or their tangents; and (batch,) the logs of `_largest`."""
-        semiring, forest = self.grammar.semiring, self.forest
-        (leaf, through, root), of_items = self.outside()
-        binary, arcs = self.grammar.rules_outside()
+        semiring, forest, chart = self._semiring, self._forest, self.passes
+        (leaf, through, root), (binary, arcs), of_items = chart.outside()
         marginals = self._flat.new_zeros(self._flat.numel())
-        by_row = self.total[:, forest.pair]
+        by_row = chart.total[:, forest.pair]
 
         def scatter(places: Sequence[Tensor], weight: Tensor, total: Tensor) -> None:
             total = total[(..., *[None] * (weight.dim() - 2))]
@@ -118,17 +126,17 @@ class Chart(passes.Chart):
             for place in places:
                 marginals.index_add_(0, place.flatten(), shares)
 
-        leaf = semiring.mul(leaf, self.weights.leaf)
+        leaf = semiring.mul(leaf, chart.weights.leaf)
         scatter(self._places.leaf, leaf, by_row[:, : forest.leaf_rows])
         scatter(self._places.node, through, by_row)
         by_pair = zip(self._places[2:], self._tables[2:], (root, binary, arcs), strict=False)
         for places, table, outside in by_pair:
             assert outside is not None
-            scatter(places, semiring.mul(table, outside), self.total)
-        largest = 2 * self._largest(self.inside) + self._largest(of_items)
+            scatter(places, semiring.mul(table, outside), chart.total)
+        largest = 2 * self._largest(chart.inside) + self._largest(of_items)
         return marginals.view_as(self._flat), largest
 
     def _largest(self, table: Tensor) -> Tensor:
         """(batch,) the log of each pair's highest number in the first plane, or of 1."""
         highest = table.new_ones(len(self._flat))
-        return highest.scatter_reduce_(0, self.forest.pair, table[0].amax(1), "amax").log()
+        return highest.scatter_reduce_(0, self._forest.pair, table[0].amax(1), "amax").log()

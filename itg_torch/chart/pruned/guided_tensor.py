@@ -72,10 +72,11 @@ def _parse(forest: Forest, is_leaf: Tensor, candidates: Candidates, search: Sear
 
     wide = Wide()
     sums = chart(wide)
-    leaves = wide.mul(sums.outside()[0].leaf, sums.weights.leaf)[..., LEAF]
+    outside, of_rules, _ = sums.outside()
+    leaves = wide.mul(outside.leaf, sums.weights.leaf)[..., LEAF]
     marginals = link.new_zeros(link.numel())
     marginals.index_add_(0, place, wide.ratio(leaves, sums.total[:, forest.pair]))
-    rules = wide.mul(sums.grammar.rules_outside().binary, wide.encode(binary))
+    rules = wide.mul(of_rules.binary, wide.encode(binary))
     rules = wide.ratio(rules, sums.total[..., None, None, None, None]).sum((1, 3, 4))
     best = Traceback(chart(Tropical()), candidates.lengths, 2 * min(n, m) + 1)
     nodes = traceback.k_best(best, 1)[0].view(batch, -1, COLUMNS)

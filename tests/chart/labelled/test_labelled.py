@@ -355,3 +355,18 @@ def test_a_batch_of_no_pairs(grammar, backend):
     dist = GRAMMARS[grammar](**random_scores(grammar, 2, 3, batch=(0,)), backend=backend, beam=2)
     assert dist.marginals.shape == dist.argmax.shape == dist.sample().shape == (0, 2, 3)
     assert dist.entropy().shape == dist.log_prob(dist.argmax).shape == (0,)
+
+
+def test_an_litg_of_many_heads_has_the_same_marginals_on_both_back_ends():
+    """The tensor back end cuts the heads into tiles, and these fill several."""
+    link = torch.randn(3, 7, 8, dtype=torch.float64)
+    link[1][link[1] < 0] = link[2, 2] = -torch.inf
+    scores = link, torch.randn(3, 8, 9, 2, dtype=torch.float64), torch.randn(3, 8, 9).double()
+    for score in scores:
+        score.requires_grad_()
+    results = []
+    for backend in ("cpu", "tensor"):
+        lengths = {"source_lengths": [7, 6, 5], "target_lengths": [8, 8, 3]}
+        dist = LITG(link, inverted=scores[1], root=scores[2], backend=backend, beam=6, **lengths)
+        results.append(torch.autograd.grad(dist.log_partition.sum(), scores))
+    torch.testing.assert_close(*results)
