@@ -1,7 +1,7 @@
 """Table 2 and Figure 4 of Zhang and Gildea (2006): A* against exhaustive Viterbi, under an SITG.
 
-The grammar learns from hansards-enfr-10k. The pairs are an even sample of those whose longer side is
-within some lengths. Times include the heuristic's set-up, on one thread.
+The grammar learns from hansards-enfr-10k. The pairs are an even sample of those whose longer side
+is within some lengths. Times include the heuristic's set-up, on one thread.
 """
 
 import time
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import arguments, print_header, print_row, read_set
+from common import arguments, best_time, print_header, print_row, read_set
 from matplotlib.figure import Figure
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
@@ -20,6 +20,8 @@ from itg_torch.models.stage import Stage
 from itg_torch.pipeline import aligning, inputs, storage
 from itg_torch.pipeline.training import Training
 from itg_torch.runtime.run import Run
+from itg_torch.search.astar import ExactSearch
+from itg_torch.search.astar_kernel import Reduced
 
 
 def problems(pairs: list, model: Stage, count: int, shortest: int, longest: int) -> list[tuple]:
@@ -100,6 +102,16 @@ def in_a_batch(scores: list[tuple]) -> None:
     )
 
 
+def on_tensors(scores: list[tuple]) -> None:
+    pairs = [Reduced(*(x.numpy() for x in pair[:3]), *pair[3:]) for pair in scores]
+    search = ExactSearch("order", 1, True)
+    tensors, kernel = (
+        best_time(lambda where=where: list(search.solve(pairs, where, 1)), 0, 1)
+        for where in ("cpu", None)
+    )
+    print(f"\nSetting up order by tensors takes {tensors / kernel:.0f} times as long as by kernel.")
+
+
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--model", help="a saved SITG, in place of training one")
@@ -117,6 +129,7 @@ def main() -> None:
     print_header("pairs", "`argmax`, ms a pair", "`astar`", "ratio", "% proved", "% best")
     in_a_batch(sample(300, 35, 50))
     in_a_batch(sample(50, 60, 100))
+    on_tensors(sample(8, 35, 50))
     paper(sample(20, 20, 30), ["uniform", "ibm1", "ibm1sym", "dual", "order"], None)
     paper(sample(40, 20, 60), ["ibm1sym", "dual", "order"], options.picture)
 

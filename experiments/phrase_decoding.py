@@ -26,16 +26,17 @@ def against_moses(data: Path, test: Pairs) -> None:
 
 
 def main() -> None:
-    options = system_arguments(
-        __doc__, ["tanaka-jaen", "eutrans-esen", "tatoeba-zhen"]
-    ).parse_args()
+    parser = system_arguments(__doc__, ["tanaka-jaen", "eutrans-esen", "tatoeba-zhen"])
+    parser.add_argument("--phrases", default="links", choices=["links", "trees", "both"])
+    options = parser.parse_args()
+    label = "phrase" if options.phrases == "links" else options.phrases
     rows = []
     for name in options.sets:
         corpus = read_corpus(options.data, name)
-        system = built(options, corpus, "phrase")
+        system = built(options, corpus, label, {"model": {"phrases": options.phrases}})
         start = time.perf_counter()
         if options.systems:
-            Translator.load(options.systems / f"{name}.phrase").translate(["."])
+            Translator.load(options.systems / f"{name}.{label}").translate(["."])
             print(f"{name}: loaded in {time.perf_counter() - start:.2f} s")
         pairs = getattr(corpus, options.part)
         lines, rate = decode(system, pairs)
@@ -43,7 +44,7 @@ def main() -> None:
     print_header("set", "BLEU", "WER", "sentences a CPU second")
     for row in rows:
         print_row(*row)
-    if (options.data / "moses").is_dir():
+    if "tanaka-jaen" in options.sets and (options.data / "moses").is_dir():
         against_moses(options.data, read_corpus(options.data, "tanaka-jaen").test)
 
 

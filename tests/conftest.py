@@ -14,6 +14,7 @@ from itg_torch.cli.main import main
 
 # Numba reads this when it is first imported. The commands that tests start inherit it.
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["HF_HUB_OFFLINE"] = "1"
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -38,6 +38,7 @@ def align(
     model: options.Model = None,
     save: Annotated[str | None, Option(metavar="MODEL", help="Keep the trained model.")] = None,
     config: options.Config = None,
+    encoder: options.Encoder = None,
     lexicon: options.Lexicon = None,
     vocabularies: options.Vocabularies = None,
     search: Annotated[
@@ -80,14 +81,14 @@ def align(
     with options.shared_run(files, threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)
         if model is None:
-            hints = Hints(lexicon=entries, brackets=brackets)
+            hints = Hints(lexicon=entries, brackets=brackets, encoder=encoder)
             training = Training(pairs, config, tokenize, run, hints, folder)
             if save is not None and not run.ranks.rank:
                 storage.save(training.model, save)
             loaded = training.model
             alignments = training.alignments(exact)
         else:
-            loaded = aligning.searching(storage.load(model), exact)
+            loaded = aligning.searching(storage.load(model, encoder), exact)
             if can_reread(*filter(None, (source, target, joint))):
                 for _ in options.read_pairs(source, target, joint, encoding):
                     pass  # bad input is refused before any output

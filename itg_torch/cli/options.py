@@ -50,6 +50,10 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Model = Annotated[
     str | None, Option("--model", metavar="MODEL", help="Use a saved model; do not train.")
 ]
+Encoder = Annotated[
+    str | None,
+    Option(metavar="NAME", help="A Hugging Face encoder, by folder or hub name, to align with."),
+]
 Lexicon = Annotated[
     str | None,
     Option(metavar="FILE", help="Start from a word list, or a GIZA++ or fast_align table."),

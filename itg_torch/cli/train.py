@@ -15,6 +15,7 @@ def train(
     target: options.Target = None,
     joint: options.Joint = None,
     config: options.Config = None,
+    encoder: options.Encoder = None,
     gold: Annotated[
         tuple[str, str, str] | None,
         Option(metavar="SRC TGT LINKS", help="Also learn from these gold links."),
@@ -63,6 +64,7 @@ def train(
         options.read_gold(dev, gold_base, encoding),
         read_rules(rules, encoding) if rules else (),
         Brackets(source_brackets, target_brackets, encoding),
+        encoder,
     )
     with options.shared_run([source, target, joint, *hinting], threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)

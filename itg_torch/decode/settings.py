@@ -54,7 +54,7 @@ class PhraseModelSettings(Section):
     classes: Annotated[int, Field(ge=1, le=1000)]
     class_order: Annotated[int, Field(ge=0, le=20)]
     templates: bool
-    phrases: Literal["links", "trees", "both"] = "links"  # a stored system leaves that out
+    phrases: Literal["links", "trees", "both"] = "links"  # as in systems of format version 1
 
 
 class BeamSettings(Section):

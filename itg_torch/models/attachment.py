@@ -30,6 +30,7 @@ class Weights(NamedTuple):
     edge_between: float
     edge_beyond: float
     rival: float
+    similarity: float
 
 
 @kernel
@@ -37,6 +38,7 @@ def attach(
     shapes: np.ndarray,
     backward: int,
     posterior: np.ndarray,
+    similarity: np.ndarray,
     given: np.ndarray,
     generated: np.ndarray,
     weights: Weights,
@@ -48,6 +50,7 @@ def attach(
         shapes: each pair's first cell, n and m.
         backward: 1 if the source is generated.
         posterior: by cell, in this direction.
+        similarity: by cell, the encoder's; or empty.
         given: (tokens, 5) the traits of the given side's tokens.
         generated: likewise.
         weights: the model.
@@ -97,6 +100,7 @@ def attach(
                     + weights.edge_between * generated[word, CLOSES if step > 0 else OPENS]
                     + weights.edge_beyond * generated[word, OPENS if step > 0 else CLOSES]
                     + weights.rival * (0 <= i - step < n and free[i - step])
+                    + (weights.similarity * similarity[cell] if len(similarity) else 0.0)
                 )
                 probability = 1 / (1 + math.exp(-score))
                 if probability > best:

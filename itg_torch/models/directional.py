@@ -27,6 +27,8 @@ class Posteriors(NamedTuple):
 
 
 class _Directional(Stage):
+    takes_encoder = True
+
     @abstractmethod
     def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
         """Run each direction."""

@@ -146,5 +146,5 @@ class LabelledGrammar(Sitg):
         return Expectation(parses.marginals, scores, counts)
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
-        parses, scores, trees, _ = self._parse_all(batch, device, best=True)
+        parses, scores, trees, _ = self._parse_all(self.without_ties(batch), device, best=True)
         return Decoded(parses.marks, parses.marginals, scores, None, trees, self.has_heads)

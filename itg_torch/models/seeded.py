@@ -38,14 +38,31 @@ class SeededItg(Hmm):
         )
         bracketed = any(side.limits is not None for side in batch.sides)
         trees = self._follow_brackets(batch, score, parses.marks, device) if bracketed else None
-        weights = attachment.Weights(**dict(self.settings.attachment))
+        weights, similarity = self._attachment(batch)
         traits = [side.words.traits[side.tokens] for side in batch.sides]
         for backward in range(2):
             given, generated = traits[backward], traits[1 - backward]
             attachment.attach(
-                batch.shapes, backward, links[backward], given, generated, weights, parses
+                batch.shapes,
+                backward,
+                links[backward],
+                similarity,
+                given,
+                generated,
+                weights,
+                parses,
             )
         return Decoded(parses.marks, parses.marginals, posteriors.scores, exact, trees)
+
+    def _attachment(self, batch: Batch) -> tuple[attachment.Weights, np.ndarray]:
+        """With an encoder, the weights move towards its own as far as it is trusted."""
+        weights = attachment.Weights(**dict(self.settings.attachment))
+        if batch.encoded is None or self.settings.encoder is None:
+            return weights, np.empty(0, np.float32)
+        joined = attachment.Weights(**dict(self.settings.encoder.attachment))
+        trust = batch.encoded.trust
+        between = np.average([weights, joined], 0, [1 - trust, trust])
+        return attachment.Weights._make(between.tolist()), batch.encoded.similarity
 
     def _follow_brackets(
         self, batch: Batch, score: np.ndarray, marks: np.ndarray, device: str | None

@@ -49,6 +49,7 @@ class SitgSettings(Section):
     exact_length: Annotated[int, Field(ge=0, le=60)]
     beam: Fraction
     floor: Probability
+    diagonal: Fraction = 0.0  # as in models of format version 1
 
 
 class GrammarSettings(Section):
@@ -90,6 +91,7 @@ class AttachmentSettings(Section):
     edge_between: Weight
     edge_beyond: Weight
     rival: Weight
+    similarity: Weight = 0.0  # an encoder's
 
 
 class ScorerSettings(Section):
@@ -104,6 +106,14 @@ class ScorerSettings(Section):
     seed: Annotated[int, Field(ge=0, lt=2**32)]
 
 
+class EncoderSettings(Section):
+    sharpness: Annotated[float, Field(ge=0, le=20)]
+    lexicon: Fraction
+    sample: Annotated[int, Field(ge=1)]
+    layer: Annotated[int, Field(ge=0)]
+    attachment: AttachmentSettings
+
+
 class Settings(Section):
     model: Literal["ibm1", "hmm", "sitg", "itg", "supervised", "general", "litg", "blitg"]
     tokenize: bool
@@ -115,3 +125,4 @@ class Settings(Section):
     itg: ItgSettings
     attachment: AttachmentSettings
     scorer: ScorerSettings
+    encoder: EncoderSettings | None = None  # models of format version 1 have none

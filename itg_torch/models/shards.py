@@ -16,11 +16,13 @@ from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.models import word_pairs
+from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.vocabulary import Words
 from itg_torch.runtime.threads import map_all, prefetched
 
 SHARD_CELLS = 1 << 25
 BATCH_CELLS = 1 << 18
+ByCell = Callable[[int, int], Encoded]  # from a range of a corpus's cells
 
 
 class Side(NamedTuple):
@@ -94,6 +96,7 @@ class Batch(NamedTuple):
     slots: np.ndarray  # for each cell
     ratios: np.ndarray  # (slots, 2) the lexicon's scores
     similarity: np.ndarray  # (slots,) of the spellings
+    encoded: Encoded | None = None
 
     @property
     def size(self) -> int:
@@ -105,20 +108,34 @@ class Batch(NamedTuple):
         return np.array([self.cells[:-1], self.sides[0].lengths, self.sides[1].lengths]).T.copy()
 
     def cell_ratios(self) -> np.ndarray:
-        """(2, cells)."""
-        return word_pairs.gather(self.ratios, self.slots)
+        """(2, cells), joined with the encoder's similarities if there are any."""
+        ratios = word_pairs.gather(self.ratios, self.slots)
+        return (
+            ratios if self.encoded is None else self.encoded.joined(ratios, self.tokens_by_cell())
+        )
 
     def tokens_by_cell(self) -> tuple[np.ndarray, np.ndarray]:
         """For every cell, its source token and its target token, counted over the batch."""
         pair, i, j = locate(self.shapes, np.arange(self.cells[-1]))
         return self.sides[0].offsets[pair] + i, self.sides[1].offsets[pair] + j
 
+    def off_diagonal(self) -> np.ndarray:
+        """For every cell, how far apart its words' places are, as shares of their sentences."""
+        pair, i, j = locate(self.shapes, np.arange(self.cells[-1]))
+        return abs(
+            (i + 0.5) / self.sides[0].lengths[pair] - (j + 0.5) / self.sides[1].lengths[pair]
+        )
+
 
 class Shard:
     """Pairs with their distinct word pairs numbered, as `models.word_pairs` describes."""
 
-    def __init__(self, sides: Sides, threads: int = 1) -> None:
+    def __init__(
+        self, sides: Sides, threads: int = 1, encoded: ByCell | None = None, first: int = 0
+    ) -> None:
+        """`first` is the number of its first cell in `encoded`."""
         source, target = self.sides = sides
+        self._encoded, self._first = encoded, first
         cells = int(cell_offsets(sides)[-1])
         self._threads = threads
         self.starts = np.zeros(len(source.words.index) + 1, np.int64)
@@ -145,21 +162,30 @@ class Shard:
 
     def batches(self, ratios: np.ndarray) -> Iterator[Batch]:
         for sides, cells in cut_by_cells(self.sides, BATCH_CELLS):
-            yield Batch(sides, cell_offsets(sides), self.slots[cells], ratios, self.similarity)
+            encoded = self._encoded and self._encoded(
+                self._first + cells.start, self._first + cells.stop
+            )
+            yield Batch(
+                sides, cell_offsets(sides), self.slots[cells], ratios, self.similarity, encoded
+            )
 
 
 class Shards:
     """A corpus's shards. They are kept up to a budget, and beyond it made anew on each pass."""
 
-    def __init__(self, sides: Sides, keep_bytes: int = 0, threads: int = 1) -> None:
+    def __init__(
+        self, sides: Sides, keep_bytes: int = 0, threads: int = 1, encoded: ByCell | None = None
+    ) -> None:
         self.pairs = len(sides[0].offsets) - 1
         self._threads = threads
-        self._parts = [part for part, _ in cut_by_cells(sides, SHARD_CELLS)]
+        self._parts = list(cut_by_cells(sides, SHARD_CELLS))
+        self._encoded = encoded
         self._kept: dict[int, Shard] = {}
         self._room = keep_bytes
 
     def _get(self, index: int) -> Shard:
-        return self._kept.get(index) or Shard(self._parts[index], self._threads)
+        sides, cells = self._parts[index]
+        return self._kept.get(index) or Shard(sides, self._threads, self._encoded, cells.start)
 
     def __iter__(self) -> Iterator[Shard]:
         """With several threads, a shard is made while the one before it is in use."""

@@ -22,6 +22,7 @@ from itg_torch.formats.grammars import (
     Rule,
     WordPair,
 )
+from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
@@ -163,8 +164,15 @@ class Sitg(Stage):
         parses, scores = self._parse(batch, device, best=False)
         return Expectation(parses.marginals, scores, {"rules": parses.rules})
 
+    def without_ties(self, batch: Batch) -> Batch:
+        """A repeated word gives trees of one score, and rounding would choose among them."""
+        if not (weight := self.settings.sitg.diagonal):
+            return batch
+        return batch._replace(encoded=Encoded(-(batch.off_diagonal() ** 2), weight, 1.0))
+
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """The Viterbi tree's links."""
+        batch = self.without_ties(batch)
         parses, scores = self._parse(batch, device, best=True)
         if self.exact is None:
             return Decoded(parses.marks, parses.marginals, scores)

@@ -11,6 +11,7 @@ from itg_torch.chart.pruned import guided_kernel
 from itg_torch.formats.archive import expect, from_parts
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.links import Links
+from itg_torch.models.encoder.record import Record
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards
@@ -77,6 +78,7 @@ class Stage(ABC):
     follows_brackets: ClassVar[bool] = False
     parses_in_wus_form: ClassVar[bool] = False  # even without brackets
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
+    takes_encoder: ClassVar[bool] = False  # its lexicon's scores can be joined with one
     needs_gold: ClassVar[bool] = False  # see `fitted`
     work_on_cpu: ClassVar[str] = ""  # a part that has no path for a device
 
@@ -84,6 +86,7 @@ class Stage(ABC):
     lexicon: Lexicon
     parameters: Mapping[str, Any] = field(default_factory=dict)
     exact: ExactSearch | None = None  # find the best trees by A*
+    encoder: Record | None = None
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -181,4 +182,4 @@ class Supervised(Hmm):
                         break
                 run.progress("Learning from the gold", step - 1, settings.steps)
             run.progress("Learning from the gold", step, step)
-        return type(self)(self.settings, self.lexicon, {**self.parameters, **best})
+        return replace(self, parameters={**self.parameters, **best})

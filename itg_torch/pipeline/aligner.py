@@ -35,6 +35,7 @@ class Aligner:
         pairs: Iterable[Pair],
         config: configs.Config = None,
         *,
+        encoder: PathLike | None = None,
         gold: Iterable[Sequence[Any]] | None = None,
         lexicon: PathLike | Iterable[Sequence[Any]] | None = None,
         dev: Iterable[Sequence[Any]] | None = None,
@@ -52,6 +53,7 @@ class Aligner:
         Args:
             pairs: the text. Pairs with an empty side or over 1,000 words on one are skipped.
             config: a shipped config's name, a TOML file, or a mapping of the same shape.
+            encoder: a Hugging Face encoder's folder or hub name, to join with the statistics.
             gold: (source, target, links) to learn from, with links as a Pharaoh line or positions.
             lexicon: translations to start from: a file, or (source, target[, probability]).
             dev: like `gold`, but only to stop EM at the turning point of its error rate.
@@ -62,19 +64,22 @@ class Aligner:
             steps: a folder for a checkpoint after each iteration. Given the same text and options
                 again, training goes on from it.
             threads: all cores by default. They do not change the result.
-            device: where E-steps run.
+            device: where E-steps and the encoder run.
             progress: is called with a step's name, the pairs done and their total.
         """
         run = inputs.make_run(threads, device, progress)
         entries = read_translations(lexicon) if isinstance(lexicon, str | os.PathLike) else lexicon
         brackets = Brackets(source_brackets, target_brackets)
-        hints = Hints(gold, entries, dev, read_rules(rules) if rules else (), brackets)
+        hints = Hints(gold, entries, dev, read_rules(rules) if rules else (), brackets, encoder)
         return cls(Training(pairs, config, tokenize, run, hints, steps).model)
 
     @classmethod
-    def load(cls, path: PathLike) -> "Aligner":
-        """Open a saved model. This never runs code from the file."""
-        return cls(storage.load(path))
+    def load(cls, path: PathLike, *, encoder: PathLike | None = None) -> "Aligner":
+        """Open a saved model. This never runs code from the file.
+
+        If it has an encoder, that is opened on first use: from `encoder`, or from where it was.
+        """
+        return cls(storage.load(path, encoder))
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically."""

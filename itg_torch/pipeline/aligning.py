@@ -5,10 +5,13 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from itg_torch.models import em
+from itg_torch.models.encoder.record import Record
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.shards import SHARD_CELLS, Shards, Side, usable
+from itg_torch.models.settings import Settings
+from itg_torch.models.shards import SHARD_CELLS, ByCell, Shards, Side, usable
 from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import fold
 from itg_torch.pipeline import inputs
@@ -21,6 +24,9 @@ from itg_torch.runtime.run import Run
 from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
 from itg_torch.search.duals import directions
 
+if TYPE_CHECKING:
+    from itg_torch.models.encoder.similarities import Similarities
+
 _STREAMED_PAIRS = 20_000
 
 
@@ -30,13 +36,39 @@ def folded(texts: Texts, ranks: Ranks = ALONE) -> Texts:
     return fold(texts[0].where(keep), ranks), fold(texts[1].where(keep), ranks)
 
 
-def shards_of(texts: Texts, lexicon: Lexicon, keep_bytes: int = 0, threads: int = 1) -> Shards:
+def shards_of(
+    texts: Texts,
+    lexicon: Lexicon,
+    keep_bytes: int = 0,
+    threads: int = 1,
+    encoded: ByCell | None = None,
+) -> Shards:
     """Folded texts as a model sees them."""
     source, target = (
         Side(vocabulary.look_up(text.words), text.tokens, text.offsets, text.limits)
         for text, vocabulary in zip(texts, lexicon.vocabularies, strict=True)
     )
-    return Shards((source, target), keep_bytes, threads)
+    return Shards((source, target), keep_bytes, threads, encoded)
+
+
+def similarities_of(texts: Texts, record: Record, settings: Settings, run: Run) -> "Similarities":
+    """For the pairs that can be aligned, as they are spelt. None is encoded yet."""
+    from itg_torch.models.encoder.similarities import Similarities  # and with it torch
+
+    assert settings.encoder is not None
+    keep = usable(*texts)
+    kept = texts[0].where(keep), texts[1].where(keep)
+    weights = settings.encoder.sharpness, settings.encoder.lexicon, record.trust
+    return Similarities(kept, record.encoder(run.device), record.layer, weights)
+
+
+def shards_for(model: Stage, texts: Texts, run: Run) -> Shards:
+    """New texts as a trained model sees them."""
+    similarities = None
+    if model.encoder is not None:
+        similarities = similarities_of(texts, model.encoder, model.settings, run)
+        similarities.encode(run)
+    return shards_of(folded(texts), model.lexicon, 0, run.threads, similarities)
 
 
 def exact_search(
@@ -133,6 +165,5 @@ def stream(
             return
         if not done and not tokenize:
             inputs.warn_if_untokenized(texts)
-        shards = shards_of(folded(texts), model.lexicon, 0, run.threads)
-        yield from align(model, texts, shards, run, done)
+        yield from align(model, texts, shards_for(model, texts, run), run, done)
         done += len(texts[0].lengths)

@@ -26,8 +26,8 @@ def align_embeddings(
     source_word_ids: WordIds = None,
     target_word_ids: WordIds = None,
     words: Sequence[tuple[Sequence[str], Sequence[str]]] | None = None,
-    temperature: float = 0.3,
-    threshold: float = 0.3,
+    temperature: float = 0.45,
+    threshold: float = 0.1,
 ) -> list[Alignment]:
     """One-to-one links, their probabilities and a tree for each pair of a batch.
 

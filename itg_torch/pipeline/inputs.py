@@ -10,6 +10,7 @@ import numpy as np
 from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats import tokens
 from itg_torch.formats.corpus import Text, number_pairs
+from itg_torch.models.shards import usable
 from itg_torch.runtime.errors import InputError, quote
 from itg_torch.runtime.progress import Progress
 from itg_torch.runtime.ranks import ALONE, Ranks, joined, launched
@@ -20,6 +21,7 @@ Sentence = str | Sequence[str]
 Pair = Sequence[Sentence]
 Texts = tuple[Text, Text]
 _SAMPLE = 200  # sentences that are looked at for signs of raw text
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 _log = logging.getLogger(__name__)
 
 
@@ -60,6 +62,12 @@ def read_texts(
             f" limit of {MAX_WORDS:,} a side, and gets no links. Split it into sentences."
         )
     return source, target
+
+
+def even_sample(texts: Texts, pairs: int, ranks: Ranks) -> np.ndarray:
+    """A mask of the usable pairs, with about so many in all ranks. It goes by their lines alone."""
+    lines = ranks.line(np.flatnonzero(usable(*texts)))
+    return lines * _GOLDEN % 1 < pairs / max(ranks.total(len(lines)), 1)
 
 
 def warn_if_untokenized(texts: Texts) -> None:

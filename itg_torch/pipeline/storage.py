@@ -1,12 +1,16 @@
 """An alignment model as a file."""
 
+from dataclasses import replace
+
 from itg_torch.formats import archive
+from itg_torch.models.encoder.record import Record, lasting_name
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.schedule import model_of
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary
 from itg_torch.runtime import packing
+from itg_torch.runtime.errors import InputError, name_of
 from itg_torch.runtime.files import PathLike
 
 _KIND = "aligner"
@@ -14,11 +18,13 @@ _SIDES = ("source", "target")
 
 
 def save(model: Stage, path: PathLike) -> None:
-    words = archive.from_states(**dict(zip(_SIDES, model.lexicon.vocabularies, strict=True)))
-    packing.save(path, _KIND, {"settings": model.settings.model_dump(), **words, **model.state()})
+    parts = archive.from_states(**dict(zip(_SIDES, model.lexicon.vocabularies, strict=True)))
+    parts |= archive.from_states(encoder=model.encoder)
+    packing.save(path, _KIND, {"settings": model.settings.model_dump(), **parts, **model.state()})
 
 
-def load(path: PathLike) -> Stage:
+def load(path: PathLike, encoder: PathLike | None = None) -> Stage:
+    """`encoder` is where the model's encoder now is."""
     with packing.reading(path, _KIND) as contents:
         settings = Settings.model_validate(contents["settings"])
         stems = sorted(set(settings.lexicon.stems))
@@ -29,4 +35,12 @@ def load(path: PathLike) -> Stage:
         model = model_of(settings).start(
             settings, lexicon.restored(archive.part(contents, "lexicon"))
         )
-        return model.restored(archive.part(contents, "model"))
+        model = model.restored(archive.part(contents, "model"))
+        record = Record.restore(state) if (state := archive.part(contents, "encoder")) else None
+        if record is not None and not (settings.encoder and model.takes_encoder):
+            raise ValueError("this model takes no encoder")
+    if encoder is not None:
+        if record is None:
+            raise InputError(f"{name_of(path)} has no encoder. Drop --encoder, or train with it.")
+        record = replace(record, name=lasting_name(encoder))
+    return replace(model, encoder=record)

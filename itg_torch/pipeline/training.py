@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
+from itg_torch.models.directional import Hmm
+from itg_torch.models.encoder.record import lasting_name, open_encoder
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.nonterminals import names_in
 from itg_torch.models.schedule import model_of
 from itg_torch.models.settings import Settings
-from itg_torch.models.shards import Shards, usable
+from itg_torch.models.shards import Shards
 from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
 from itg_torch.pipeline import aligning, inputs
@@ -35,7 +38,6 @@ from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 _LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
 
@@ -48,6 +50,7 @@ class Hints(NamedTuple):
     dev: Iterable[Sequence[Any]] | None = None  # like the gold, but only to decide when to stop
     rules: Sequence[Rule] = ()
     brackets: Brackets = Brackets()
+    encoder: PathLike | None = None  # a folder, or a name on the hub
 
 
 class Training:
@@ -68,6 +71,8 @@ class Training:
         translations = _checked_translations(hints.lexicon or ())
         text = hints.brackets.on(inputs.token_pairs(pairs, settings.tokenize), settings)
         self._run = run
+        name = "" if hints.encoder is None else lasting_name(hints.encoder)
+        encoder = None if hints.encoder is None else open_encoder(name, run.device)
         self.texts = inputs.read_texts(
             _with_gold(text, gold + dev) if gold or dev else text, run.ranks
         )
@@ -87,31 +92,47 @@ class Training:
 
         def error(model: Stage) -> float:
             results = aligning.stream(
-                model, (pair for pair, _ in dev), False, Run(run.threads, run.device, said=run.said)
+                replace(model, encoder=record),
+                (pair for pair, _ in dev),
+                False,
+                Run(run.threads, run.device, said=run.said),
             )
             return score_links(
                 (result.links for result in results), (links for _, links in dev)
             ).aer
 
         def sample() -> Shards | None:
-            share = settings.ibm1.sample / max(run.ranks.total(self.shards.pairs), 1)
-            if share >= 1:
-                return None
-            chosen = run.ranks.line(np.flatnonzero(usable(*self.texts))) * _GOLDEN % 1 < share
-            if not run.ranks.total(chosen.sum()):
+            chosen = inputs.even_sample(self.texts, settings.ibm1.sample, run.ranks)
+            if not run.ranks.total(chosen.sum()) or not run.ranks.total((~chosen).sum()):
                 return None
             some = folded[0].where(chosen), folded[1].where(chosen)
             return aligning.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
 
+        record = self._similarities = None
+        if encoder is not None:
+            from itg_torch.pipeline import encoding  # and with it torch
+
+            plain = _changed(settings, {"model": "hmm"})
+            statistics = em.train(plain, lexicon, sample() or self.shards, run, em.Guidance(given))
+            assert isinstance(statistics, Hmm)
+            if found := encoding.fitted(name, encoder, statistics, self.texts, run):
+                record, self._similarities = found
+                self.shards = aligning.shards_of(
+                    folded, lexicon, _KEPT_SHARD_BYTES, run.threads, self._similarities
+                )
+
         guidance = em.Guidance(given, hints.rules, error if dev else None, sample)
         hinted = translations, str(hints.rules), [sorted(map(sorted, links)) for _, links in dev]
+        encoded = (record.state(), *self.texts[0], *self.texts[1]) if record else ()
         of_rank = Checkpoints(
-            checkpoints, (__version__, settings.model_dump(), hinted, *folded[0], *folded[1])
+            checkpoints,
+            (__version__, settings.model_dump(), hinted, *folded[0], *folded[1], *encoded),
         )
         digests = [part["digest"] for part in run.ranks.gather({"digest": of_rank.digest})]
         self.model = em.train(
             settings, lexicon, self.shards, run, guidance, Checkpoints(checkpoints, digests)
         )
+        self.model = replace(self.model, encoder=record)
         if gold:
             self.model = fit(self.model, gold, run._replace(ranks=ALONE))
 
@@ -120,6 +141,8 @@ class Training:
             raise InputError("no pair has words on both sides, so there is nothing to learn from.")
 
     def alignments(self, exact: ExactSearch | None = None) -> Iterator[Alignment]:
+        if self._similarities is not None:
+            self._similarities.encode(self._run)
         return aligning.align(
             aligning.searching(self.model, exact), self.texts, self.shards, self._run
         )
@@ -127,9 +150,7 @@ class Training:
 
 def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:
     """Train a supervised model's network."""
-    shards = aligning.shards_of(
-        aligning.folded(number_pairs(pair for pair, _ in gold)), model.lexicon
-    )
+    shards = aligning.shards_for(model, number_pairs(pair for pair, _ in gold), run)
     return model.fitted(shards, [links for _, links in gold], run)
 
 
@@ -146,6 +167,8 @@ def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
         if not model_of(settings).takes_rules:
             raise InputError(f"model {settings.model!r} takes no rules. Give --config sitg.")
         settings = _changed(settings, {"grammar": {"names": names_in(hints.rules)}})
+    if hints.encoder is not None and not model_of(settings).takes_encoder:
+        raise InputError(f"model {settings.model!r} takes no encoder. Use the default model.")
     if hints.gold is None:
         if model_of(settings).needs_gold:
             raise InputError(

@@ -126,8 +126,7 @@ class Translator:
             parts = building.state_of(system.model, self._reorderer)
         else:
             parts = archive.from_states(table=system.table, lm=system.language)
-        settings = system.settings.model_dump(exclude_defaults=True)
-        packing.save(path, _KIND, {"settings": settings, **parts})
+        packing.save(path, _KIND, {"settings": system.settings.model_dump(), **parts})
 
     def translate(
         self,

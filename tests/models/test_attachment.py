@@ -13,7 +13,8 @@ def test_attachment_matches_its_definition():
     rng, (n, m) = np.random.default_rng(1), (6, 12)
     leaves = {1: 2, 2: 0, 7: 4, 11: 5}  # by generated word
     posterior, traits = rng.random((n, m), np.float32), rng.random((n + m, 5), np.float32)
-    weights = attachment.Weights(0.3, *rng.normal(size=10) / 2)
+    weights = attachment.Weights(0.3, *rng.normal(size=11) / 2)
+    similarity = rng.normal(size=(n, m)).astype(np.float32)
     wanted = np.zeros((n, m))
     for j in set(range(m)) - set(leaves):
         options = [(weights.threshold, None)]
@@ -33,7 +34,7 @@ def test_attachment_matches_its_definition():
                     max(traits[i, 1], word[1]),
                     *(word[[3, 2]] if k > j else word[2:4]),
                 ]
-                features += [rival in set(range(n)) - set(leaves.values())]
+                features += [rival in set(range(n)) - set(leaves.values()), similarity[i, j]]
                 options.append((1 / (1 + math.exp(-np.dot(weights[1:], features))), i))
         if max(options)[1] is not None:
             wanted[max(options)[1], j] = max(options)[0]
@@ -45,7 +46,6 @@ def test_attachment_matches_its_definition():
             np.zeros(n * m, np.float32), turn(marks).flatten(), np.zeros(1), np.zeros(2)
         )
         shapes = np.array([[0, *turn(marks).shape]])
-        attachment.attach(
-            shapes, backward, turn(posterior).flatten(), traits[:n], traits[n:], weights, out
-        )
+        by_cell = turn(posterior).flatten(), turn(similarity).flatten()
+        attachment.attach(shapes, backward, *by_cell, traits[:n], traits[n:], weights, out)
         assert_allclose(out.marginals, turn(wanted).flatten(), atol=1e-5)

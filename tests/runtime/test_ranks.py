@@ -8,6 +8,7 @@ import sys
 import pytest
 from conftest import ROOT
 from corpora import SAMPLE
+from encoders import write_encoder
 from numpy.testing import assert_allclose
 from scipy.sparse import issparse
 
@@ -34,7 +35,11 @@ class TestTwoRanks:
         (tmp_path / "one").write_text("\nthe cat ||| el gato\n")
         (tmp_path / "sample.toml").write_text("[ibm1]\nsample = 30")
         configs = ["default", "ibm1", "hmm", "sitg", "sitg-5", "litg", "blitg", "sample.toml"]
+        write_encoder(
+            "encoder", [("the", "el", "la"), ("dog", "perro"), ("cat", "gato"), ("house", "casa")]
+        )
         commands = [f"train -i text --config {name} --save NAME.{name}" for name in configs] + [
+            "train -i text --encoder encoder --save NAME.joined",
             "train -i one --save NAME.one",
             "align -i text -o NAME.links",
             "align -i text --model alone.default --format conllu-source -o NAME.conllu",
@@ -50,11 +55,13 @@ class TestTwoRanks:
             assert (tmp_path / f"both.{name}").read_text() == (
                 tmp_path / f"alone.{name}"
             ).read_text()
-        for name in [*configs, "one"]:
+        for name in [*configs, "one", "joined"]:
             alone, both = (Aligner.load(f"{n}.{name}")._model.state() for n in ("alone", "both"))
             for key, value in alone.items():
                 found, other = (x.toarray() if issparse(x) else x for x in (both[key], value))
                 assert_allclose(found, other, rtol=2e-3, atol=2e-3, err_msg=f"{name} {key}")
+        alone, both = (Aligner.load(f"{n}.joined")._model.encoder for n in ("alone", "both"))
+        assert alone == both is not None
 
     def test_run_as_a_module(self, itg):
         done = two_ranks("-m", "itg_torch", "align", "-i", SAMPLE)

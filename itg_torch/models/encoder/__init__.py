@@ -1,0 +1,1 @@
+"""A pretrained encoder's view of the text, and its join with the statistics."""

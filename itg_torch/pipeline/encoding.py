@@ -1,0 +1,57 @@
+"""Fitting a pretrained encoder to a corpus: its layer, its trust, and the pairs that EM sees."""
+
+import logging
+
+import numpy as np
+
+from itg_torch.models.directional import Hmm
+from itg_torch.models.encoder import choice
+from itg_torch.models.encoder.choice import Evidence
+from itg_torch.models.encoder.record import Record
+from itg_torch.models.encoder.similarities import Similarities, by_cell, some_of
+from itg_torch.models.encoder.vectors import Encoder
+from itg_torch.models.shards import usable
+from itg_torch.pipeline import aligning, inputs
+from itg_torch.pipeline.inputs import Texts
+from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.run import Run
+
+_PROBED_PAIRS = 150  # on which every layer is tried
+_log = logging.getLogger(__name__)
+
+
+def _evidence(statistics: Hmm, texts: Texts, similarity: np.ndarray, run: Run) -> Evidence:
+    """Of all ranks' pairs."""
+    parts = [Evidence(np.zeros(0, int), np.zeros(0, bool), np.zeros((3, 0)), similarity[:, :0])]
+    for shard in aligning.shards_of(aligning.folded(texts), statistics.lexicon):
+        for batch in shard.batches(statistics.lexicon.ratios(shard)):
+            some, similarity = np.hsplit(similarity, [batch.cells[-1]])
+            parts.append(choice.evidence_of(batch, statistics.posteriors(batch, run.device), some))
+    gathered = run.ranks.gather(Evidence.joined(parts)._asdict())
+    return Evidence.joined([Evidence(**part) for part in gathered])
+
+
+def fitted(
+    name: str, encoder: Encoder, statistics: Hmm, texts: Texts, run: Run
+) -> tuple[Record, Similarities] | None:
+    """None if the encoder adds nothing to the `statistics`, which were trained without it."""
+    settings = statistics.settings.encoder
+    assert settings is not None
+    if settings.layer > encoder.depth:
+        raise InputError(f"encoder.layer is {settings.layer}, but {name!r} has {encoder.depth}.")
+    layers = [settings.layer] if settings.layer else list(range(1, encoder.depth + 1))
+    probed = np.flatnonzero(inputs.even_sample(texts, _PROBED_PAIRS, run.ranks))
+    probe = some_of(texts, np.flatnonzero(usable(*texts))[probed])
+    run.progress("Choosing the layer", 0, len(probed))
+    similarity = by_cell(encoder, probe, layers, run.threads)
+    best, trust = choice.choose(_evidence(statistics, probe, similarity, run))
+    run.progress("Choosing the layer", len(probed), len(probed))
+    if not trust:
+        _log.warning(f"the encoder {name!r} does not know these languages, and is left out.")
+        return None
+    _log.info(f"Using layer {layers[best]} of the encoder, with a trust of {trust:g}.")
+    record = Record(name, encoder.fingerprint, layers[best], trust, {run.device: encoder})
+    similarities = aligning.similarities_of(texts, record, statistics.settings, run)
+    similarities.put(probed, similarity[best])
+    similarities.encode(run, inputs.even_sample(texts, settings.sample, run.ranks))
+    return record, similarities
