@@ -26,7 +26,7 @@ def _evidence(statistics: Hmm, texts: Texts, similarity: np.ndarray, run: Run) -
     for shard in aligning.shards_of(aligning.folded(texts), statistics.lexicon):
         for batch in shard.batches(statistics.lexicon.ratios(shard)):
             some, similarity = np.hsplit(similarity, [batch.cells[-1]])
-            parts.append(choice.evidence_of(batch, statistics.posteriors(batch, run.device), some))
+            parts.append(choice.evidence_of(statistics, batch, some, run.device))
     gathered = run.ranks.gather(Evidence.joined(parts)._asdict())
     return Evidence.joined([Evidence(**part) for part in gathered])
 

@@ -38,6 +38,8 @@ from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
+# Checkpoints do not go by these, which those of format version 1 lack.
+_NOT_FOR_EM: Any = {"encoder": True, "sitg": {"diagonal"}, "attachment": {"similarity"}}
 _LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
 
@@ -123,11 +125,11 @@ class Training:
 
         guidance = em.Guidance(given, hints.rules, error if dev else None, sample)
         hinted = translations, str(hints.rules), [sorted(map(sorted, links)) for _, links in dev]
-        encoded = (record.state(), *self.texts[0], *self.texts[1]) if record else ()
-        of_rank = Checkpoints(
-            checkpoints,
-            (__version__, settings.model_dump(), hinted, *folded[0], *folded[1], *encoded),
-        )
+        facts: list[Any] = [__version__, settings.model_dump(exclude=_NOT_FOR_EM), hinted]
+        facts += [*folded[0], *folded[1]]
+        if record is not None:
+            facts += [record.state(), str(settings.encoder), *self.texts[0], *self.texts[1]]
+        of_rank = Checkpoints(checkpoints, facts)
         digests = [part["digest"] for part in run.ranks.gather({"digest": of_rank.digest})]
         self.model = em.train(
             settings, lexicon, self.shards, run, guidance, Checkpoints(checkpoints, digests)

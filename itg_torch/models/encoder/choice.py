@@ -1,9 +1,9 @@
 """Choosing an encoder's layer, and how far to trust it, by its agreement with the statistics.
 
 The evidence is the links that the statistics alone are sure of, between words that are spelt
-differently and that other pairs also hold together. For each layer, a softmax regression finds each
-link's source word among its sentence's. Position is a feature too, since even random weights know
-that. The encoder's *gain* is the share that it removes of the loss with position alone.
+differently and that are linked elsewhere in the text too. For each layer, a softmax regression
+finds each link's source word among its sentence's. Position is a feature too, since even random
+weights know that. The encoder's *gain* is the share that it removes of the loss by position alone.
 """
 
 from collections.abc import Sequence
@@ -14,14 +14,16 @@ from scipy.optimize import minimize
 
 from itg_torch.chart.pruned.guided import locate
 from itg_torch.formats.corpus import offsets_of, runs
-from itg_torch.models.directional import Posteriors
+from itg_torch.models.directional import Hmm
+from itg_torch.models.labelled import Table
 from itg_torch.models.shards import Batch
 
 _SURE = 0.8  # the product of both posteriors
 _ATTESTED = 3.0  # times likelier than chance, by the lexicon
+_REPEATED = 2.5  # expected links in the text; a small one is sure of much that it has seen once
 _UNLIKE = 25  # of 255, in spelling
 # Those links are easy ones, and favour layers that know little context. So depth has a prior.
-_USUAL_DEPTH, _DEPTH_PENALTY = 0.65, 4.0
+_USUAL_DEPTH, _DEPTH_PENALTY, _PRIOR_NATS = 0.65, 4.0, 40.0
 _USUAL_GAIN, _PRIOR_LINKS = 0.7, 10  # an encoder is trusted until there is evidence
 _USELESS, _TRUSTED = 0.15, 0.5  # gains
 
@@ -39,12 +41,19 @@ class Evidence(NamedTuple):
         return cls._make(np.concatenate(field, -1) for field in zip(*parts, strict=True))
 
 
-def evidence_of(batch: Batch, posteriors: Posteriors, similarity: np.ndarray) -> Evidence:
+def evidence_of(
+    statistics: Hmm, batch: Batch, similarity: np.ndarray, device: str | None
+) -> Evidence:
     """From the similarities of each layer, by cell."""
-    is_sure = posteriors.links.prod(0) > _SURE
+    is_sure = statistics.posteriors(batch, device).links.prod(0) > _SURE
     is_sure &= batch.cell_ratios().min(0) > _ATTESTED
     is_sure &= batch.similarity[batch.slots] < _UNLIKE
     links = np.flatnonzero(is_sure)
+    source, target = (
+        side.indices[token[links]]
+        for side, token in zip(batch.sides, batch.tokens_by_cell(), strict=True)
+    )
+    links = links[Table(statistics.lexicon.dictionary)[source, target] > _REPEATED]
     pair, _, j = locate(batch.shapes, links)
     first, n, m = batch.shapes[pair].T
     i, link = runs(np.zeros_like(n), n)
@@ -73,7 +82,8 @@ def choose(evidence: Evidence) -> tuple[int, float]:
     layers = [np.vstack([layer, evidence.position]) for layer in evidence.similarity]
     losses = 1 + np.array([_least_loss(evidence, features) for features in layers])
     depth = np.arange(1, len(layers) + 1) / len(layers)
-    best = int((losses * (1 + _DEPTH_PENALTY * (depth - _USUAL_DEPTH) ** 2)).argmin())
+    prior = 1 + _DEPTH_PENALTY * (depth - _USUAL_DEPTH) ** 2
+    best = int(((losses + _PRIOR_NATS) * prior).argmin())
     gain = 1 - losses[best] / (1 + _least_loss(evidence, evidence.position))
     gain = np.average([gain, _USUAL_GAIN], weights=[len(evidence.sizes), _PRIOR_LINKS])
     return best, round(float(np.clip((gain - _USELESS) / (_TRUSTED - _USELESS), 0, 1)), 2)
