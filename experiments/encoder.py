@@ -10,6 +10,7 @@ from functools import lru_cache
 from itertools import product
 from pathlib import Path
 
+import aligners
 import peers
 from alignment import head
 from common import SETS, Pairs, arguments, print_header, print_row, read_set
@@ -73,16 +74,19 @@ def from_embeddings(name: str, pairs: Pairs, gold: list[Links]) -> float:
 
 def main() -> None:
     parser = arguments(__doc__, SETS)
-    parser.add_argument("--encoder", required=True)
+    aligners.add_options(parser)
     parser.add_argument("--parts", nargs="+", default=["ours", "time", "alone"])
     options = parser.parse_args()
+    if not options.encoder:
+        parser.error("give --encoder")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
 
         @lru_cache
         def ours(name: str) -> tuple[float, peers.Cost]:
             text, gold = peers.prepare(options.data, name, folder)
-            cost = peers.itg(text, folder / "links", "--encoder", options.encoder)
+            saving = ["--save", aligners.place(options, name)] if options.models else []
+            cost = peers.itg(text, folder / "links", "--encoder", options.encoder, *saving)
             return 100 * score_links(head(folder / "links", len(gold)), gold).aer, cost
 
         if "ours" in options.parts:

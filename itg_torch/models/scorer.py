@@ -1,18 +1,24 @@
-"""A small convolutional network over one pair's link matrix, with an ITG in its middle."""
+"""A small convolutional network over pairs' link matrices, with an ITG in its middle."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits, silu
+from torch.nn.functional import binary_cross_entropy_with_logits, embedding, silu
 
+from itg_torch.chart import host
+from itg_torch.chart.pruned.buckets import Bucket
 from itg_torch.chart.pruned.guided import parse_guided
 from itg_torch.chart.pruned.guided_kernel import IN_TREE, Search
+from itg_torch.formats.corpus import offsets_of
 from itg_torch.models.settings import Settings
 
-CELL_FEATURES, WORD_FEATURES, ENDINGS = 10, 8, 256
+WORD_FEATURES, ENDINGS = 8, 256
+_CELL_FEATURES = 10
+_ANSWER_FEATURES = 3  # more, for a network that corrects: the last is the answer's logit
+LOGIT_UNIT = 4.0  # of that feature
 _GOLD_BONUS = 30.0  # nats: a link that is sure, or not possible, is as good as forced or forbidden
 _TREE_WEIGHT = 0.3  # of the chart's loss against the links'
 
@@ -20,41 +26,70 @@ _TREE_WEIGHT = 0.3  # of the chart's loss against the links'
 class Features(NamedTuple):
     """What the network sees of a pair."""
 
-    cells: Tensor  # (CELL_FEATURES, n, m)
-    traits: tuple[Tensor, Tensor]  # (n, WORD_FEATURES) and (m, WORD_FEATURES)
-    symbols: tuple[Tensor, Tensor]  # (n, 2) and (m, 2): the word if common, and its ending
+    cells: np.ndarray  # (n, m, features)
+    traits: tuple[np.ndarray, np.ndarray]  # (n, WORD_FEATURES) and (m, WORD_FEATURES)
+    symbols: tuple[np.ndarray, np.ndarray]  # (n, 2) and (m, 2): the word if common, and its ending
+
+
+class Padded(NamedTuple):
+    """Some pairs' features as tensors, with the pairs first."""
+
+    cells: Tensor
+    traits: list[Tensor]
+    symbols: list[Tensor]
+    real: Tensor  # (pairs, n, m, 1) False in the padding
+    shapes: np.ndarray  # as the guided chart takes them
+    bucket: Bucket
+    device: str | None
+
+    @classmethod
+    def of(cls, pairs: Sequence[Features], device: str | None) -> "Padded":
+        def stacked(arrays: Sequence[np.ndarray]) -> Tensor:
+            table = np.zeros((len(arrays), *np.max([x.shape for x in arrays], 0)), arrays[0].dtype)
+            for row, array in zip(table, arrays, strict=True):
+                row[tuple(map(slice, array.shape))] = array
+            return host.send(table, torch.device(device or "cpu"))
+
+        lengths = np.array([pair.cells.shape[:2] for pair in pairs])
+        shapes = np.column_stack([offsets_of(lengths.prod(1))[:-1], lengths])
+        bucket = Bucket.of(shapes, np.arange(len(pairs)))
+        cells = stacked([pair.cells for pair in pairs])
+        traits = [stacked([pair.traits[side] for pair in pairs]) for side in range(2)]
+        symbols = [stacked([pair.symbols[side] for pair in pairs]) for side in range(2)]
+        real = host.send(bucket.real[..., None], cells.device)
+        return cls(cells, traits, symbols, real, shapes, bucket, device)
 
 
 class Output(NamedTuple):
-    """(n, m) each."""
+    """(pairs, n, m) each."""
 
     first: Tensor  # logits before the chart, which prune it
     link: Tensor  # the chart's scores
     leaves: Tensor  # of its best tree
     final: Tensor  # logits after it
-    log_z: Tensor
+    log_z: Tensor  # () summed over the pairs
 
 
 class _GuidedChart(torch.autograd.Function):
-    """Log Z of the pruned ITG, whose gradient is its marginals; those; and its best tree."""
+    """The pruned ITG's summed log Z, whose gradient is its marginals; those; and its best trees."""
 
     @staticmethod
     def forward(
-        ctx: Any, link: Tensor, rules: Tensor, posterior: Tensor, search: Search, device: str | None
+        ctx: Any, link: Tensor, rules: Tensor, posterior: Tensor, search: Search, pairs: Padded
     ) -> Any:
         straight, inverted = rules.tolist()
+        bucket = pairs.bucket
         parses = parse_guided(
-            np.array([[0, *link.shape]]),
-            posterior.flatten().numpy(),
-            link.detach().flatten().numpy(),
+            pairs.shapes,
+            *host.read(torch.stack([posterior, link]))[:, bucket.real],
             search._replace(straight=straight, inverted=inverted),
-            device=device,
+            device=pairs.device,
         )
-        marginals = torch.from_numpy(parses.marginals).view_as(link)
-        leaves = torch.from_numpy(parses.marks == IN_TREE).view_as(link)
-        ctx.save_for_backward(marginals, torch.from_numpy(parses.rules).float())
+        tables = bucket.padded(parses.marginals), bucket.padded(parses.marks == IN_TREE)
+        marginals, leaves, counts = (host.send(x, link.device) for x in (*tables, parses.rules))
+        ctx.save_for_backward(marginals, counts.float())
         ctx.mark_non_differentiable(marginals, leaves)
-        return torch.from_numpy(parses.log_totals)[0], marginals, leaves
+        return host.send(parses.log_totals, link.device).sum(), marginals, leaves
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Any:
@@ -83,10 +118,12 @@ class _Block(nn.Module):
         self.row = _layer(generator, nn.Linear, width, width)
         self.column = _layer(generator, nn.Linear, width, width)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """(n, m, width) to the same."""
-        near = self.near(x[None].permute(0, 3, 1, 2))[0].permute(1, 2, 0)
-        return x + silu(near + self.row(x.max(1).values)[:, None] + self.column(x.max(0).values))
+    def forward(self, x: Tensor, real: Tensor) -> Tensor:
+        """(pairs, n, m, width) to the same. The padding is not seen."""
+        near = self.near((x * real).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        rivals = torch.where(real, x, -1e4)
+        row, column = (rivals.max(axis, keepdim=True).values for axis in (2, 1))
+        return x + silu(near + self.row(row) + self.column(column))
 
 
 class Scorer(nn.Module):
@@ -100,97 +137,71 @@ class Scorer(nn.Module):
         def linear(inputs: int, outputs: int = width) -> nn.Linear:
             return _layer(generator, nn.Linear, inputs, outputs)
 
-        self.cells = linear(CELL_FEATURES)
+        self.cells = linear(_CELL_FEATURES + _ANSWER_FEATURES * self.settings.corrects)
         self.traits = nn.ModuleList(linear(WORD_FEATURES) for _ in range(2))
         self.symbols = nn.Parameter(self.cells.weight.new_zeros(2, symbols, width))
-        self.before = nn.Sequential(_Block(width, generator), _Block(width, generator))
+        self.before = nn.ModuleList(_Block(width, generator) for _ in range(2))
         self.after = _Block(width, generator)
         self.heads = linear(width, 2)
         self.final = linear(width, 1)
         self.from_chart = linear(4)
         self.rules = nn.Parameter(self.cells.weight.new_zeros(2))
+        for weight in self.rules, *self.from_chart.parameters():
+            weight.requires_grad_(self.settings.use_itg)
+        if self.settings.corrects:
+            for weight in self.final.parameters():
+                nn.init.zeros_(weight)
 
     def _dropped(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if generator is None or not self.settings.dropout:
             return x
         kept = 1 - self.settings.dropout
-        return x * torch.empty_like(x).bernoulli_(kept, generator=generator).div_(kept)
-
-    def _before_chart(
-        self, features: Features, dropout: torch.Generator | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The hidden layer, `Output.first` and `Output.link`."""
-        source, target = (
-            self.traits[side](features.traits[side])
-            + self._dropped(self.symbols[side, symbols], dropout).sum(1)
-            for side, symbols in enumerate(features.symbols)
+        mask = torch.empty(x.shape, dtype=x.dtype, device="cpu").bernoulli_(
+            kept, generator=generator
         )
-        cells = features.cells.permute(1, 2, 0)
-        x = self.before(silu(self.cells(cells) + source[:, None] + target))
-        prior = 4 * (cells[..., 0] + cells[..., 1]) - 5  # start from what the HMMs say
-        first, link = (self.heads(x) + prior[..., None]).unbind(2)
-        return x, first, link
+        return x * host.send(mask.numpy() / kept, x.device)
 
-    def _after_chart(self, x: Tensor, first: Tensor, marginals: Tensor, leaves: Tensor) -> Tensor:
-        """`Output.final`."""
+    def _before_chart(self, pairs: Padded, dropout: torch.Generator | None) -> Tensor:
+        source, target = (
+            self.traits[side](pairs.traits[side])
+            + self._dropped(embedding(symbols, self.symbols[side]), dropout).sum(2)
+            for side, symbols in enumerate(pairs.symbols)
+        )
+        x = silu(self.cells(pairs.cells) + source[:, :, None] + target[:, None])
+        for block in self.before:
+            x = block(x, pairs.real)
+        return x
+
+    def forward(self, pairs: Padded, dropout: torch.Generator | None = None) -> Output:
+        """In training, `dropout` draws the symbols to leave out."""
+        x = self._before_chart(pairs, dropout)
+        prior = 4 * (pairs.cells[..., 0] + pairs.cells[..., 1]) - 5  # start from what the HMMs say
+        first, link = (self.heads(x) + prior[..., None]).unbind(3)
+        log_z, leaves = link.new_zeros(()), torch.zeros_like(link, dtype=torch.bool)
         if self.settings.use_itg:
-            taken = marginals.sum(1, keepdim=True), marginals.sum(0, keepdim=True)
+            log_z, marginals, leaves = self._chart(link, first, pairs)
+            taken = marginals.sum(2, keepdim=True), marginals.sum(1, keepdim=True)
             views = torch.broadcast_tensors(marginals, leaves.float(), *taken)
-            x = x + self.from_chart(torch.stack(views, 2))
-        return self.final(self.after(x))[..., 0] + first
+            x = x + self.from_chart(torch.stack(views, 3))
+        start = LOGIT_UNIT * pairs.cells[..., -1] if self.settings.corrects else first
+        return Output(
+            first, link, leaves, self.final(self.after(x, pairs.real))[..., 0] + start, log_z
+        )
 
-    def forward(
-        self, features: Features, dropout: torch.Generator | None = None, device: str | None = None
-    ) -> Output:
-        """In training, `dropout` draws the symbols to leave out. The chart runs on `device`."""
-        x, first, link = self._before_chart(features, dropout)
-        log_z = x.new_zeros(())
-        marginals = leaves = torch.zeros_like(link, dtype=torch.bool)
-        if self.settings.use_itg:
-            log_z, marginals, leaves = self._chart(link, first, device)
-        return Output(first, link, leaves, self._after_chart(x, first, marginals, leaves), log_z)
+    def _chart(self, link: Tensor, first: Tensor, pairs: Padded) -> tuple[Tensor, Tensor, Tensor]:
+        return _GuidedChart.apply(link, self.rules, first.detach().sigmoid(), self.search, pairs)
 
-    def decide(
-        self, pairs: Iterable[Features], shapes: np.ndarray, device: str | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """By flat cell, the probabilities of links and the best trees' leaves.
-
-        The network takes pair after pair, because padding would change a convolution's rounding.
-        """
-        hidden, first, link = zip(*(self._before_chart(pair, None) for pair in pairs), strict=True)
-        posterior = torch.cat([logits.sigmoid().flatten() for logits in first]).numpy()
-        marginals, leaves = np.zeros_like(posterior), np.zeros(len(posterior), bool)
-        if self.settings.use_itg:
-            straight, inverted = self.rules.tolist()
-            search = self.search._replace(straight=straight, inverted=inverted)
-            score = torch.cat([scores.flatten() for scores in link]).numpy()
-            parses = parse_guided(shapes, posterior, score, search, device=device)
-            marginals, leaves = parses.marginals, parses.marks == IN_TREE
-        final = []
-        for x, logits, (start, n, m) in zip(hidden, first, shapes.tolist(), strict=True):
-            cells = slice(start, start + n * m)
-            views = (torch.tensor(values[cells]).view(n, m) for values in (marginals, leaves))
-            final.append(self._after_chart(x, logits, *views).sigmoid().flatten())
-        return torch.cat(final).numpy(), leaves
-
-    def _chart(
-        self, link: Tensor, first: Tensor, device: str | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        return _GuidedChart.apply(link, self.rules, first.detach().sigmoid(), self.search, device)
-
-    def loss(
-        self, output: Output, sure: Tensor, possible: Tensor, device: str | None = None
-    ) -> Tensor:
+    def loss(self, pairs: Padded, output: Output, gold: Tensor) -> Tensor:
         """Cross-entropy of both sets of logits, and the chart's loss as in `nn.ITGLoss`."""
-        loss = link_loss(output.first, sure, possible) / 2 + link_loss(output.final, sure, possible)
+        loss = link_loss(pairs, output.first, gold) / 2 + link_loss(pairs, output.final, gold)
         if not self.settings.use_itg:
             return loss
-        bonus = _GOLD_BONUS * (sure.float() + possible.float() - 1)
-        log_gold, fitting, _ = self._chart(output.link + bonus, output.first, device)
+        bonus = _GOLD_BONUS * (gold.float().sum(0) - 1)
+        log_gold, fitting, _ = self._chart(output.link + bonus, output.first, pairs)
         return loss + _TREE_WEIGHT * (output.log_z - log_gold + (fitting * bonus).sum())
 
 
-def link_loss(logits: Tensor, sure: Tensor, possible: Tensor) -> Tensor:
-    """A link that is only possible is worth half, as it is to the error rate."""
-    wanted = (sure.float() + possible.float()) / 2
-    return binary_cross_entropy_with_logits(logits, wanted, reduction="sum")
+def link_loss(pairs: Padded, logits: Tensor, gold: Tensor) -> Tensor:
+    """`gold` has the sure links and the possible ones, which count half as in the error rate."""
+    real = pairs.real[..., 0].float()
+    return binary_cross_entropy_with_logits(logits, gold.float().mean(0), real, reduction="sum")

@@ -9,6 +9,7 @@ import numpy as np
 
 from itg_torch.chart.pruned.buckets import Bucket
 from itg_torch.chart.pruned.guided import parse_guided
+from itg_torch.chart.pruned.guided_kernel import Parses
 from itg_torch.models import attachment
 from itg_torch.models.directional import Hmm, Posteriors
 from itg_torch.models.shards import Batch
@@ -27,17 +28,25 @@ class SeededItg(Hmm):
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         return self.parse(batch, self.posteriors(batch, device), device)
 
-    def parse(self, batch: Batch, posteriors: Posteriors, device: str | None = None) -> Decoded:
-        links = posteriors.links
+    def link_scores(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell, the mean of the two HMMs' posteriors, and the ITG's score."""
         itg = self.settings.itg
         posterior = (links[0] + links[1]) * np.float32(0.5)
         score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
-        parses = parse_guided(batch.shapes, posterior, score, itg.search(), device=device)
-        exact = self.exact and self.exact.remark(
-            batch.shapes, score, itg.search(), parses.marks, device
-        )
+        return posterior, score
+
+    def parse(self, batch: Batch, posteriors: Posteriors, device: str | None = None) -> Decoded:
+        search = self.settings.itg.search()
+        posterior, score = self.link_scores(posteriors.links)
+        parses = parse_guided(batch.shapes, posterior, score, search, device=device)
+        exact = self.exact and self.exact.remark(batch.shapes, score, search, parses.marks, device)
         bracketed = any(side.limits is not None for side in batch.sides)
         trees = self._follow_brackets(batch, score, parses.marks, device) if bracketed else None
+        self.attach(batch, posteriors.links, parses)
+        return Decoded(parses.marks, parses.marginals, posteriors.scores, exact, trees)
+
+    def attach(self, batch: Batch, links: np.ndarray, parses: Parses) -> None:
+        """Mark the unaligned words that join a leaf, in both directions."""
         weights, similarity = self._attachment(batch)
         traits = [side.words.traits[side.tokens] for side in batch.sides]
         for backward in range(2):
@@ -52,7 +61,6 @@ class SeededItg(Hmm):
                 weights,
                 parses,
             )
-        return Decoded(parses.marks, parses.marginals, posteriors.scores, exact, trees)
 
     def _attachment(self, batch: Batch) -> tuple[attachment.Weights, np.ndarray]:
         """With an encoder, the weights move towards its own as far as it is trusted."""

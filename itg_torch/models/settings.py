@@ -104,6 +104,9 @@ class ScorerSettings(Section):
     patience: Annotated[int, Field(ge=1, le=10**7)]
     use_itg: bool
     seed: Annotated[int, Field(ge=0, lt=2**32)]
+    batch: Annotated[int, Field(ge=1, le=4096)] = 1
+    corrects: bool = False  # as in models of format version 1
+    doubt: Annotated[float, Field(ge=0, le=1e9)] = 0.0
 
 
 class EncoderSettings(Section):
@@ -112,6 +115,24 @@ class EncoderSettings(Section):
     sample: Annotated[int, Field(ge=1)]
     layer: Annotated[int, Field(ge=0)]
     attachment: AttachmentSettings
+
+
+class TuningSettings(Section):
+    links: Literal["gold", "own", "none"]
+    epochs: Annotated[int, Field(ge=1, le=1000)]
+    batch: Annotated[int, Field(ge=1, le=4096)]
+    learning_rate: Annotated[float, Field(ge=1e-9, le=1)]
+    beam: Annotated[int, Field(ge=1, le=64)]
+    phrases: Annotated[int, Field(ge=1, le=8)]
+    longest: Annotated[int, Field(ge=1, le=300)]
+    sample: Annotated[int, Field(ge=1, le=10**6)]
+    sure: Fraction
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
+
+
+class DescentSettings(Section):
+    batches: Annotated[int, Field(ge=1, le=1024)]
+    autocast: Literal["auto", "bfloat16", "off"]
 
 
 class Settings(Section):
@@ -125,4 +146,7 @@ class Settings(Section):
     itg: ItgSettings
     attachment: AttachmentSettings
     scorer: ScorerSettings
-    encoder: EncoderSettings | None = None  # models of format version 1 have none
+    # Models of format version 1 have none of these.
+    encoder: EncoderSettings | None = None
+    tuning: TuningSettings | None = None
+    descent: DescentSettings | None = None

@@ -15,6 +15,7 @@ from itg_torch.models.encoder.record import Record
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards
+from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
@@ -80,7 +81,6 @@ class Stage(ABC):
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
     takes_encoder: ClassVar[bool] = False  # its lexicon's scores can be joined with one
     needs_gold: ClassVar[bool] = False  # see `fitted`
-    work_on_cpu: ClassVar[str] = ""  # a part that has no path for a device
 
     settings: Settings
     lexicon: Lexicon
@@ -111,7 +111,9 @@ class Stage(ABC):
         """The grammar. A word's rule that is less likely than `least` joins that of any word."""
         raise TypeError("this model has no rules")
 
-    def fitted(self, shards: Shards, gold: Sequence[Links], run: Run) -> Self:
+    def fitted(
+        self, shards: Shards, gold: Sequence[Links], run: Run, checkpoints: Checkpoints
+    ) -> Self:
         """After EM, learn from the gold links of some pairs."""
         raise TypeError("this model does not learn from gold")
 

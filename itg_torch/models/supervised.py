@@ -1,77 +1,75 @@
-"""The HMMs with a network on top that has learnt from gold links, conventions included."""
+"""The default model, with a network on top that has learnt from gold links where it errs."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.optim.swa_utils import AveragedModel
+from torch import Tensor, nn
 
+from itg_torch.chart import host
+from itg_torch.chart.pruned.buckets import Bucket, padded_buckets
 from itg_torch.formats.links import Links
-from itg_torch.models.directional import Hmm, Posteriors
+from itg_torch.models.descent import Plan, descend, weights_of
+from itg_torch.models.directional import Posteriors
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.scorer import ENDINGS, Features, Scorer, link_loss
+from itg_torch.models.scorer import ENDINGS, LOGIT_UNIT, Features, Padded, Scorer, link_loss
+from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards, Side
 from itg_torch.models.stage import WEIGHT, Decoded
+from itg_torch.models.targets import link_matrices
 from itg_torch.models.word_pairs import MAX_LETTERS
+from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.torch_threads import one_thread
 
 _THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
-_CHECK_EVERY = 250  # steps
-_AVERAGING = 0.997  # of the weights over steps
-
-
-def _generator(settings: Settings) -> torch.Generator:
-    """Chance comes from here alone, so that the caller's random numbers are left as they are."""
-    return torch.Generator("cpu").manual_seed(settings.scorer.seed)
+_DEVICE_CELLS = 1 << 17  # in a batch
 
 
 def _new_network(settings: Settings) -> Scorer:
-    return Scorer(settings, _generator(settings))
+    """Chance comes from the seed alone, so the caller's random numbers are left as they are."""
+    return Scorer(settings, torch.Generator("cpu").manual_seed(settings.scorer.seed))
 
 
-def _average(averages: Any, weights: Any, earlier_steps: Any) -> None:
-    """An exponential moving average, which forgets faster at first."""
-    torch._foreach_lerp_(averages, weights, max(1 - _AVERAGING, 4 / (int(earlier_steps) + 4)))
+def _stored(weights: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {WEIGHT + name: value for name, value in weights.items()}
 
 
-class _Example(NamedTuple):
-    features: Features
-    sure: Tensor
-    possible: Tensor
+def _logits(answer: Decoded, posterior: np.ndarray) -> np.ndarray:
+    """By cell, about the odds that a link is right. They pass the threshold for the answer's."""
+    chosen = 0.2 + 2.5 * posterior
+    return np.where(answer.marks > 0, chosen, np.log(np.maximum(posterior, 0.002)) - 0.8)
 
 
-def _weights(network: torch.nn.Module) -> dict[str, np.ndarray]:
-    return {WEIGHT + name: value.numpy().copy() for name, value in network.state_dict().items()}
-
-
-class Supervised(Hmm):
+class Supervised(SeededItg):
     """Trains as the HMMs do, and then is `fitted`."""
 
     needs_gold = True
-    work_on_cpu = "the scorer's network"
+    follows_brackets = searches_exactly = False
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         parameters = super().start(settings, lexicon).parameters
-        return cls(settings, lexicon, {**parameters, **_weights(_new_network(settings))})
+        return cls(settings, lexicon, parameters | _stored(weights_of(_new_network(settings))))
 
-    @cached_property
-    def _network(self) -> Scorer:
+    def _network(self, device: str | None) -> Scorer:
         network = _new_network(self.settings)
         state = {
             name: torch.tensor(self.parameters[WEIGHT + name]) for name in network.state_dict()
         }
         network.load_state_dict(state)
-        return network
+        return network.to(device or "cpu")
 
-    def _describe(self, side: Side, known: int) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def _networks(self) -> dict[str | None, Scorer]:
+        """By device, for aligning."""
+        return {}
+
+    def _describe(self, side: Side, known: int) -> tuple[np.ndarray, np.ndarray]:
         """Each token's traits, and its two symbols."""
         words = side.words
         common = self.settings.scorer.words
@@ -87,9 +85,11 @@ class Supervised(Hmm):
         scaled = words.traits * [0.5, 1, 0.5, 0.5, 0.4]
         traits = np.column_stack([scaled[side.tokens], np.log1p(size)[side.tokens] - 1.5, *edges])
         symbols = np.stack([word, common + 1 + ending], 1)[side.tokens]
-        return torch.from_numpy(traits.astype(np.float32)), torch.from_numpy(symbols)
+        return traits.astype(np.float32), symbols
 
-    def _features(self, batch: Batch, posteriors: Posteriors) -> Iterator[Features]:
+    def _features(
+        self, batch: Batch, posteriors: Posteriors, device: str | None
+    ) -> Iterator[Features]:
         links = posteriors.links
         ratios = batch.cell_ratios()
         tokens = batch.tokens_by_cell()
@@ -102,7 +102,12 @@ class Supervised(Hmm):
             places.append((place / np.repeat(lengths, lengths))[token])
         maps = [*links, *(np.log(links + 1e-5) / 5 + 1), *(np.clip(np.log(ratios), -5, 10) / 5)]
         maps += [*shares, np.cbrt(batch.similarity[batch.slots] / 255), abs(places[0] - places[1])]
-        cells = torch.from_numpy(np.stack(maps).astype(np.float32))
+        if self.settings.scorer.corrects:
+            answer = self.parse(batch, posteriors, device)
+            encoded = batch.encoded
+            similarity = 0 * links[0] if encoded is None else encoded.trust * encoded.similarity
+            maps += [similarity / 2, answer.marks > 0, _logits(answer, links.mean(0)) / LOGIT_UNIT]
+        cells = np.stack(maps, 1, dtype=np.float32)
         source, target = (
             self._describe(side, len(vocabulary.words))
             for side, vocabulary in zip(batch.sides, self.lexicon.vocabularies, strict=True)
@@ -110,76 +115,66 @@ class Supervised(Hmm):
         starts = (side.offsets.tolist() for side in batch.sides)
         for (first, n, m), s, u in zip(batch.shapes.tolist(), *starts, strict=False):
             traits, symbols = ((source[k][s : s + n], target[k][u : u + m]) for k in range(2))
-            yield Features(
-                cells[:, first : first + n * m].reshape(-1, n, m).clone(), traits, symbols
-            )
+            yield Features(cells[first : first + n * m].reshape(n, m, -1), traits, symbols)
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
+        """The CPU takes pair after pair, because padding would change a convolution's rounding."""
         posteriors = self.posteriors(batch, device)
-        with torch.no_grad(), one_thread(), torch.autocast("cpu", enabled=False):
-            final, leaves = self._network.decide(
-                self._features(batch, posteriors), batch.shapes, device
-            )
+        features = list(self._features(batch, posteriors, device))
+        if device not in self._networks:
+            self._networks[device] = self._network(device)
+        shapes, pairs = batch.shapes, np.arange(batch.size)
+        buckets = padded_buckets(shapes, pairs, _DEVICE_CELLS)
+        final, leaves = np.empty((2, len(batch.slots)), np.float32)
+        kind = torch.device(device or "cpu").type
+        with torch.no_grad(), one_thread(), torch.autocast(kind, enabled=False):
+            for bucket in buckets if device else (Bucket.of(shapes, x) for x in pairs[:, None]):
+                output = self._networks[device](
+                    Padded.of([features[x] for x in bucket.pairs], device)
+                )
+                found = host.read(torch.stack([output.final.sigmoid(), output.leaves]))
+                bucket.write(found[0], final)
+                bucket.write(found[1], leaves)
         return Decoded.from_links(
-            batch.shapes, final > _THRESHOLD, final, posteriors.scores, final + leaves
+            shapes, final > _THRESHOLD, final, posteriors.scores, final + leaves
         )
 
-    def _examples(
-        self, shards: Shards, gold: Sequence[Links], device: str | None
-    ) -> list[_Example]:
-        examples = []
-        answers = iter(gold)
-        for batch in (b for shard in shards for b in shard.batches(self.lexicon.ratios(shard))):
-            for features in self._features(batch, self.posteriors(batch, device)):
-                sure, possible = torch.zeros(2, *features.cells.shape[1:], dtype=torch.bool)
-                for matrix, links in zip((sure, possible), next(answers), strict=True):
-                    matrix[[i for i, _ in links], [j for _, j in links]] = True
-                examples.append(_Example(features, sure, possible))
-        return examples
-
-    def fitted(self, shards: Shards, gold: Sequence[Links], run: Run) -> Self:
+    def fitted(
+        self, shards: Shards, gold: Sequence[Links], run: Run, checkpoints: Checkpoints
+    ) -> Self:
         """Train the network on at least two pairs, and keep what does best on some held out."""
-        run.stays_on_cpu(self.work_on_cpu)
         settings = self.settings.scorer
-        network = copy.deepcopy(self._network)
-        chance = _generator(self.settings)
-        with one_thread(), torch.autocast("cpu", enabled=False), torch.enable_grad():
-            examples = self._examples(shards, gold, run.device)
-            examples = [
-                examples[index] for index in torch.randperm(len(examples), generator=chance)
-            ]
-            cut = max(1, round(settings.held_out * len(examples)))
-            held_out, training = examples[:cut], examples[cut:]
-            optimizer = torch.optim.AdamW(
-                network.parameters(), settings.learning_rate, weight_decay=0.05, fused=True
-            )
-            average = AveragedModel(network, multi_avg_fn=_average).requires_grad_(False)
-            best = _weights(average.module)
-            least = float("inf")
-            best_step = 0
-            for step in range(1, settings.steps + 1):
-                if (step - 1) % len(training) == 0:
-                    training = [
-                        training[index] for index in torch.randperm(len(training), generator=chance)
-                    ]
-                features, sure, possible = training[step % len(training)]
-                optimizer.zero_grad()
-                output = network(features, chance, run.device)
-                network.loss(output, sure, possible, run.device).backward()
-                torch.nn.utils.clip_grad_norm_(network.parameters(), 20.0, foreach=True)
-                optimizer.step()
-                average.update_parameters(network)
-                if step % _CHECK_EVERY == 0 or step == settings.steps:
-                    loss = sum(
-                        float(link_loss(average(x, None, run.device).final, *links))
-                        for x, *links in held_out
-                    )
-                    if loss < least:
-                        best = _weights(average.module)
-                        least = loss
-                        best_step = step
-                    if step - best_step >= settings.patience:
-                        break
-                run.progress("Learning from the gold", step - 1, settings.steps)
-            run.progress("Learning from the gold", step, step)
-        return replace(self, parameters={**self.parameters, **best})
+        assert self.settings.descent is not None
+        network = self._network(run.device)
+        features = [
+            pair
+            for shard in shards
+            for batch in shard.batches(self.lexicon.ratios(shard))
+            for pair in self._features(batch, self.posteriors(batch, run.device), run.device)
+        ]
+
+        def loss(shared: nn.Module, some: np.ndarray, dropout: torch.Generator | None) -> Tensor:
+            pairs = Padded.of([features[pair] for pair in some], run.device)
+            matrices = link_matrices([gold[pair] for pair in some], *pairs.cells.shape[1:3])
+            wanted = host.send(matrices, pairs.cells.device)
+            output = shared(pairs, dropout)
+            if dropout is None:
+                return link_loss(pairs, output.final, wanted)
+            return network.loss(pairs, output, wanted)
+
+        plan = Plan(
+            "scorer",
+            "Learning from the gold",
+            [{"params": network.parameters(), "lr": settings.learning_rate, "weight_decay": 0.05}],
+            settings.steps,
+            settings.batch,
+            settings.seed,
+            settings.held_out,
+            settings.patience,
+        )
+        lengths = np.array([max(pair.cells.shape[:2]) for pair in features])
+        weights = descend(network, loss, lengths, plan, self.settings.descent, run, checkpoints)
+        if settings.corrects:
+            for name in "final.weight", "final.bias":
+                weights[name] = weights[name] * np.float32(len(gold) / (len(gold) + settings.doubt))
+        return replace(self, parameters={**self.parameters, **_stored(weights)})

@@ -126,7 +126,8 @@ def align(
     derives = model.parses_in_wus_form or any(text.limits is not None for text in texts)
     if derives and model.exact:
         raise InputError("A* does not follow brackets. Drop them, or drop --search.")
-    run.stays_on_cpu("A*'s agenda" if model.exact else model.work_on_cpu)
+    if model.exact:
+        run.stays_on_cpu("A*'s agenda")
     with closing(decode_all()) as results:
         for index, (source, target) in enumerate(_sentences(texts)):
             line = run.ranks.line(before + index)

@@ -50,7 +50,7 @@ def fitted(
         _log.warning(f"the encoder {name!r} does not know these languages, and is left out.")
         return None
     _log.info(f"Using layer {layers[best]} of the encoder, with a trust of {trust:g}.")
-    record = Record(name, encoder.fingerprint, layers[best], trust, {run.device: encoder})
+    record = Record(name, encoder.fingerprint, layers[best], trust, opened={run.device: encoder})
     similarities = aligning.similarities_of(texts, record, statistics.settings, run)
     similarities.put(probed, similarity[best])
     similarities.encode(run, inputs.even_sample(texts, settings.sample, run.ranks))

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from itg_torch import __version__
 from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
-from itg_torch.formats.corpus import Text, number_pairs
+from itg_torch.formats.corpus import Text
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
@@ -25,21 +25,25 @@ from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Shards
 from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
-from itg_torch.pipeline import aligning, inputs
+from itg_torch.pipeline import aligning, inputs, refining
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.bracketing import Brackets, Tokens
 from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.pipeline.refining import Gold
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError, quote
 from itg_torch.runtime.files import PathLike
-from itg_torch.runtime.ranks import ALONE
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
 _KEPT_SHARD_BYTES = 1 << 30
 # Checkpoints do not go by these, which those of format version 1 lack.
-_NOT_FOR_EM: Any = {"encoder": True, "sitg": {"diagonal"}, "attachment": {"similarity"}}
+_NOT_FOR_EM: Any = dict.fromkeys(["encoder", "tuning", "descent"], True) | {
+    "sitg": {"diagonal"},
+    "attachment": {"similarity"},
+    "scorer": {"batch", "corrects", "doubt"},
+}
 _LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
 
@@ -135,25 +139,21 @@ class Training:
             settings, lexicon, self.shards, run, guidance, Checkpoints(checkpoints, digests)
         )
         self.model = replace(self.model, encoder=record)
-        if gold:
-            self.model = fit(self.model, gold, run._replace(ranks=ALONE))
+        taught = [[*pair, *map(sorted, links)] for pair, links in gold]
+        later = Checkpoints(checkpoints, [digests, settings.model_dump(), taught])
+        self.model = refining.refined(self.model, gold, self.texts, run, later)
 
     def require_text(self) -> None:
         if not self._run.ranks.total(self.shards.pairs):
             raise InputError("no pair has words on both sides, so there is nothing to learn from.")
 
     def alignments(self, exact: ExactSearch | None = None) -> Iterator[Alignment]:
-        if self._similarities is not None:
+        model, shards = aligning.searching(self.model, exact), self.shards
+        if model.encoder is not None and model.encoder.tuned:
+            shards = aligning.shards_for(model, self.texts, self._run)
+        elif self._similarities is not None:
             self._similarities.encode(self._run)
-        return aligning.align(
-            aligning.searching(self.model, exact), self.texts, self.shards, self._run
-        )
-
-
-def fit(model: Stage, gold: list[tuple[Tokens, Links]], run: Run) -> Stage:
-    """Train a supervised model's network."""
-    shards = aligning.shards_for(model, number_pairs(pair for pair, _ in gold), run)
-    return model.fitted(shards, [links for _, links in gold], run)
+        return aligning.align(model, self.texts, shards, self._run)
 
 
 def _changed(settings: Settings, changes: dict[str, Any]) -> Settings:
@@ -171,6 +171,8 @@ def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
         settings = _changed(settings, {"grammar": {"names": names_in(hints.rules)}})
     if hints.encoder is not None and not model_of(settings).takes_encoder:
         raise InputError(f"model {settings.model!r} takes no encoder. Use the default model.")
+    if hints.encoder is None and settings.tuning is not None and settings.tuning.links == "own":
+        raise InputError("the config tunes an encoder, but there is none. Give --encoder.")
     if hints.gold is None:
         if model_of(settings).needs_gold:
             raise InputError(
@@ -187,7 +189,7 @@ def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
     return settings
 
 
-def _checked_gold(gold: Iterable[Sequence[Any]]) -> list[tuple[Tokens, Links]]:
+def _checked_gold(gold: Iterable[Sequence[Any]]) -> Gold:
     """The pairs that can teach something. Their text is never retokenised, as links count it."""
     items = list(gold)
     checked = []
@@ -205,7 +207,7 @@ def _checked_gold(gold: Iterable[Sequence[Any]]) -> list[tuple[Tokens, Links]]:
     return checked
 
 
-def _with_gold(pairs: Iterable[Tokens], gold: list[tuple[Tokens, Links]]) -> Iterator[Tokens]:
+def _with_gold(pairs: Iterable[Tokens], gold: Gold) -> Iterator[Tokens]:
     """The text, then the gold's pairs that it lacks. A pair seen twice would look too certain."""
     unseen = {(tuple(source), tuple(target)): None for (source, target), _ in gold}
     for source, target in pairs:

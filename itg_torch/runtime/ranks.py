@@ -19,7 +19,7 @@ from itg_torch.runtime.errors import RankError, describe
 
 _KIND = "message"
 _CAUSE = "itg-torch/cause"
-_REMEDY = "Start the job again: training goes on from its last iteration."
+_REMEDY = "Start the job again: training goes on from its last checkpoint."
 _LINES_A_ROUND = 5000
 _PATIENCE = timedelta(hours=2)  # for the slowest rank to reach the next exchange
 
@@ -60,6 +60,17 @@ class Ranks(NamedTuple):
             if self.store.check([_CAUSE]):
                 return self.store.get(_CAUSE).decode()
         return f"rank {self.rank} could not exchange with the others ({describe(error)})."
+
+    @contextmanager
+    def in_step(self) -> Iterator[None]:
+        """For work in which torch exchanges by itself, as `DistributedDataParallel` does."""
+        try:
+            yield
+        except RuntimeError as error:
+            if self.size == 1 or isinstance(error, RankError):
+                raise
+            self.leave_word(error)
+            raise RankError(f"{self._cause(error)} {_REMEDY}") from error
 
     def leave_word(self, error: Exception) -> None:
         """Tell the other ranks why this one stops, unless one has stopped before it."""

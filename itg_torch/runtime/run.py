@@ -17,8 +17,8 @@ class Run(NamedTuple):
     said: set[str] | None = None  # what `stays_on_cpu` has named
 
     def stays_on_cpu(self, work: str) -> None:
-        """Say once that some work, if any is named, cannot go to the device."""
-        if self.device is None or not work or self.ranks.rank or work in (self.said or ()):
+        """Say once that some work cannot go to the device."""
+        if self.device is None or self.ranks.rank or work in (self.said or ()):
             return
         if self.said is not None:
             self.said.add(work)

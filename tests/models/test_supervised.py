@@ -2,14 +2,19 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
-from conftest import ROOT
+from conftest import DEVICE, ROOT
 from corpora import PAIRS, SAMPLE, cipher
 
 from itg_torch import ITG, Aligner, InputError
 from itg_torch.chart.pruned.guided_kernel import Search
-from itg_torch.models.scorer import _GuidedChart
+from itg_torch.formats.links import Links
+from itg_torch.models.scorer import WORD_FEATURES, Features, Padded, Scorer, _GuidedChart
+from itg_torch.models.settings import Settings
+from itg_torch.models.targets import link_matrices
+from itg_torch.pipeline import config
 
 QUICK = {"scorer": {"steps": 250, "width": 16}}
 
@@ -43,11 +48,45 @@ def test_learns_the_conventions_of_the_gold(tmp_path):
     assert Aligner.load(tmp_path / "model").align(text[5:9]) == models[1].align(text[:20])[5:9]
 
 
+def test_gold_that_misleads_is_doubted_while_there_is_little():
+    text, _ = cipher(100, longest=6)
+    wrong = [(source, target, [(0, len(target) - 1)]) for source, target in text[:2]]
+    models = Aligner.train(text), Aligner.train(text, QUICK, gold=wrong)
+    before, after = ([result.links for result in model.align(text)] for model in models)
+    assert sum(map(list.__eq__, before, after)) >= 98
+
+
+def random_features(n, m):
+    chance = np.random.default_rng(n)
+    traits = [chance.random((words, WORD_FEATURES), np.float32) for words in (n, m)]
+    symbols = [chance.integers(0, 99, (words, 2)) for words in (n, m)]
+    return Features(chance.random((n, m, 13), np.float32), traits, symbols)
+
+
 def test_the_scorers_chart_has_the_gradient_of_the_dense_one():
-    link, rules = torch.randn(5, 6, requires_grad=True), torch.randn(2, requires_grad=True)
-    pruned = _GuidedChart.apply(link, rules, torch.ones(5, 6), Search(0.1, 100.0, 999, 0.0, 0.0))[0]
-    dense = ITG(link, straight=rules[0], inverted=rules[1]).log_partition
+    link, rules = torch.randn(1, 5, 6, requires_grad=True), torch.randn(2, requires_grad=True)
+    pairs, search = Padded.of([random_features(5, 6)], None), Search(0.1, 100.0, 999, 0.0, 0.0)
+    pruned = _GuidedChart.apply(link, rules, torch.ones_like(link), search, pairs)[0]
+    dense = ITG(link[0], straight=rules[0], inverted=rules[1]).log_partition
     torch.testing.assert_close(*(torch.autograd.grad(x, (link, rules)) for x in (pruned, dense)))
+
+
+@pytest.mark.parametrize("device", [None, f"{DEVICE}:0"])
+def test_padding_changes_neither_the_scorers_loss_nor_its_gradient(device):
+    scorer = Scorer(config.load(Settings, "default", QUICK), torch.Generator()).to(device)
+    torch.nn.init.normal_(scorer.final.weight)
+    gold = Links(frozenset([(0, 1), (1, 0)]), frozenset([(0, 1), (1, 0), (2, 2)]))
+
+    def gradient(*some):
+        pairs = Padded.of(some, device)
+        wanted = torch.tensor(link_matrices([gold] * len(some), *pairs.cells.shape[1:3]))
+        loss = scorer.loss(pairs, scorer(pairs), wanted.to(device))
+        parts = loss, *torch.autograd.grad(loss, list(scorer.parameters()))
+        return torch.cat([part.flatten() for part in parts])
+
+    wide, tall = random_features(3, 7), random_features(6, 4)
+    apart = gradient(wide) + gradient(tall)
+    torch.testing.assert_close(gradient(wide, tall), apart, rtol=1e-3, atol=1e-3)
 
 
 def test_training_from_the_command_line_is_repeatable(itg, tmp_path, monkeypatch):
@@ -102,7 +141,7 @@ def test_other_threads_keep_their_settings_and_their_random_numbers():
                 seen.append((new_thread.submit(torch.get_num_threads).result(), torch.rand(1)))
 
     torch.set_num_threads(3)
-    Aligner.train(text, {"scorer": {"steps": 3}}, gold=examples, progress=look)
+    Aligner.train(text, {"scorer": {"steps": 12}}, gold=examples, progress=look)
     torch.manual_seed(0)
     assert seen == [(3, torch.rand(1)) for _ in range(4)]
     assert torch.get_num_threads() == 3

@@ -45,7 +45,9 @@ def right(aligner, **options):
 
 def test_an_encoder_that_knows_the_words_helps(knowing):
     aligner = Aligner.train(TEXT, encoder=knowing, threads=1)
-    assert right(Aligner.train(TEXT)) < 140 < 149 <= right(aligner)
+    assert right(aligner) >= 149
+    plain, joined = (right(Aligner.train(TEXT[:30], encoder=x)) for x in (None, knowing))
+    assert plain < 100 < 140 < joined
     assert Aligner.train(TEXT, encoder=knowing, threads=2).align(TEXT) == aligner.align(
         TEXT, threads=1
     )
@@ -147,7 +149,24 @@ def test_other_refusals(itg, knowing, monkeypatch):
     assert "pip install '.[encoder]'" in itg(f"align -i - --encoder {knowing}", PAIR).err
 
 
-def test_gold_and_dev_links_work_with_an_encoder(knowing):
+def test_gold_tunes_the_encoder_and_the_model_keeps_that(knowing, tmp_path):
     gold = [(*pair, links) for pair, links in zip(TEXT[:10], GOLD, strict=False)]
-    config = {"scorer": {"steps": 5}}
-    assert right(Aligner.train(TEXT, config, encoder=knowing, gold=gold, dev=gold)) >= 149
+    config = {"scorer": {"steps": 5}, "tuning": {"epochs": 1, "learning_rate": 0.003}}
+    tuned = Aligner.train(TEXT, config, encoder=knowing, gold=gold, dev=gold)
+    assert right(tuned) == right(tuned, device=f"{DEVICE}:0") >= 149
+    tuned.save(tmp_path / "model")
+    config["tuning"] = {"links": "none"}
+    frozen = Aligner.train(TEXT, config, encoder=knowing, gold=gold, dev=gold)
+    assert Aligner.load(tmp_path / "model").align(TEXT) == tuned.align(TEXT) != frozen.align(TEXT)
+    with pytest.raises(InputError, match=r"Raise tuning\.longest"):
+        Aligner.train(TEXT, config | {"tuning": {"longest": 1}}, encoder=knowing, gold=gold[:2])
+
+
+def test_self_training_needs_an_encoder_and_no_gold(itg, knowing, tmp_path):
+    text = "".join(f"{' '.join(a)} ||| {' '.join(b)}\n" for a, b in TEXT[:20]) + f" ||| \n{PAIR}"
+    assert "Give --encoder" in itg("align -i - --config self-training", text).err
+    command, model = "align -i - --format jsonl", tmp_path / "model"
+    plain = itg(f"{command} --encoder {knowing}", text).out
+    tuned = itg(f"{command} --encoder {knowing} --config self-training --save {model}", text).out
+    assert itg(f"{command} --model {model}", text).out == tuned != plain
+    assert json.loads(tuned.splitlines()[-1])["links"] == [[0, 1], [1, 2], [2, 0]]

@@ -63,6 +63,34 @@ class TestTwoRanks:
         alone, both = (Aligner.load(f"{n}.joined")._model.encoder for n in ("alone", "both"))
         assert alone == both is not None
 
+    def test_descend_to_the_weights_of_one_process(self, itg, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        write_encoder("encoder", [("the", "el", "la"), ("dog", "perro"), ("house", "casa")])
+        gold = " ".join(str(SAMPLE.parent / f"gold.{end}") for end in ("en", "es", "links"))
+        commands = []
+        for batches in (1, 3):  # a rank has none, or fewer than the other
+            (tmp_path / str(batches)).write_text(
+                f"[scorer]\nsteps = 30\n[descent]\nbatches = {batches}\n"
+                '[tuning]\nlinks = "own"\nsample = 20\nepochs = 1\n[encoder]\nlayer = 2'
+            )
+            options = f"--encoder encoder --gold {gold} --config {batches}"
+            commands.append(f"train -i {SAMPLE} {options} --save NAME.{batches}")
+            assert itg(commands[-1].replace("NAME", "alone")).status == 0
+        done = two_ranks(
+            ROOT / "tests" / "runtime" / "rank.py", *(c.replace("NAME", "both") for c in commands)
+        )
+        assert done.returncode == 0, done.stderr
+        assert done.stderr.count("Raise descent.batches") == 2
+        for batches in (1, 3):
+            alone, both = (Aligner.load(f"{x}.{batches}")._model for x in ("alone", "both"))
+            for found, wanted in (
+                (both.encoder.tuned, alone.encoder.tuned),
+                (both.parameters, alone.parameters),
+            ):
+                # A key's bias has no gradient but rounding, which Adam scales up.
+                error = sum(abs(found[key] - x).sum(dtype=float) for key, x in wanted.items())
+                assert error < 0.002 * sum(abs(x).sum(dtype=float) for x in wanted.values())
+
     def test_run_as_a_module(self, itg):
         done = two_ranks("-m", "itg_torch", "align", "-i", SAMPLE)
         assert (done.returncode, done.stdout) == (0, itg(f"align -i {SAMPLE}").out)

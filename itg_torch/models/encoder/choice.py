@@ -23,7 +23,7 @@ _ATTESTED = 3.0  # times likelier than chance, by the lexicon
 _REPEATED = 2.5  # expected links in the text; a small one is sure of much that it has seen once
 _UNLIKE = 25  # of 255, in spelling
 # Those links are easy ones, and favour layers that know little context. So depth has a prior.
-_USUAL_DEPTH, _DEPTH_PENALTY, _PRIOR_NATS = 0.65, 4.0, 40.0
+_USUAL_DEPTH, _DEPTH_PENALTY, _PRIOR_NATS = 0.62, 8.0, 80.0
 _USUAL_GAIN, _PRIOR_LINKS = 0.7, 10  # an encoder is trusted until there is evidence
 _USELESS, _TRUSTED = 0.15, 0.5  # gains
 

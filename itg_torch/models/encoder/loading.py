@@ -16,6 +16,7 @@ class Loaded(NamedTuple):
     network: Any
     tokenizer: Any
     fingerprint: str  # of the weights and the vocabulary
+    digests: dict[str, str]  # of each weight, by its name
 
 
 @contextmanager
@@ -57,13 +58,18 @@ def _is_used(weight: str) -> bool:
     return "pooler" not in weight.split(".")
 
 
-def _fingerprint(network: Any, tokenizer: Any) -> str:
+def _digests(network: Any) -> dict[str, str]:
+    return {
+        name: hashlib.sha256(weight.detach().contiguous().numpy().data).hexdigest()
+        for name, weight in network.named_parameters()
+        if _is_used(name)
+    }
+
+
+def _fingerprint(digests: dict[str, str], tokenizer: Any) -> str:
     """Whatever the weights' names are, which versions of transformers change."""
-    weights = (x.detach().contiguous() for name, x in network.named_parameters() if _is_used(name))
-    digests = sorted(hashlib.sha256(weight.numpy().data).hexdigest() for weight in weights)
-    return hashlib.sha256(
-        json.dumps([digests, tokenizer.get_vocab()], sort_keys=True).encode()
-    ).hexdigest()
+    facts = [sorted(digests.values()), tokenizer.get_vocab()]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
 def load(name: str) -> Loaded:
@@ -94,4 +100,5 @@ def load(name: str) -> Loaded:
         raise InputError(f"the encoder {name!r} lacks {lack}. Copy or download it again.")
     if network.config.is_encoder_decoder:
         network = network.get_encoder()
-    return Loaded(network.eval().requires_grad_(False), tokenizer, _fingerprint(network, tokenizer))
+    digests = _digests(network.eval().requires_grad_(False))
+    return Loaded(network, tokenizer, _fingerprint(digests, tokenizer), digests)

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from itg_torch.formats import archive
 from itg_torch.runtime.errors import InputError, describe
 from itg_torch.runtime.files import PathLike
 
@@ -38,6 +41,7 @@ class Record:
     fingerprint: str
     layer: int
     trust: float
+    tuned: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
     opened: dict[str | None, "Encoder"] = field(
         default_factory=dict, compare=False, repr=False
     )  # by device
@@ -50,18 +54,28 @@ class Record:
                     f"the encoder {self.name!r} has other weights or words than the one that this"
                     " model was trained with. Give that one with --encoder, or train again."
                 )
-            if not 1 <= self.layer <= encoder.depth:
-                raise InputError("the model does not fit its encoder. Train it again.")
+            try:
+                if not 1 <= self.layer <= encoder.depth:
+                    raise ValueError("there is no such layer")
+                encoder.change(self.tuned)
+            except (KeyError, ValueError):
+                raise InputError("the model does not fit its encoder. Train it again.") from None
             self.opened[device] = encoder
         return self.opened[device]
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _STORED}
+        return {name: getattr(self, name) for name in _STORED} | archive.from_parts(
+            tuned=self.tuned
+        )
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "Record":
+        tuned = archive.part(state, "tuned")
+        for change in tuned.values():
+            archive.expect(change, np.float16, *change.shape, least=-6e4, most=6e4)
+        state = {name: value for name, value in state.items() if not name.startswith("tuned.")}
         if {name: type(value) for name, value in state.items()} != _STORED:
             raise ValueError("not an encoder's record")
         if not 0 < state["trust"] <= 1:
             raise ValueError("expected a trust from 0 to 1")
-        return cls(**state)
+        return cls(**state, tuned=tuned)

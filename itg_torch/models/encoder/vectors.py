@@ -1,7 +1,8 @@
 """Word vectors from some of an encoder's layers, with no work past the last of those."""
 
 import threading
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from itg_torch.chart import host
-from itg_torch.formats.corpus import Text
+from itg_torch.formats.corpus import Text, number_sentences
 from itg_torch.models.encoder.loading import Loaded
 from itg_torch.models.encoder.pieces import NO_WORD, Cutter, Rows
 from itg_torch.runtime.threads import ordered_map
@@ -41,6 +42,16 @@ def _note(module: nn.Module, inputs: Any, output: Any) -> None:
         raise _DeepEnough
 
 
+def _keys(digests: Mapping[str, str]) -> dict[str, str]:
+    """By an `Encoder`'s name for a weight, one that goes by its values, and so outlasts that."""
+    seen: Counter[str] = Counter()
+    keys = {}
+    for name, digest in digests.items():
+        keys[f"network.{name}"] = f"{digest[:16]}-{seen[digest]}"
+        seen[digest] += 1
+    return keys
+
+
 class Encoder(nn.Module):
     """Layers count from 1, as in `hidden_states`."""
 
@@ -48,6 +59,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.network = loaded.network
         self.fingerprint = loaded.fingerprint
+        self.keys = _keys(loaded.digests)
         self.cutter = Cutter(loaded.tokenizer, self.network.config)
         trial = torch.tensor([loaded.tokenizer("a b", return_tensors=None)["input_ids"]])
         states = self._all_states(trial, torch.ones_like(trial))
@@ -93,6 +105,38 @@ class Encoder(nn.Module):
         vectors = torch.stack([states[layer - 1].flatten(0, 1)[places] for layer in layers], 1)
         return host.send(rows.word.ravel()[given], device), vectors.float()
 
+    def rows(self, text: Text) -> Iterator[Rows]:
+        """In batches that suit the device."""
+        if self.network.device.type == "cpu":
+            return self.cutter.rows(text, _CPU_PIECES, 1)
+        return self.cutter.rows(text, _DEVICE_PIECES, _DEVICE_MULTIPLE)
+
+    def tunable(self, layer: int) -> dict[str, Tensor]:
+        """The weights that a layer's vectors depend on, less the tables of embeddings."""
+        tables = {x.weight for x in self.modules() if isinstance(x, nn.Embedding)}
+        tables.add(self.network.get_input_embeddings().weight)
+        weights = {
+            name: weight.detach().requires_grad_()
+            for name, weight in self.named_parameters()
+            if weight not in tables and name in self.keys
+        }
+        rows = next(self.rows(number_sentences([["a", "b"]])))
+        with torch.enable_grad():
+            _, vectors = torch.func.functional_call(self, weights, (rows, [layer]))
+            found = torch.autograd.grad(vectors.sum(), list(weights.values()), allow_unused=True)
+        return {
+            name: weights[name] for name, x in zip(weights, found, strict=True) if x is not None
+        }
+
+    def change(self, changes: Mapping[str, np.ndarray]) -> None:
+        """Add to the weights with these keys. KeyError or ValueError if they are another's."""
+        names = {key: name for name, key in self.keys.items()}
+        for key, change in changes.items():
+            weight = self.get_parameter(names[key])
+            if weight.shape != change.shape:
+                raise ValueError("a change has the wrong shape")
+            weight.data = weight + host.send(change.astype(np.float32), weight.device)
+
     def word_vectors(self, text: Text, layers: Sequence[int], threads: int) -> Tensor:
         """(tokens, layers, width) the sums of each word's pieces; 0 for a word that has none.
 
@@ -104,8 +148,7 @@ class Encoder(nn.Module):
                 return self(rows, layers)
 
         on_cpu = self.network.device.type == "cpu"
-        sizes = (_CPU_PIECES, 1) if on_cpu else (_DEVICE_PIECES, _DEVICE_MULTIPLE)
-        parts = ordered_map(encode, self.cutter.rows(text, *sizes), threads if on_cpu else 1)
+        parts = ordered_map(encode, self.rows(text), threads if on_cpu else 1)
         shape = len(text.tokens), len(layers), self.width
         sums = torch.zeros(shape, dtype=torch.float32, device=self.network.device)
         for tokens, vectors in parts:

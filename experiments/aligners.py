@@ -1,0 +1,46 @@
+"""The default aligner of each set, trained once for the experiments that start from it."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from common import read_set
+
+from itg_torch import Aligner
+from itg_torch.models import em
+from itg_torch.models.settings import Settings
+from itg_torch.models.stage import Stage
+from itg_torch.pipeline import config, storage
+from itg_torch.pipeline.training import Hints, Training
+from itg_torch.runtime.run import Run
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoder")
+    parser.add_argument("--models", type=Path, help="a folder that keeps them between runs")
+
+
+def place(options: argparse.Namespace, name: str) -> Path | None:
+    if not options.models:
+        return None
+    options.models.mkdir(exist_ok=True)
+    return options.models / (f"{name}-encoder" if options.encoder else name)
+
+
+def trained(options: argparse.Namespace, name: str) -> Stage:
+    path = place(options, name)
+    if path and path.exists():
+        return storage.load(path)
+    text = read_set(options.data, name).everything
+    model = Training(text, None, False, Run(), Hints(encoder=options.encoder)).model
+    if path:
+        Aligner(model).save(path)
+    return model
+
+
+def configured(model: Stage, given: config.Config = None, **changes: object) -> Stage:
+    """What EM would have given under a config that changes only what follows it."""
+    settings = config.load(Settings, "default", given, **changes)
+    fresh = em.schedule(settings)[-1][1].start(settings, model.lexicon)
+    parameters = {**fresh.parameters, **model.parameters}
+    return replace(fresh, parameters=parameters, encoder=model.encoder)
