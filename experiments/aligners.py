@@ -38,7 +38,7 @@ def trained(options: argparse.Namespace, name: str) -> Stage:
     return model
 
 
-def configured(model: Stage, given: config.Config = None, **changes: object) -> Stage:
+def configured(model: Stage, given: config.Config, /, **changes: object) -> Stage:
     """What EM would have given under a config that changes only what follows it."""
     settings = config.load(Settings, "default", given, **changes)
     fresh = em.schedule(settings)[-1][1].start(settings, model.lexicon)

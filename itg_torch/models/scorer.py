@@ -17,8 +17,7 @@ from itg_torch.models.settings import Settings
 
 WORD_FEATURES, ENDINGS = 8, 256
 _CELL_FEATURES = 10
-_ANSWER_FEATURES = 3  # more, for a network that corrects: the last is the answer's logit
-LOGIT_UNIT = 4.0  # of that feature
+_ANSWER_FEATURES = 2  # more, for a network that corrects: the encoder's view, and the answer
 _GOLD_BONUS = 30.0  # nats: a link that is sure, or not possible, is as good as forced or forbidden
 _TREE_WEIGHT = 0.3  # of the chart's loss against the links'
 
@@ -148,9 +147,6 @@ class Scorer(nn.Module):
         self.rules = nn.Parameter(self.cells.weight.new_zeros(2))
         for weight in self.rules, *self.from_chart.parameters():
             weight.requires_grad_(self.settings.use_itg)
-        if self.settings.corrects:
-            for weight in self.final.parameters():
-                nn.init.zeros_(weight)
 
     def _dropped(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if generator is None or not self.settings.dropout:
@@ -183,10 +179,8 @@ class Scorer(nn.Module):
             taken = marginals.sum(2, keepdim=True), marginals.sum(1, keepdim=True)
             views = torch.broadcast_tensors(marginals, leaves.float(), *taken)
             x = x + self.from_chart(torch.stack(views, 3))
-        start = LOGIT_UNIT * pairs.cells[..., -1] if self.settings.corrects else first
-        return Output(
-            first, link, leaves, self.final(self.after(x, pairs.real))[..., 0] + start, log_z
-        )
+        final = self.final(self.after(x, pairs.real))[..., 0] + first
+        return Output(first, link, leaves, final, log_z)
 
     def _chart(self, link: Tensor, first: Tensor, pairs: Padded) -> tuple[Tensor, Tensor, Tensor]:
         return _GuidedChart.apply(link, self.rules, first.detach().sigmoid(), self.search, pairs)

@@ -15,7 +15,7 @@ from itg_torch.formats.links import Links
 from itg_torch.models.descent import Plan, descend, weights_of
 from itg_torch.models.directional import Posteriors
 from itg_torch.models.lexicon import Lexicon
-from itg_torch.models.scorer import ENDINGS, LOGIT_UNIT, Features, Padded, Scorer, link_loss
+from itg_torch.models.scorer import ENDINGS, Features, Padded, Scorer, link_loss
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards, Side
@@ -27,6 +27,7 @@ from itg_torch.runtime.run import Run
 from itg_torch.runtime.torch_threads import one_thread
 
 _THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
+_SHARE = "share"  # of the network's difference from the default model's answer
 _DEVICE_CELLS = 1 << 17  # in a batch
 
 
@@ -39,10 +40,9 @@ def _stored(weights: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {WEIGHT + name: value for name, value in weights.items()}
 
 
-def _logits(answer: Decoded, posterior: np.ndarray) -> np.ndarray:
-    """By cell, about the odds that a link is right. They pass the threshold for the answer's."""
-    chosen = 0.2 + 2.5 * posterior
-    return np.where(answer.marks > 0, chosen, np.log(np.maximum(posterior, 0.002)) - 0.8)
+def _sure_of(answer: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """The answer as probabilities. A third of the way to any others, they give the same links."""
+    return np.where(answer > 0, 0.7 + 0.3 * posterior, 0.17 * posterior)
 
 
 class Supervised(SeededItg):
@@ -54,7 +54,10 @@ class Supervised(SeededItg):
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         parameters = super().start(settings, lexicon).parameters
-        return cls(settings, lexicon, parameters | _stored(weights_of(_new_network(settings))))
+        weights = weights_of(_new_network(settings))
+        if settings.scorer.corrects:
+            weights[_SHARE] = np.zeros(1, np.float32)
+        return cls(settings, lexicon, parameters | _stored(weights))
 
     def _network(self, device: str | None) -> Scorer:
         network = _new_network(self.settings)
@@ -106,7 +109,7 @@ class Supervised(SeededItg):
             answer = self.parse(batch, posteriors, device)
             encoded = batch.encoded
             similarity = 0 * links[0] if encoded is None else encoded.trust * encoded.similarity
-            maps += [similarity / 2, answer.marks > 0, _logits(answer, links.mean(0)) / LOGIT_UNIT]
+            maps += [similarity / 2, answer.marks > 0]
         cells = np.stack(maps, 1, dtype=np.float32)
         source, target = (
             self._describe(side, len(vocabulary.words))
@@ -135,6 +138,10 @@ class Supervised(SeededItg):
                 found = host.read(torch.stack([output.final.sigmoid(), output.leaves]))
                 bucket.write(found[0], final)
                 bucket.write(found[1], leaves)
+        if self.settings.scorer.corrects:
+            answer = np.concatenate([pair.cells[..., -1].ravel() for pair in features])
+            start = _sure_of(answer, posteriors.links.mean(0))
+            final = start + self.parameters[WEIGHT + _SHARE].clip(0, 1) * (final - start)
         return Decoded.from_links(
             shapes, final > _THRESHOLD, final, posteriors.scores, final + leaves
         )
@@ -175,6 +182,5 @@ class Supervised(SeededItg):
         lengths = np.array([max(pair.cells.shape[:2]) for pair in features])
         weights = descend(network, loss, lengths, plan, self.settings.descent, run, checkpoints)
         if settings.corrects:
-            for name in "final.weight", "final.bias":
-                weights[name] = weights[name] * np.float32(len(gold) / (len(gold) + settings.doubt))
+            weights[_SHARE] = np.array([len(gold) / (len(gold) + settings.doubt)], np.float32)
         return replace(self, parameters={**self.parameters, **_stored(weights)})

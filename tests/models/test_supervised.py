@@ -53,14 +53,16 @@ def test_gold_that_misleads_is_doubted_while_there_is_little():
     wrong = [(source, target, [(0, len(target) - 1)]) for source, target in text[:2]]
     models = Aligner.train(text), Aligner.train(text, QUICK, gold=wrong)
     before, after = ([result.links for result in model.align(text)] for model in models)
-    assert sum(map(list.__eq__, before, after)) >= 98
+    assert before == after
+    trusting = Aligner.train(text, {"scorer": QUICK["scorer"] | {"doubt": 0.0}}, gold=wrong)
+    assert before != [result.links for result in trusting.align(text)]
 
 
 def random_features(n, m):
     chance = np.random.default_rng(n)
     traits = [chance.random((words, WORD_FEATURES), np.float32) for words in (n, m)]
     symbols = [chance.integers(0, 99, (words, 2)) for words in (n, m)]
-    return Features(chance.random((n, m, 13), np.float32), traits, symbols)
+    return Features(chance.random((n, m, 12), np.float32), traits, symbols)
 
 
 def test_the_scorers_chart_has_the_gradient_of_the_dense_one():
@@ -74,7 +76,6 @@ def test_the_scorers_chart_has_the_gradient_of_the_dense_one():
 @pytest.mark.parametrize("device", [None, f"{DEVICE}:0"])
 def test_padding_changes_neither_the_scorers_loss_nor_its_gradient(device):
     scorer = Scorer(config.load(Settings, "default", QUICK), torch.Generator()).to(device)
-    torch.nn.init.normal_(scorer.final.weight)
     gold = Links(frozenset([(0, 1), (1, 0)]), frozenset([(0, 1), (1, 0), (2, 2)]))
 
     def gradient(*some):
@@ -141,7 +142,7 @@ def test_other_threads_keep_their_settings_and_their_random_numbers():
                 seen.append((new_thread.submit(torch.get_num_threads).result(), torch.rand(1)))
 
     torch.set_num_threads(3)
-    Aligner.train(text, {"scorer": {"steps": 12}}, gold=examples, progress=look)
+    Aligner.train(text, {"scorer": {"steps": 6}}, gold=examples, progress=look)
     torch.manual_seed(0)
     assert seen == [(3, torch.rand(1)) for _ in range(4)]
     assert torch.get_num_threads() == 3

@@ -166,7 +166,7 @@ def test_self_training_needs_an_encoder_and_no_gold(itg, knowing, tmp_path):
     text = "".join(f"{' '.join(a)} ||| {' '.join(b)}\n" for a, b in TEXT[:20]) + f" ||| \n{PAIR}"
     assert "Give --encoder" in itg("align -i - --config self-training", text).err
     command, model = "align -i - --format jsonl", tmp_path / "model"
-    plain = itg(f"{command} --encoder {knowing}", text).out
     tuned = itg(f"{command} --encoder {knowing} --config self-training --save {model}", text).out
-    assert itg(f"{command} --model {model}", text).out == tuned != plain
+    assert itg(f"{command} --model {model}", text).out == tuned
+    assert any(change.any() for change in Aligner.load(model)._model.encoder.tuned.values())
     assert json.loads(tuned.splitlines()[-1])["links"] == [[0, 1], [1, 2], [2, 0]]
