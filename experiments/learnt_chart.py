@@ -20,7 +20,9 @@ from itg_torch.models.attachment import CLOSES, COMMONNESS, FAMILIARITY, OPENS, 
 from itg_torch.nn import ITGLoss
 
 LONGEST, PAIRS, EPOCHS = 45, 100, 4  # of the pairs that it learns from, in each set
-BEAM, WORDS = 8, 3
+BEAM, WORDS = 16, 3
+FLOOR = 0.05  # the least mean posterior of the link that heads a leaf
+_NEVER = -1e4
 
 
 class Features(NamedTuple):
@@ -45,6 +47,11 @@ def features(scored: Scored, pairs: np.ndarray, cells: int) -> Iterator[Features
         )
 
 
+def shifted(scores: Tensor) -> Tensor:
+    """(pairs, n, words further on, m)."""
+    return pad(scores, (0, WORDS)).unfold(2, scores.shape[2], 1)
+
+
 class LearntChart(nn.Module):
     def __init__(self, has_phrases: bool) -> None:
         super().__init__()
@@ -56,9 +63,10 @@ class LearntChart(nn.Module):
         self.distance = nn.Parameter(torch.tensor(-0.75))
 
     def _phrases(
-        self, link: Tensor, posterior: Tensor, similarity: Tensor, traits: Sequence[Tensor]
+        self, link: Tensor, links: Tensor, similarity: Tensor, traits: Sequence[Tensor]
     ) -> Tensor:
         """(pairs, n, m, WORDS) for a word of the first side with a run of the second's."""
+        posterior = links[0]
         given, generated = traits[0][:, :, None], traits[1][:, None]
         columns = torch.broadcast_tensors(
             torch.ones(()),
@@ -71,16 +79,15 @@ class LearntChart(nn.Module):
         )
         instead = torch.stack(columns, 3) @ self.joining - link
         before, after = (
-            pad(instead + generated[..., edges] @ self.edges, (0, WORDS)).unfold(
-                2, link.shape[2], 1
-            )
+            shifted(instead + generated[..., edges] @ self.edges)
             for edges in ([CLOSES, OPENS], [OPENS, CLOSES])
         )
+        heads = shifted(_NEVER * (links.mean(0) < FLOOR))
 
         def headed(size: int, head: int) -> Tensor:
             far = sum(abs(word - head) > 1 for word in range(size))
             others = before[:, :, :head].sum(2) + after[:, :, head + 1 : size].sum(2)
-            return others + far * self.distance
+            return heads[:, :, head] + others + far * self.distance
 
         sizes = range(1, WORDS + 1)
         return torch.stack(
@@ -98,9 +105,12 @@ class LearntChart(nn.Module):
         phrases = None
         if self.has_phrases:
             phrases = link.new_full((*link.shape, WORDS, WORDS), -torch.inf)
-            phrases[..., 0, :] = self._phrases(link, links[0], similarity, pairs.traits)
-            turned = self._phrases(link.mT, links[1].mT, similarity.mT, pairs.traits[::-1])
+            phrases[..., 0, :] = self._phrases(link, links, similarity, pairs.traits)
+            turned = self._phrases(link.mT, links.flip(0).mT, similarity.mT, pairs.traits[::-1])
             phrases[..., :, 0] = turned.transpose(1, 2)
+            phrases = phrases.masked_fill(phrases < _NEVER / 2, -torch.inf)
+        else:
+            link = link.masked_fill(mean < FLOOR, -torch.inf)
         n, m = torch.tensor(pairs.bucket.lengths).T
         return ITG(
             link,
