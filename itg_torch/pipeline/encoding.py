@@ -49,6 +49,8 @@ def fitted(
     if not trust:
         _log.warning(f"the encoder {name!r} does not know these languages, and is left out.")
         return None
+    words = sum(side.tokens for side in statistics.lexicon.vocabularies) / 2
+    trust = round(trust * choice.need(words), 3)
     _log.info(f"Using layer {layers[best]} of the encoder, with a trust of {trust:g}.")
     record = Record(name, encoder.fingerprint, layers[best], trust, opened={run.device: encoder})
     similarities = aligning.similarities_of(texts, record, statistics.settings, run)

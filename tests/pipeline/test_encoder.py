@@ -12,7 +12,7 @@ from corpora import cipher
 from encoders import write_encoder
 
 from itg_torch import Aligner, InputError
-from itg_torch.models.encoder import similarities
+from itg_torch.models.encoder import choice, similarities
 
 WORDS = 300
 DICTIONARY = [(f"{word}s", f"{(word * 7 + 1) % WORDS}tt") for word in range(WORDS)]
@@ -57,6 +57,13 @@ def test_an_encoder_that_knows_the_words_helps(knowing):
 def test_an_encoder_that_does_not_is_left_out(ignorant, caplog):
     assert Aligner.train(TEXT, encoder=ignorant).align(TEXT) == Aligner.train(TEXT).align(TEXT)
     assert "does not know these languages" in caplog.text
+
+
+def test_the_more_text_the_less_the_encoder_is_trusted(knowing, monkeypatch):
+    words = sum(len(source) for source, _ in TEXT)
+    for little, trust in (words, 1), (words / 8, 0.25), (1, 0.15):
+        monkeypatch.setattr(choice, "_LITTLE_TEXT", little)
+        assert Aligner.train(TEXT, encoder=knowing)._model.encoder.trust == trust
 
 
 def test_one_pair_is_enough(itg, knowing):

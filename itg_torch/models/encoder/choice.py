@@ -26,6 +26,7 @@ _UNLIKE = 25  # of 255, in spelling
 _USUAL_DEPTH, _DEPTH_PENALTY, _PRIOR_NATS = 0.62, 8.0, 80.0
 _USUAL_GAIN, _PRIOR_LINKS = 0.7, 10  # an encoder is trusted until there is evidence
 _USELESS, _TRUSTED = 0.15, 0.5  # gains
+_LITTLE_TEXT, _DECAY, _LEAST_NEED = 30_000, 2 / 3, 0.15  # words a side, and a power of them
 
 
 class Evidence(NamedTuple):
@@ -87,3 +88,8 @@ def choose(evidence: Evidence) -> tuple[int, float]:
     gain = 1 - losses[best] / (1 + _least_loss(evidence, evidence.position))
     gain = np.average([gain, _USUAL_GAIN], weights=[len(evidence.sizes), _PRIOR_LINKS])
     return best, round(float(np.clip((gain - _USELESS) / (_TRUSTED - _USELESS), 0, 1)), 2)
+
+
+def need(words: float) -> float:
+    """A factor of the trust. The more text, the more often the statistics know better."""
+    return max((_LITTLE_TEXT / max(words, _LITTLE_TEXT)) ** _DECAY, _LEAST_NEED)
