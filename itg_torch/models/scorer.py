@@ -78,12 +78,9 @@ class _GuidedChart(torch.autograd.Function):
     ) -> Any:
         straight, inverted = rules.tolist()
         bucket = pairs.bucket
-        parses = parse_guided(
-            pairs.shapes,
-            *host.read(torch.stack([posterior, link]))[:, bucket.real],
-            search._replace(straight=straight, inverted=inverted),
-            device=pairs.device,
-        )
+        search = search._replace(straight=straight, inverted=inverted)
+        guide, scores = host.read(torch.stack([posterior, link]))[:, bucket.real]
+        parses = parse_guided(pairs.shapes, guide, scores, search, device=pairs.device)
         tables = bucket.padded(parses.marginals), bucket.padded(parses.marks == IN_TREE)
         marginals, leaves, counts = (host.send(x, link.device) for x in (*tables, parses.rules))
         ctx.save_for_backward(marginals, counts.float())

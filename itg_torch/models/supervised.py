@@ -57,7 +57,7 @@ class Supervised(SeededItg):
         weights = weights_of(_new_network(settings))
         if settings.scorer.corrects:
             weights[_SHARE] = np.zeros(1, np.float32)
-        return cls(settings, lexicon, parameters | _stored(weights))
+        return cls(settings, lexicon, {**parameters, **_stored(weights)})
 
     def _network(self, device: str | None) -> Scorer:
         network = _new_network(self.settings)

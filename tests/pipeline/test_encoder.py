@@ -169,6 +169,13 @@ def test_gold_tunes_the_encoder_and_the_model_keeps_that(knowing, tmp_path):
         Aligner.train(TEXT, config | {"tuning": {"longest": 1}}, encoder=knowing, gold=gold[:2])
 
 
+def test_gold_is_learnt_on_a_device_under_autocast(knowing):
+    gold = [(*pair, links) for pair, links in zip(TEXT[:4], GOLD, strict=False)]
+    config = {"scorer": {"steps": 4}, "tuning": {"epochs": 1}, "descent": {"autocast": "bfloat16"}}
+    aligner = Aligner.train(TEXT[:30], config, encoder=knowing, gold=gold, device=f"{DEVICE}:0")
+    assert right(aligner) > 140
+
+
 def test_self_training_needs_an_encoder_and_no_gold(itg, knowing, tmp_path):
     text = "".join(f"{' '.join(a)} ||| {' '.join(b)}\n" for a, b in TEXT[:20]) + f" ||| \n{PAIR}"
     assert "Give --encoder" in itg("align -i - --config self-training", text).err
