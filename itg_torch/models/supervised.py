@@ -181,6 +181,8 @@ class Supervised(SeededItg):
         )
         lengths = np.array([max(pair.cells.shape[:2]) for pair in features])
         weights = descend(network, loss, lengths, plan, self.settings.descent, run, checkpoints)
-        if settings.corrects:
+        start = self.parameters
+        has_learnt = any((start[name] != x).any() for name, x in _stored(weights).items())
+        if settings.corrects and has_learnt:
             weights[_SHARE] = np.array([len(gold) / (len(gold) + settings.doubt)], np.float32)
         return replace(self, parameters={**self.parameters, **_stored(weights)})

@@ -58,6 +58,15 @@ def test_gold_that_misleads_is_doubted_while_there_is_little():
     assert before != [result.links for result in trusting.align(text)]
 
 
+def test_a_network_that_never_beats_its_start_changes_nothing():
+    text, gold = with_particles(60)
+    examples = [(*pair, links) for pair, links in zip(text[:9], gold, strict=False)]
+    eager = {"attachment": {"bias": 5.0}}  # which the untrained network knows nothing of
+    wild = eager | {"scorer": {"steps": 6, "learning_rate": 0.99, "doubt": 0.0}}
+    before, after = Aligner.train(text, eager), Aligner.train(text, wild, gold=examples)
+    assert [x.links for x in before.align(text)] == [x.links for x in after.align(text)]
+
+
 def random_features(n, m):
     chance = np.random.default_rng(n)
     traits = [chance.random((words, WORD_FEATURES), np.float32) for words in (n, m)]
