@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 def _evidence(statistics: Hmm, texts: Texts, similarity: np.ndarray, run: Run) -> Evidence:
     """Of all ranks' pairs."""
-    parts = [Evidence(np.zeros(0, int), np.zeros(0, bool), np.zeros((3, 0)), similarity[:, :0])]
+    parts = [Evidence.empty(len(similarity))]
     for shard in aligning.shards_of(aligning.folded(texts), statistics.lexicon):
         for batch in shard.batches(statistics.lexicon.ratios(shard)):
             some, similarity = np.hsplit(similarity, [batch.cells[-1]])

@@ -1,6 +1,7 @@
 """`--encoder`, as users run it."""
 
 import json
+import random
 import shutil
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ from encoders import write_encoder
 from itg_torch import Aligner, InputError
 from itg_torch.models.encoder import choice, similarities
 
-WORDS = 300
+WORDS, COMMON = 300, 8
 DICTIONARY = [(f"{word}s", f"{(word * 7 + 1) % WORDS}tt") for word in range(WORDS)]
 TEXT, GOLD = cipher(150, longest=8, words=WORDS)
 for _, target in TEXT[::2]:  # so that position alone does not tell the links
@@ -56,6 +57,16 @@ def test_an_encoder_that_knows_the_words_helps(knowing):
 
 def test_an_encoder_that_does_not_is_left_out(ignorant, caplog):
     assert Aligner.train(TEXT, encoder=ignorant).align(TEXT) == Aligner.train(TEXT).align(TEXT)
+    assert "does not know these languages" in caplog.text
+
+
+def test_so_is_one_that_knows_only_the_commonest_words(tmp_path, caplog):
+    rng, text = random.Random(0), []
+    for _ in range(150):
+        pairs = rng.sample(DICTIONARY[:COMMON], 5) + rng.sample(DICTIONARY[COMMON:80], 3)
+        text.append([rng.sample(side, 8) for side in zip(*pairs, strict=True)])
+    others = [(word,) for pair in DICTIONARY[COMMON:] for word in pair]
+    Aligner.train(text, encoder=write_encoder(tmp_path, DICTIONARY[:COMMON] + others))
     assert "does not know these languages" in caplog.text
 
 

@@ -4,6 +4,7 @@ The evidence is the links that the statistics alone are sure of, between words t
 differently and that are linked elsewhere in the text too. For each layer, a softmax regression
 finds each link's source word among its sentence's. Position is a feature too, since even random
 weights know that. The encoder's *gain* is the share that it removes of the loss by position alone.
+Each pair of words counts once, as an English encoder knows another language's commonest words too.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ _UNLIKE = 25  # of 255, in spelling
 # Those links are easy ones, and favour layers that know little context. So depth has a prior.
 _USUAL_DEPTH, _DEPTH_PENALTY, _PRIOR_NATS = 0.62, 8.0, 80.0
 _USUAL_GAIN, _PRIOR_LINKS = 0.7, 10  # an encoder is trusted until there is evidence
-_USELESS, _TRUSTED = 0.15, 0.5  # gains
+_USELESS, _TRUSTED = 0.35, 0.65  # gains
 _LITTLE_TEXT, _DECAY, _LEAST_NEED = 30_000, 2 / 3, 0.15  # words a side, and a power of them
 
 
@@ -33,13 +34,24 @@ class Evidence(NamedTuple):
     """Each link's candidates, link after link."""
 
     sizes: np.ndarray  # (links,)
+    words: np.ndarray  # (2, links)
     is_link: np.ndarray  # (candidates,)
     position: np.ndarray  # (features, candidates)
     similarity: np.ndarray  # (layers, candidates)
 
     @classmethod
+    def empty(cls, layers: int) -> "Evidence":
+        links, candidates = np.zeros((2, 0), int), np.zeros((3 + layers, 0), np.float32)
+        return cls(links[0], links, np.zeros(0, bool), candidates[:3], candidates[3:])
+
+    @classmethod
     def joined(cls, parts: Sequence["Evidence"]) -> "Evidence":
         return cls._make(np.concatenate(field, -1) for field in zip(*parts, strict=True))
+
+    def shares(self) -> np.ndarray:
+        """Of each link. Those of one pair of words sum to 1."""
+        _, pair, counts = np.unique(self.words, axis=1, return_inverse=True, return_counts=True)
+        return 1 / counts[pair.ravel()]
 
 
 def evidence_of(
@@ -54,26 +66,28 @@ def evidence_of(
         side.indices[token[links]]
         for side, token in zip(batch.sides, batch.tokens_by_cell(), strict=True)
     )
-    links = links[Table(statistics.lexicon.dictionary)[source, target] > _REPEATED]
+    is_repeated = Table(statistics.lexicon.dictionary)[source, target] > _REPEATED
+    links, words = links[is_repeated], np.stack([source, target])[:, is_repeated]
     pair, _, j = locate(batch.shapes, links)
     first, n, m = batch.shapes[pair].T
     i, link = runs(np.zeros_like(n), n)
     cells = first[link] + i * m[link] + j[link]
     steps = abs(i - j[link])
     position = np.stack([10 * batch.off_diagonal()[cells], np.log1p(steps), steps == 0])
-    return Evidence(n, cells == links[link], position, similarity[:, cells])
+    return Evidence(n, words, cells == links[link], position, similarity[:, cells])
 
 
 def _least_loss(evidence: Evidence, features: np.ndarray) -> float:
     """In nats, with a standard normal prior on each weight."""
     link = np.repeat(np.arange(len(evidence.sizes)), evidence.sizes)
     starts = offsets_of(evidence.sizes)[:-1]
+    shares = evidence.shares()[link]
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         scores = weights @ features
         scores -= np.logaddexp.reduceat(scores, starts)[link]
-        gradient = features @ (np.exp(scores) - evidence.is_link) + weights
-        return weights @ weights / 2 - scores @ evidence.is_link, gradient
+        gradient = features @ (shares * (np.exp(scores) - evidence.is_link)) + weights
+        return weights @ weights / 2 - scores @ (shares * evidence.is_link), gradient
 
     return minimize(loss, np.zeros(len(features)), jac=True, method="L-BFGS-B").fun
 
@@ -86,7 +100,7 @@ def choose(evidence: Evidence) -> tuple[int, float]:
     prior = 1 + _DEPTH_PENALTY * (depth - _USUAL_DEPTH) ** 2
     best = int(((losses + _PRIOR_NATS) * prior).argmin())
     gain = 1 - losses[best] / (1 + _least_loss(evidence, evidence.position))
-    gain = np.average([gain, _USUAL_GAIN], weights=[len(evidence.sizes), _PRIOR_LINKS])
+    gain = np.average([gain, _USUAL_GAIN], weights=[evidence.shares().sum(), _PRIOR_LINKS])
     return best, round(float(np.clip((gain - _USELESS) / (_TRUSTED - _USELESS), 0, 1)), 2)
 
 
