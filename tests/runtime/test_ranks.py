@@ -7,7 +7,7 @@ import sys
 
 import pytest
 from conftest import ROOT
-from corpora import SAMPLE
+from corpora import PAIRS, SAMPLE
 from encoders import write_encoder
 from numpy.testing import assert_allclose
 from scipy.sparse import issparse
@@ -27,6 +27,15 @@ def two_ranks(*arguments):
     )
 
 
+def write_knowing_encoder(folder):
+    """It knows the sample's common words, or it would be left out."""
+    translations = {}
+    for source, target, _, backward, _ in Aligner.train(PAIRS).dictionary(2):
+        if backward > 0.5 and source != target:
+            translations.setdefault(source, [source]).append(target)
+    write_encoder(folder, list(translations.values()))
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 class TestTwoRanks:
     def test_give_the_models_and_lines_of_one_process(self, itg, tmp_path, monkeypatch):
@@ -35,9 +44,7 @@ class TestTwoRanks:
         (tmp_path / "one").write_text("\nthe cat ||| el gato\n")
         (tmp_path / "sample.toml").write_text("[ibm1]\nsample = 30")
         configs = ["default", "ibm1", "hmm", "sitg", "sitg-5", "litg", "blitg", "sample.toml"]
-        write_encoder(
-            "encoder", [("the", "el", "la"), ("dog", "perro"), ("cat", "gato"), ("house", "casa")]
-        )
+        write_knowing_encoder("encoder")
         commands = [f"train -i text --config {name} --save NAME.{name}" for name in configs] + [
             "train -i text --encoder encoder --save NAME.joined",
             "train -i one --save NAME.one",
@@ -65,7 +72,7 @@ class TestTwoRanks:
 
     def test_descend_to_the_weights_of_one_process(self, itg, tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)
-        write_encoder("encoder", [("the", "el", "la"), ("dog", "perro"), ("house", "casa")])
+        write_knowing_encoder("encoder")
         gold = " ".join(str(SAMPLE.parent / f"gold.{end}") for end in ("en", "es", "links"))
         commands = []
         for batches in (1, 3):  # a rank has none, or fewer than the other
