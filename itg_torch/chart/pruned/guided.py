@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned import chain, guided_kernel
 from itg_torch.chart.pruned.guided_kernel import COLUMNS, FIRST_CELL
 from itg_torch.chart.tree import Tree
 
@@ -38,8 +38,12 @@ def parse_guided(
     search: guided_kernel.Search,
     pairs: np.ndarray | None = None,
     device: str | None = None,
+    wants_marginals: bool = True,
 ) -> guided_kernel.Parses:
-    """Marginals and best trees for some pairs, or all, as `guided_kernel` describes."""
+    """Marginals and best trees for some pairs, or all, as `guided_kernel` describes.
+
+    Unless marginals are wanted, only the marks need be right.
+    """
     cells = len(posterior)
     out = guided_kernel.Parses(
         np.zeros(cells, np.float32), np.zeros(cells, np.uint8), np.zeros(len(shapes)), np.zeros(2)
@@ -49,7 +53,13 @@ def parse_guided(
         raise ValueError("the scores of links must be finite")
     pairs = np.arange(len(shapes)) if pairs is None else pairs
     if device is None:
-        guided_kernel.parse_pairs(pairs, shapes, posterior, score, search, out)
+        has_tree = np.zeros(len(shapes), bool)
+        chain.mark_proved(pairs, shapes, posterior, score, search, out.marks, has_tree)
+        pairs = pairs if wants_marginals else pairs[~has_tree[pairs]]
+        if len(pairs):
+            guided_kernel.parse_pairs(
+                pairs, shapes, posterior, score, search, wants_marginals, has_tree, out
+            )
     else:
         from itg_torch.chart.pruned import guided_tensor
 

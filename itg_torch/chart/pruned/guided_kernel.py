@@ -16,6 +16,7 @@ from itg_torch.chart.pruned import forest
 from itg_torch.chart.pruned.forest import NEVER, Forest, Grammar, Strips
 from itg_torch.chart.shift_reduce import NO_TREE, UNALIGNED, parse
 from itg_torch.jit.decorators import helper, kernel
+from itg_torch.jit.sort import stable_order
 from itg_torch.runtime.signals import interruptible, should_stop, stop_at
 
 MAX_WORDS = 1000  # a side
@@ -59,7 +60,7 @@ def choose_guide(posterior: np.ndarray, floor: float) -> np.ndarray:
                 places[count] = i * m + j
                 priorities[count] = -posterior[i, j] * (2 + min(around, 2))
                 count += 1
-    order = np.argsort(priorities[:count], kind="mergesort")
+    order = stable_order(priorities[:count])
     partner = np.empty(n, np.int64)
     taken = np.empty(m, np.bool_)
     nodes = np.empty((2 * n, 5), np.int64)
@@ -113,6 +114,12 @@ _stricter = helper(stricter)
 
 
 @helper
+def budget_of(n: int, m: int, search: Search) -> int:
+    """In cells."""
+    return min(MAX_WORDS**2, n * m + search.cells_per_word * (n + m))
+
+
+@helper
 def _align_pair(
     work: Forest,
     posterior: np.ndarray,
@@ -121,6 +128,8 @@ def _align_pair(
     marginals: np.ndarray,
     partner: np.ndarray,
     rules: np.ndarray,
+    wants_marginals: bool,
+    wants_tree: bool,
 ) -> float:
     """Parse one pair, pruning harder until its forest fits the budget.
 
@@ -132,12 +141,14 @@ def _align_pair(
         marginals: (n, m) zeros, which get the ITG's posteriors.
         partner: (n,) UNALIGNED, which gets the best tree's links.
         rules: (2,) gets the expected straight and inverted nodes added.
+        wants_marginals: or else those, the rules and the total are not found.
+        wants_tree: likewise for `partner`.
 
     Returns:
         The log of the total weight.
     """
     guide = choose_guide(posterior, search.floor)
-    budget = min(MAX_WORDS**2, posterior.size + search.cells_per_word * sum(posterior.shape))
+    budget = budget_of(posterior.shape[0], posterior.shape[1], search)
     floor = search.floor
     limit = search.strips
     weight = 0.0
@@ -152,8 +163,9 @@ def _align_pair(
         floor, limit, weight = _stricter(floor, limit, weight)
     found = np.zeros(link.shape)
     chosen = np.full(len(rows), UNALIGNED)
-    total = forest.marginals(work, grammar, found, rules)
-    forest.best_alignment(work, grammar, chosen)
+    total = forest.marginals(work, grammar, found, rules) if wants_marginals else NEVER
+    if wants_tree:
+        forest.best_alignment(work, grammar, chosen)
     for s, i in enumerate(rows):
         for u, j in enumerate(columns):
             marginals[i, j] = min(found[s, u], 1.0)
@@ -169,9 +181,11 @@ def parse_pairs(
     posterior: np.ndarray,
     score: np.ndarray,
     search: Search,
+    wants_marginals: bool,
+    has_tree: np.ndarray,
     out: Parses,
 ) -> None:
-    """Parse some pairs of a batch. `shapes` has each pair's first cell, n and m."""
+    """Parse some pairs of a batch. `has_tree` says of each pair if its marks are already there."""
     work = forest.new_forest()
     for done, pair in enumerate(pairs):
         if stop_at(done, 1024):
@@ -187,6 +201,8 @@ def parse_pairs(
             out.marginals[cells].reshape(n, m),
             partner,
             out.rules,
+            wants_marginals,
+            not has_tree[pair],
         )
         _mark_tree(partner, m, out.marks[cells])
 

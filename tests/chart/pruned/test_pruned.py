@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from itg_torch import ITG, Tree
-from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.pruned import chain, guided_kernel
 from itg_torch.chart.pruned.guided import parse_guided
 from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
 
@@ -40,7 +40,7 @@ def parse(posterior, score, search):
         np.zeros(size, np.float32), np.zeros(size, np.uint8), np.zeros(1), np.zeros(2)
     )
     flat = (x.astype(np.float32).ravel() for x in (posterior, score))
-    guided_kernel.parse_pairs(np.arange(1), shapes, *flat, search, out)
+    guided_kernel.parse_pairs(np.arange(1), shapes, *flat, search, True, np.zeros(1, bool), out)
     return out
 
 
@@ -64,6 +64,27 @@ def test_guided_chart_finds_a_tree_for_any_order_and_budget(order, budget):
     links = [divmod(cell, 25) for cell in np.flatnonzero(out.marks).tolist()]
     assert Tree.from_links(links, 25, 25).links == links
     assert sum(order[i] == j for i, j in links) >= 5  # any order has a monotone part this long
+
+
+@pytest.mark.parametrize("rules", [(-1.0, -0.5), (0.5, -2.0), (0.0, 0.0)])
+@pytest.mark.parametrize("strips", [0.4, 1.2, 100.0])
+@pytest.mark.parametrize("has_ties", [False, True])
+def test_a_proved_chain_is_the_charts_best_tree(rules, strips, has_ties):
+    rng = np.random.default_rng(0)
+    search = guided_kernel.Search(0.1, strips, 300, *rules)
+    proved = 0
+    for n, m in rng.integers(1, 12, (400, 2)):
+        posterior = rng.random((n, m), np.float32) * (rng.random((n, m)) < 1.5 / max(n, m))
+        posterior = (posterior * 4).round() / 4 if has_ties else posterior
+        score = 8 * (posterior - np.float32(0.3))
+        pair = np.array([[0, n, m]]), posterior.ravel(), score.ravel(), search
+        has_tree = np.zeros(1, bool)
+        chain.mark_proved(np.arange(1), *pair, np.zeros(n * m, np.uint8), has_tree)
+        proved += has_tree[0]
+        wanted = parse(posterior, score, search).marks.tolist()
+        for wants_marginals in (False, True):
+            assert parse_guided(*pair, None, None, wants_marginals).marks.tolist() == wanted
+    assert 150 < proved < 400
 
 
 @pytest.mark.parametrize("cells_per_word", [1, 300])
