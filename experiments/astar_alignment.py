@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from itg_torch import ITG, astar
 from itg_torch.models.stage import Stage
-from itg_torch.pipeline import aligning, inputs, storage
+from itg_torch.pipeline import aligning, corpora, inputs, storage
 from itg_torch.pipeline.training import Training
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
@@ -26,9 +26,9 @@ from itg_torch.search.astar_kernel import Reduced
 
 def problems(pairs: list, model: Stage, count: int, shortest: int, longest: int) -> list[tuple]:
     long = [pair for pair in pairs if shortest <= max(map(len, pair)) <= longest]
-    texts = inputs.read_texts(long[:: len(long) // count][:count])
+    texts = corpora.read(long[:: len(long) // count][:count])
     found = []
-    for shard in aligning.shards_of(aligning.folded(texts), model.lexicon):
+    for shard in aligning.shards_of(corpora.folded(texts), model.lexicon):
         for batch in shard.batches(model.lexicon.ratios(shard)):
             odds, nulls, *rules = model.rule_scores(batch)
             starts = (side.offsets for side in batch.sides)

@@ -18,7 +18,7 @@ from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Stage
-from itg_torch.pipeline import aligning, config, inputs
+from itg_torch.pipeline import aligning, config, corpora, inputs
 from itg_torch.pipeline.training import Training
 from itg_torch.runtime.run import Run
 
@@ -32,7 +32,7 @@ def changed(model: Stage, **changes: dict) -> Stage:
 
 
 def batches(model: Stage, pairs: list) -> list:
-    shards = aligning.shards_of(aligning.folded(inputs.read_texts(pairs)), model.lexicon)
+    shards = aligning.shards_of(corpora.folded(corpora.read(pairs)), model.lexicon)
     return [batch for shard in shards for batch in shard.batches(model.lexicon.ratios(shard))]
 
 

@@ -10,7 +10,7 @@ from common import arguments, best_time, print_header, print_row, read_set
 from itg_torch import Aligner
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
-from itg_torch.pipeline import aligning, inputs
+from itg_torch.pipeline import aligning, corpora, inputs
 from itg_torch.runtime import packing
 from itg_torch.runtime.ranks import Ranks
 from itg_torch.runtime.run import Run
@@ -31,7 +31,7 @@ def message_size(model: Path, pairs: list) -> float:
             sizes.append(len(packing.pack("", counts)) / 1e6)
             return counts
 
-    texts = aligning.folded(inputs.read_texts(inputs.token_pairs(pairs, False)))
+    texts = corpora.folded(corpora.read(inputs.token_pairs(pairs, False)))
     em.iterate(loaded, aligning.shards_of(texts, loaded.lexicon), Run(ranks=Weighing()), "")
     return sizes[0]
 

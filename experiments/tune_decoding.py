@@ -18,7 +18,7 @@ from itg_torch.formats.links import Links
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import ItgSettings, Settings
 from itg_torch.models.shards import Batch, cell_offsets
-from itg_torch.pipeline import aligning, inputs
+from itg_torch.pipeline import aligning, corpora, inputs
 from itg_torch.runtime.run import Run
 
 STEPS = {
@@ -37,7 +37,7 @@ class Scored:
 
     def __init__(self, model: SeededItg, pairs: Pairs, gold: Sequence[Links]) -> None:
         self.model = model
-        texts = inputs.read_texts(inputs.token_pairs(pairs, False))
+        texts = corpora.read(inputs.token_pairs(pairs, False))
         (shard,) = aligning.shards_for(model, texts, Run())
         ratios = model.lexicon.ratios(shard)
         cells = cell_offsets(shard.sides)
@@ -45,7 +45,8 @@ class Scored:
         encoded = parts[0] and parts[0]._replace(
             similarity=np.concatenate([part.similarity for part in parts])
         )
-        self.batch = Batch(shard.sides, cells, shard.slots, ratios, shard.similarity, encoded)
+        slots = shard.slots
+        self.batch = Batch(shard.sides, cells, slots.of_cell, ratios, slots.similarity, encoded)
         self.posteriors = model.posteriors(self.batch, None)
         self.gold = np.zeros((2, cells[-1]), bool)
         for (first, _, m), pair in zip(self.batch.shapes, gold, strict=True):

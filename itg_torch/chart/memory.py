@@ -10,6 +10,7 @@ from torch import Tensor
 
 from itg_torch.chart.method import Footprint
 from itg_torch.chart.scores import Problem
+from itg_torch.runtime.errors import OverBudgetError
 
 _CPU_CHUNK = 1 << 26  # larger chunks only fall out of the cache
 _UNKNOWN_MEMORY = 1 << 33
@@ -41,12 +42,6 @@ class Sized(Protocol):
 
     def refusal(self, what: str, size: str) -> str:
         """The message for `what`, which needs too large a `size`."""
-
-
-class OverBudgetError(MemoryError):
-    def __init__(self, message: str, excess: float = 1.0) -> None:
-        super().__init__(message)
-        self.excess = excess  # what is needed, over the budget
 
 
 def budget(problem: Sized) -> int:

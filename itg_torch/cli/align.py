@@ -1,6 +1,9 @@
 """`itg align`."""
 
+from collections import deque
+from collections.abc import Callable
 from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 from typer import Option
@@ -63,7 +66,8 @@ def align(
     quiet: options.Quiet = False,
 ) -> None:
     """Learn from parallel text and align its words. Output line N belongs to input line N."""
-    pairs = options.read_pairs(source, target, joint, encoding)
+    read: Callable = partial(options.read_pairs, source, target, joint, encoding)
+    read()  # which refuses a wrong number of files
     if model is not None and (save, config, lexicon) != (None, None, None):
         raise InputError("--save, --config and --lexicon are for training. Drop them, or --model.")
     files = [source, target, joint, model, config, lexicon, source_brackets, target_brackets]
@@ -80,21 +84,24 @@ def align(
     brackets = Brackets(source_brackets, target_brackets, encoding)
     with options.shared_run(files, threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)
+        if not brackets.given:
+            read, run = options.deal_pairs(source, target, joint, encoding, run)
+        finish: aligning.Finish = aligning.pharaoh if style == Format.pharaoh else aligning.align
         if model is None:
             hints = Hints(lexicon=entries, brackets=brackets, encoder=encoder)
-            training = Training(pairs, config, tokenize, run, hints, folder)
+            training = Training(read(), config, tokenize, run, hints, folder)
             if save is not None and not run.ranks.rank:
                 storage.save(training.model, save)
             loaded = training.model
-            alignments = training.alignments(exact)
+            results = training.alignments(exact, finish)
         else:
             loaded = aligning.searching(storage.load(model, encoder), exact)
             if can_reread(*filter(None, (source, target, joint))):
-                for _ in options.read_pairs(source, target, joint, encoding):
-                    pass  # bad input is refused before any output
-            alignments = aligning.stream(loaded, pairs, tokenize, run, brackets)
+                deque(read(), 0)  # bad input is refused before any output
+                run.ranks.gather({})
+            results = aligning.stream(loaded, read(), tokenize, run, brackets, finish)
         if heads is None and loaded.has_heads:
             heads = Heads.model
-        lines = run.ranks.in_order(alignment_lines(alignments, style, heads, run.ranks))
+        lines = run.ranks.in_order(alignment_lines(results, style, heads, run.ranks))
         terminal.write_lines(lines, None if run.ranks.rank else output)
         checkpoints.clear(None if run.ranks.rank else folder)

@@ -1,5 +1,6 @@
 """The `itg` command. Commands import the library only when they run, so that help is instant."""
 
+import atexit
 import gc
 import signal
 import sys
@@ -48,6 +49,7 @@ def main() -> None:
     terminal.show_messages()
     sys.setswitchinterval(2e-4)  # between two kernels, a thread needs the lock only briefly
     gc.set_threshold(100_000)  # imports and links are many small objects, with few cycles
+    atexit.register(gc.freeze)  # the last collections would visit every object, for nothing
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     try:
         app(prog_name="itg")

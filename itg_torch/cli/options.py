@@ -1,8 +1,9 @@
 """Options that several commands share, so that each has one name and one meaning."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -12,7 +13,7 @@ from itg_torch.formats import parallel
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
-from itg_torch.formats.text import read_lines
+from itg_torch.formats.text import Lines, read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import InputError, counted, name_of
 from itg_torch.runtime.files import check_writable
@@ -83,13 +84,27 @@ GoldBase = Annotated[
 
 
 def read_pairs(
-    source: str | None, target: str | None, joint: str | None, encoding: str | None
+    source: str | None,
+    target: str | None,
+    joint: str | None,
+    encoding: str | None,
+    read: Lines = read_lines,
 ) -> Iterator[tuple[str, str]]:
     if joint is not None and source is None:
-        return parallel.read_joint(joint, encoding)
+        return parallel.read_joint(joint, encoding, read)
     if joint is None and source is not None and target is not None:
-        return parallel.read_two_files(source, target, encoding)
+        return parallel.read_two_files(source, target, encoding, read)
     raise InputError("give either two files, SRC and TGT, or one joint file with -i.")
+
+
+def deal_pairs(
+    source: str | None, target: str | None, joint: str | None, encoding: str | None, run: "Run"
+) -> tuple[Callable[[], Iterator[tuple[str, str]]], "Run"]:
+    """A reader for which other ranks' pairs may be empty, and the run to go with it."""
+    from itg_torch.formats.dealing import deal
+
+    read, ranks = deal([path for path in (source, target, joint) if path], encoding, run.ranks)
+    return partial(read_pairs, source, target, joint, encoding, read), run._replace(ranks=ranks)
 
 
 def read_sentences(path: str, chunked: bool, encoding: str | None) -> Iterable[Sequence[str]]:

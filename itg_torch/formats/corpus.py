@@ -1,7 +1,6 @@
 """Sentences in memory, as arrays of word numbers."""
 
-from array import array
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
@@ -24,6 +23,10 @@ class Text(NamedTuple):
     def lengths(self) -> np.ndarray:
         return self.offsets[1:] - self.offsets[:-1]
 
+    @property
+    def all_limits(self) -> np.ndarray:
+        return brackets.limits(len(self.tokens)) if self.limits is None else self.limits
+
     def sentences(self, first: int, stop: int) -> list[list[str]]:
         """A run of sentences as strings."""
         offsets = self.offsets[first : stop + 1]
@@ -38,6 +41,9 @@ class Text(NamedTuple):
         kept = np.repeat(keep, self.lengths)
         limits = None if self.limits is None else self.limits[kept]
         return Text(self.words, self.tokens[kept], offsets_of(self.lengths[keep]), limits)
+
+
+Texts = tuple[Text, Text]
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
@@ -59,28 +65,29 @@ class TextBuilder:
 
     def __init__(self) -> None:
         self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
-        self._tokens, self._offsets = array("i"), array("q", [0])
+        self._start()
+
+    def _start(self) -> None:
+        self._tokens: list[int] = []
+        self._offsets = [0]
         self._limits: dict[int, np.ndarray] = {}
 
     def add(self, sentence: Sequence[str]) -> None:
         if isinstance(sentence, Bracketed):
             self._limits[len(self._tokens)] = sentence.limits
-        self._tokens.fromlist(list(map(self._numbers.__getitem__, sentence)))
+        self._tokens.extend(map(self._numbers.__getitem__, sentence))
         self._offsets.append(len(self._tokens))
 
-    def skip(self, sentence: Sequence[str]) -> None:
-        """Number its words, but do not keep it."""
-        deque(map(self._numbers.__getitem__, sentence), 0)
-
     def finish(self) -> Text:
-        tokens = np.frombuffer(self._tokens, np.int32)
-        offsets = np.frombuffer(self._offsets, np.int64)
-        if not self._limits:
-            return Text(list(self._numbers), tokens, offsets)
-        limits = brackets.limits(len(tokens))
-        for first, sentence_limits in self._limits.items():
-            limits[first : first + len(sentence_limits)] = sentence_limits
-        return Text(list(self._numbers), tokens, offsets, limits)
+        """The sentences since the last call. Words keep their numbers from one to the next."""
+        tokens = np.fromiter(self._tokens, np.int32, len(self._tokens))
+        text = Text(list(self._numbers), tokens, np.array(self._offsets, np.int64))
+        if self._limits:
+            text = text._replace(limits=(limits := text.all_limits))
+            for first, sentence_limits in self._limits.items():
+                limits[first : first + len(sentence_limits)] = sentence_limits
+        self._start()
+        return text
 
 
 def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
@@ -90,13 +97,16 @@ def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
     return builder.finish()
 
 
-def number_pairs(
-    pairs: Iterable[tuple[Sequence[str], Sequence[str]]], first: int = 0, step: int = 1
-) -> tuple[Text, Text]:
-    """Keep the pairs of a slice. Words have the same numbers whatever the slice."""
+def number_pairs(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> Texts:
     source, target = TextBuilder(), TextBuilder()
-    for index, (left, right) in enumerate(pairs):
-        take = TextBuilder.add if index % step == first else TextBuilder.skip
-        take(source, left)
-        take(target, right)
+    for left, right in pairs:
+        source.add(left)
+        target.add(right)
     return source.finish(), target.finish()
+
+
+def number_items(items: Iterable[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct items in order of appearance, and each item's number."""
+    numbers: defaultdict[str, int] = defaultdict(count().__next__)
+    numbered = np.fromiter(map(numbers.__getitem__, items), np.int32)
+    return list(numbers), numbered

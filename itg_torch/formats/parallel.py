@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from itg_torch.formats.text import read_lines
+from itg_torch.formats.text import Lines, read_lines
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of
 from itg_torch.runtime.files import PathLike
 
@@ -29,12 +29,12 @@ def sentence_numbers(path: PathLike, encoding: str | None = None) -> list[int]:
 
 
 def read_two_files(
-    source: PathLike, target: PathLike, encoding: str | None = None
+    source: PathLike, target: PathLike, encoding: str | None = None, read: Lines = read_lines
 ) -> Iterator[tuple[str, str]]:
     """Line N of one file with line N of the other. Unequal lengths raise at the end."""
     if source == target == "-":
         raise InputError("only one file can be standard input. For joint lines, use -i -.")
-    pairs = zip_longest(read_lines(source, encoding), read_lines(target, encoding))
+    pairs = zip_longest(read(source, encoding), read(target, encoding))
     for shared, (left, right) in enumerate(pairs):
         if left is None or right is None:
             extra = 1
@@ -67,10 +67,14 @@ def fields(line: str, bars: bool) -> list[str]:
     ]
 
 
-def read_joint(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, str]]:
+def read_joint(
+    path: PathLike, encoding: str | None = None, read: Lines = read_lines
+) -> Iterator[tuple[str, str]]:
     """Pairs from one file. Its first line sets the separator. A column of links is ignored."""
     bars = None
-    for number, line in enumerate(read_lines(path, encoding), 1):
+    if read is not read_lines:  # which may skip the first line
+        bars = "|||" in next(filter(str.strip, read_lines(path, encoding)), "")
+    for number, line in enumerate(read(path, encoding), 1):
         if not line.strip():
             yield "", ""
             continue

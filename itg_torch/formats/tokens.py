@@ -13,8 +13,8 @@ _LONG_RUN = re.compile(r"[\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff，。、]{10}"
 
 def split(line: str) -> list[str]:
     """Cut at ASCII spaces and tabs alone. Other white space, such as U+3000, can be a token."""
-    tokens = line.replace("\t", " ").split(" ")
-    return [token for token in tokens if token] if "" in tokens else tokens
+    line = line.replace("\t", " ").strip(" ")
+    return line.split(" ") if line and "  " not in line else list(filter(None, line.split(" ")))
 
 
 @cache

@@ -21,6 +21,7 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import caching, config, serialize
+from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(r"^[ ]*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -100,6 +101,12 @@ class KernelCache(caching.FunctionCache):
         super().__init__(function)
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         self._cache_file = _Entries(self.cache_path, name, _sources_digest(function.__module__))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, which takes longer than many a job."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # a full disk only means compiling again

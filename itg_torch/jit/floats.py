@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from itg_torch.jit.simd import I32, I64, Emitter, Value
+from itg_torch.jit.simd import I32, I64, VECTOR_BYTES, Emitter, Value
 
 LANES = 16
 
@@ -55,6 +55,48 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _VECTOR), _emit(lambda ops, at, x: ops.store(x, at))
+
+
+def _emit_masked(body: Callable[..., Value]) -> Callable[..., Value]:
+    """Give `body` an emitter, an address and a mask, in place of an array, an index and a count."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        index, count, *rest = values[1:]
+        count = builder.select(builder.icmp_signed("<", count, I64(LANES)), count, I64(LANES))
+        if context.enable_boundscheck:
+            with builder.if_then(builder.icmp_signed(">", count, I64(0))):
+                for lane in (index, builder.add(index, builder.sub(count, I64(1)))):
+                    cgutils.do_boundscheck(context, builder, lane, array.nitems)
+        ops = Emitter(builder, 32)
+        address = builder.ptrtoint(builder.gep(array.data, [index]), I64)
+        return body(ops, address, ops.first_lanes(count), *rest)
+
+    return emit
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """The first `count` lanes alone are read. The others are 0."""
+    return _VECTOR(array, types.intp, types.intp), _emit_masked(Emitter.load_where)
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    return types.void(array, types.intp, types.intp, _VECTOR), _emit_masked(Emitter.store_where)
+
+
+@intrinsic
+def transpose(typing: Any, array: Any, index: Any) -> Any:
+    """Sixteen vectors that follow one another, in place."""
+
+    def body(ops: Emitter, address: Value) -> None:
+        offsets = range(0, LANES * VECTOR_BYTES, VECTOR_BYTES)
+        rows = ops.transpose([ops.load(address, offset) for offset in offsets])
+        for offset, row in zip(offsets, rows, strict=True):
+            ops.store(row, address, offset)
+
+    return types.void(array, types.intp), _emit(body)
 
 
 @intrinsic

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided_kernel import CHOSEN, IN_TREE, Parses
+from itg_torch.chart.pruned.guided_kernel import CHOSEN, MAX_WORDS, Parses
 from itg_torch.jit.decorators import kernel
 
 REACH = 3  # the furthest that a word may be from the one that it joins
@@ -36,6 +36,7 @@ class Weights(NamedTuple):
 @kernel
 def attach(
     shapes: np.ndarray,
+    leaves: np.ndarray,
     backward: int,
     posterior: np.ndarray,
     similarity: np.ndarray,
@@ -48,6 +49,7 @@ def attach(
 
     Args:
         shapes: each pair's first cell, n and m.
+        leaves: the cells that are marked as in the tree, in order.
         backward: 1 if the source is generated.
         posterior: by cell, in this direction.
         similarity: by cell, the encoder's; or empty.
@@ -57,25 +59,31 @@ def attach(
         parses: gets the new links' marks and probabilities.
     """
     marks = parses.marks
+    partner = np.empty(MAX_WORDS, np.int64)
+    free = np.empty(MAX_WORDS, np.bool_)
+    leaf = 0
     given_at = 0
     generated_at = 0
     for pair in range(len(shapes)):
         first, rows, columns = shapes[pair]
         n, m = (columns, rows) if backward else (rows, columns)
         by_given, by_generated = (1, n) if backward else (m, 1)
-        partner = np.full(m, -1)
-        free = np.ones(n, np.bool_)
-        mass = np.zeros(m)
+        for j in range(m):
+            partner[j] = -1
         for i in range(n):
-            for j in range(m):
-                cell = first + i * by_given + j * by_generated
-                mass[j] += posterior[cell]
-                if marks[cell] == IN_TREE:
-                    partner[j] = i
-                    free[i] = False
+            free[i] = True
+        while leaf < len(leaves) and leaves[leaf] < first + n * m:
+            row, column = divmod(leaves[leaf] - first, columns)
+            i, j = (column, row) if backward else (row, column)
+            partner[j] = i
+            free[i] = False
+            leaf += 1
         for j in range(m):
             if partner[j] >= 0:
                 continue
+            mass = 0.0
+            for i in range(n):
+                mass += posterior[np.uint64(first + i * by_given + j * by_generated)]
             word = generated_at + j
             best = weights.threshold
             best_cell = -1
@@ -91,7 +99,7 @@ def attach(
                 score = (
                     weights.bias
                     + weights.posterior * posterior[cell]
-                    + weights.elsewhere * (mass[j] - posterior[cell])
+                    + weights.elsewhere * (mass - posterior[cell])
                     + weights.distance * (abs(k - j) - 1)
                     + weights.commonness * given[other, COMMONNESS]
                     + weights.familiarity * given[other, FAMILIARITY] * (1 - posterior[cell])

@@ -39,7 +39,7 @@ class _Directional(Stage):
 
     def _direction(self, batch: Batch, ratios: np.ndarray, backward: int) -> Direction:
         given, generated = batch.sides[backward], batch.sides[1 - backward]
-        null = self.lexicon.null_ratios[1 - backward][generated.indices]
+        null = self.lexicon.null_ratios[1 - backward].take(generated.indices)
         return Direction(
             backward, given.offsets, generated.offsets, batch.cells, ratios[backward], null
         )
@@ -89,6 +89,8 @@ class Hmm(_Directional):
     tendency to generate a second word. The rest share one class.
     """
 
+    starts_on_sample = True
+
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         classes = settings.hmm.classes
@@ -102,9 +104,10 @@ class Hmm(_Directional):
 
     def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
         size = self.settings.hmm.classes
+        indices = [side.indices for side in batch.sides]
         classes = [
-            np.where(side.indices < min(len(known.words), size), side.indices, np.int32(size - 1))
-            for side, known in zip(batch.sides, self.lexicon.vocabularies, strict=True)
+            np.where(words < min(len(known.words), size), words, np.int32(size - 1))
+            for words, known in zip(indices, self.lexicon.vocabularies, strict=True)
         ]
         shapes = {"jump": (2, size + 2, FAR + 1), "null": (2, size, 2), "stay": (2, size, 2)}
         counts = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}

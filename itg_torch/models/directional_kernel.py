@@ -13,8 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.jit.decorators import helper, kernel
-from itg_torch.jit.floats import LANES, correlate, fma, load, spread, store, total
+from itg_torch.jit.decorators import borrowing, kernel
+from itg_torch.jit.floats import (
+    LANES,
+    correlate,
+    fma,
+    load,
+    load_some,
+    spread,
+    store,
+    store_some,
+    total,
+    transpose,
+)
 from itg_torch.jit.simd import flush_denormals, restore_denormals
 
 BACK = 7  # jumps from -BACK to LANES - BACK - 1 have their own weights
@@ -93,7 +104,45 @@ class _Trellis(NamedTuple):
 _MARGIN = 2 * LANES
 
 
-@helper
+class _Layout(NamedTuple):
+    """Where a matrix lies in a flat array."""
+
+    first: int
+    stride: int  # between rows
+    columns: int  # to read or write. Those that are written but not read get zeros
+
+
+@borrowing
+def _copy(
+    source: np.ndarray,
+    given: _Layout,
+    target: np.ndarray,
+    wanted: _Layout,
+    rows: int,
+    tile: np.ndarray,
+) -> None:
+    """Copy so many rows. With work space in `tile`, they become columns."""
+    if not len(tile):
+        for row in range(rows):
+            for i in range(0, wanted.columns, LANES):
+                values = load_some(source, given.first + row * given.stride + i, given.columns - i)
+                store_some(
+                    target, wanted.first + row * wanted.stride + i, wanted.columns - i, values
+                )
+        return
+    for top in range(0, rows, LANES):
+        for left in range(0, given.columns, LANES):
+            for row in range(LANES):
+                at = given.first + (top + row) * given.stride + left
+                count = given.columns - left if top + row < rows else 0
+                store(tile, row * LANES, load_some(source, at, count))
+            transpose(tile, 0)
+            for row in range(min(LANES, given.columns - left)):
+                at = wanted.first + (left + row) * wanted.stride + top
+                store_some(target, at, wanted.columns - top, load(tile, row * LANES))
+
+
+@borrowing
 def _forward(
     work: _Trellis, jumps: Jumps, taps: np.ndarray, classes: np.ndarray, n: int, width: int
 ) -> float:
@@ -137,7 +186,7 @@ def _forward(
     return log_scale + math.log(product)
 
 
-@helper
+@borrowing
 def _backward(
     work: _Trellis,
     jumps: Jumps,
@@ -224,6 +273,7 @@ def hmm(
         rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7],
     )  # fmt: skip
     emit, state = work.emit, work.state
+    tile = np.empty(0 if side else LANES * LANES, np.float32)
     for pair in range(pairs):
         given = given_classes[batch.given[pair] : batch.given[pair + 1]]
         classes = generated_classes[batch.generated[pair] : batch.generated[pair + 1]]
@@ -231,17 +281,17 @@ def hmm(
         m = len(classes)
         first = batch.cells[pair]
         width = (n + LANES - 1) // LANES * LANES
-        by_given, by_generated = (1, n) if side else (m, 1)
+        length = n if side else m  # of the target
+        in_batch = _Layout(first, length, length)
         for row in range(2, len(rows)):
             for i in range(0, width + 2 * _MARGIN, LANES):
                 store(rows, row * rows.shape[1] + i, spread(0))
+        _copy(ratios, in_batch, emit, _Layout(0, width, width), m if side else n, tile)
         for j in range(m):
-            store(emit, (j + 1) * width - LANES, spread(0))
             work.nulls[j] = jumps.null[classes[j]] * batch.null_ratios[batch.generated[pair] + j]
-            linked = np.float32(1) - jumps.null[classes[j]]
-            for i in range(n):
-                cell = first + j * by_generated + i * by_given
-                emit[j * width + i] = ratios[cell] * linked
+            linked = spread(np.float32(1) - jumps.null[classes[j]])
+            for at in range(j * width, (j + 1) * width, LANES):
+                store(emit, at, load(emit, at) * linked)
         entering = leaving = ending = np.float32(0)
         for i in range(n):
             entering += jumps.jump[START, min(BACK + i + 1, FAR)]
@@ -264,7 +314,5 @@ def hmm(
             counts.jump[START, min(BACK + i + 1, FAR)] += emit[i] + as_null
             counts.stay[given[i], _SEEN] += work.stays[i]
             counts.stay[given[i], _DUE] += work.due[i]
-        for j in range(m):
-            for i in range(n):
-                posterior[first + j * by_generated + i * by_given] = emit[j * width + i]
+        _copy(emit, _Layout(0, width, n), posterior, in_batch, m, tile)
     restore_denormals(mode)

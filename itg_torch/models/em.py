@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ from scipy.sparse import csr_array
 from itg_torch.formats import archive
 from itg_torch.formats.grammars import Rule
 from itg_torch.models import word_pairs
-from itg_torch.models.lexicon import Lexicon, collect
+from itg_torch.models.lexicon import Lexicon, LinkCounts
 from itg_torch.models.schedule import schedule
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shard, Shards
@@ -20,7 +21,7 @@ from itg_torch.models.stage import Counts, Stage
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.ranks import add_to
 from itg_torch.runtime.run import Run
-from itg_torch.runtime.threads import ordered_map
+from itg_torch.runtime.threads import ordered_map, prefetched
 
 Result = TypeVar("Result")
 
@@ -31,38 +32,49 @@ class Guidance(NamedTuple):
     given: csr_array | None = None  # counts of word pairs
     rules: Sequence[Rule] = ()  # where the nonterminals start
     error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
-    sample: Callable[[], Shards | None] = lambda: None  # enough text for Model 1 to start another
+    start: Callable[[], Shards | None] = lambda: None  # enough text for Model 1 to start another
+    early: Callable[[], Shards | None] = lambda: None  # and for the HMMs' first iterations
 
 
 def over_batches(
-    lexicon: Lexicon, shard: Shard, work: Callable[[Batch, str | None], Result], run: Run
-) -> Iterator[tuple[Batch, Result]]:
-    """Work on a shard's batches, and yield them in order."""
-    batches = shard.batches(lexicon.ratios(shard))
+    lexicon: Lexicon, shards: Shards, work: Callable[[Batch, str | None], Result], run: Run
+) -> Generator[tuple[Shard, Batch, Result], None, None]:
+    """Work on all batches, and yield them in order. With threads, the next shard is got ready."""
     threads = run.threads if run.device is None else 1
-    return ordered_map(lambda batch: (batch, work(batch, run.device)), batches, threads)
+
+    def scored(make: Callable[[], Shard]) -> tuple[Shard, np.ndarray]:
+        shard = make()
+        return shard, lexicon.ratios(shard)
+
+    def done(item: tuple[Shard, Batch]) -> tuple[Shard, Batch, Result]:
+        return *item, work(item[1], run.device)
+
+    with closing(prefetched(scored, shards.makers(), run.threads)) as ready:
+        batches = ((shard, batch) for shard, ratios in ready for batch in shard.batches(ratios))
+        yield from ordered_map(done, batches, threads)
 
 
 def iterate(
     model: Stage, shards: Shards, run: Run, name: str, given: csr_array | None = None
 ) -> Stage:
     """One iteration. `given` holds counts of word pairs that are added to the expected ones."""
-    totals: Counts = {} if given is None or run.ranks.rank else {"links": given}
+    totals: Counts = {}
+    links = LinkCounts(model.lexicon)
+    if given is not None and not run.ranks.rank:
+        links.add(given)
 
     def expect(batch: Batch, device: str | None) -> tuple[tuple[np.ndarray, np.ndarray], Counts]:
         link_counts, _, counts = model.expect(batch, device)
-        return word_pairs.worth_adding(batch.slots, link_counts), counts
+        return word_pairs.worth_adding(batch.slots, link_counts, model.negligible), counts
 
     done = 0
-    for shard in shards:
-        sums = np.zeros((len(shard.partners), 2))
-        for batch, (link_counts, counts) in over_batches(model.lexicon, shard, expect, run):
-            word_pairs.add_counts(*link_counts, sums)
+    with closing(over_batches(model.lexicon, shards, expect, run)) as results:
+        for shard, batch, (link_counts, counts) in results:
+            links.add_cells(shard.slots, *link_counts)
             add_to(totals, counts)
             done += batch.size
             run.progress(name, done, shards.pairs)
-        totals["links"] = collect(shard, sums, totals.get("links"))
-    totals = run.ranks.totals(totals)
+    totals = run.ranks.totals(totals | {"links": links.total()})
     return model.maximise(model.lexicon.reestimated(totals.pop("links"), run.threads), totals)
 
 
@@ -96,11 +108,16 @@ def train(
         model = replace(model, parameters={**model.parameters, **inherited})
         if guidance.rules and model.takes_rules and not done:
             model = model.with_rules(guidance.rules)
-        text = (number == 0 and len(stages) > 1 and guidance.sample()) or shards
+        is_last = number == len(stages) - 1
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
-            trained = iterate(model, text, run, step, guidance.given)
-            if guidance.error is not None and number == len(stages) - 1:
+            sample = None
+            if not is_last and number == 0:
+                sample = guidance.start()
+            elif iteration <= iterations - settings.hmm.whole:
+                sample = guidance.early()
+            trained = iterate(model, sample or shards, run, step, guidance.given)
+            if guidance.error is not None and is_last and sample is None:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
                 if error > least:

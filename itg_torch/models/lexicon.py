@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from itg_torch.formats.archive import expect
 from itg_torch.models import word_pairs
 from itg_torch.models.settings import LexiconSettings
-from itg_torch.models.shards import Shard
+from itg_torch.models.shards import Shard, Slots
 from itg_torch.models.vocabulary import Vocabulary
 from itg_torch.runtime.threads import map_all
 
@@ -30,15 +30,43 @@ LEAST_LISTED = 0.01  # the least count in the dictionary
 _ENTRIES = ("data", "indices")
 
 
-def collect(shard: Shard, sums: np.ndarray, earlier: csr_array | None) -> csr_array:
-    """Add a training shard's (slots, 2) sums to a matrix by words of count + i * sum of squares.
+class LinkCounts:
+    """Adds up the shards' counts, in a matrix by words of count + i * sum of squares.
 
-    As one complex number, the two stay together through every sparse sum and product.
+    As one complex number, the two stay together through every sparse sum and product. Matrices of
+    like size are added first, so that many shards do not each cost a copy of the total.
     """
-    shape = len(shard.sides[0].words.index), len(shard.sides[1].words.index)
-    earlier = csr_array(shape, dtype=np.complex64) if earlier is None else earlier
-    parts = earlier.data, earlier.indices, earlier.indptr.astype(np.int64)
-    return _matrix(word_pairs.merge(parts, shard.starts, shard.partners, sums, shape[1]), shape)
+
+    def __init__(self, lexicon: "Lexicon") -> None:
+        self._shape = lexicon.dictionary.shape
+        self._sums: list[csr_array] = []  # from the largest
+        self._shard: tuple[Slots, np.ndarray] | None = None  # with its (slots, 2) sums
+
+    def add(self, matrix: csr_array) -> None:
+        while self._sums and self._sums[-1].nnz <= 2 * matrix.nnz:
+            matrix = self._sums.pop() + matrix
+        self._sums.append(matrix)
+
+    def add_cells(self, slots: Slots, places: np.ndarray, counts: np.ndarray) -> None:
+        """Expected counts at some of a training shard's slots. Shards come one after another."""
+        if self._shard is None or self._shard[0] is not slots:
+            self._end_shard()
+            self._shard = slots, np.zeros((len(slots.partners), 2))
+        word_pairs.add_counts(places, counts, self._shard[1])
+
+    def _end_shard(self) -> None:
+        if self._shard is not None:
+            slots, sums = self._shard
+            self._shard = None
+            self.add(_matrix(word_pairs.counted(slots.starts, slots.partners, sums), self._shape))
+
+    def total(self) -> csr_array:
+        """This leaves none behind."""
+        self._end_shard()
+        matrix = self._sums.pop() if self._sums else csr_array(self._shape, dtype=np.complex64)
+        while self._sums:
+            matrix = self._sums.pop() + matrix
+        return matrix
 
 
 def _matrix(parts: word_pairs.Sparse, shape: tuple[int, int]) -> csr_array:
@@ -65,7 +93,7 @@ class Lexicon:
         return cls(settings, vocabularies, counts, linked, dictionary)
 
     def reestimated(self, links: csr_array, threads: int = 1) -> "Lexicon":
-        """The M-step, from the sum of what `collect` gave."""
+        """The M-step, from the total of `LinkCounts`."""
         source, target = self.vocabularies
         parts = links.data, links.indices, links.indptr
         linked, kept = word_pairs.prune(parts, len(target.words), self.settings.prune)
@@ -94,28 +122,32 @@ class Lexicon:
         return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
 
     @cached_property
-    def _by_unit(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each side, the rarity and the share of `models.word_pairs.Levels`."""
+    def _by_unit(self) -> list[np.ndarray]:
+        """For each side, a `models.word_pairs.LEVEL` for each unit."""
         tables = []
         for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
             frequency = np.maximum(vocabulary.by_unit(vocabulary.frequency), 1)
             total = vocabulary.by_unit(linked) * (1 - self.settings.leave_out / frequency)
-            rarity = vocabulary.tokens / frequency
-            share = 1 / (total + self.settings.backoff)
-            tables.append((rarity.astype(np.float32), share.astype(np.float32)))
+            table = np.empty(len(frequency), word_pairs.LEVEL)
+            table["unit"] = np.arange(len(table))
+            table["rarity"] = vocabulary.tokens / frequency
+            table["share"] = 1 / (total + self.settings.backoff)
+            tables.append(table)
         return tables
 
     def ratios(self, shard: Shard) -> np.ndarray:
         """(slots, 2) p(f | e) / p(f) and p(e | f) / p(e)."""
         source, target = (
-            word_pairs.Levels(side.words.units, rarity[side.words.units], share[side.words.units])
-            for side, (rarity, share) in zip(shard.sides, self._by_unit, strict=True)
+            table.take(side.words.units)
+            for side, table in zip(shard.sides, self._by_unit, strict=True)
         )
-        ratios = np.empty((len(shard.partners), 2), np.float32)
-        shard.over_words(
-            word_pairs.score_slots, shard.similarity,
+        slots = shard.slots
+        ratios = np.empty((len(slots.partners), 2), np.float32)
+        word_pairs.score_slots(
+            slots.starts, slots.partners, slots.similarity,
             (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
             source, target, self.settings.backoff, self.settings.spelling, ratios,
+            shard.sides[0].words.by_stem,
         )  # fmt: skip
         return ratios
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from itg_torch.chart.pruned.buckets import Bucket
 from itg_torch.chart.pruned.guided import parse_guided
-from itg_torch.chart.pruned.guided_kernel import Parses
+from itg_torch.chart.pruned.guided_kernel import IN_TREE, Parses
 from itg_torch.models import attachment
 from itg_torch.models.directional import Hmm, Posteriors
 from itg_torch.models.shards import Batch
@@ -28,6 +28,9 @@ class SeededItg(Hmm):
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         return self.parse(batch, self.posteriors(batch, device), device)
 
+    def links(self, batch: Batch, device: str | None) -> np.ndarray:
+        return self.parse(batch, self.posteriors(batch, device), device, False).marks
+
     def link_scores(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By cell, the mean of the two HMMs' posteriors, and the ITG's score."""
         itg = self.settings.itg
@@ -35,10 +38,16 @@ class SeededItg(Hmm):
         score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
         return posterior, score
 
-    def parse(self, batch: Batch, posteriors: Posteriors, device: str | None = None) -> Decoded:
+    def parse(
+        self,
+        batch: Batch,
+        posteriors: Posteriors,
+        device: str | None = None,
+        wants_marginals: bool = True,
+    ) -> Decoded:
         search = self.settings.itg.search()
         posterior, score = self.link_scores(posteriors.links)
-        parses = parse_guided(batch.shapes, posterior, score, search, device=device)
+        parses = parse_guided(batch.shapes, posterior, score, search, None, device, wants_marginals)
         exact = self.exact and self.exact.remark(batch.shapes, score, search, parses.marks, device)
         bracketed = any(side.limits is not None for side in batch.sides)
         trees = self._follow_brackets(batch, score, parses.marks, device) if bracketed else None
@@ -48,11 +57,13 @@ class SeededItg(Hmm):
     def attach(self, batch: Batch, links: np.ndarray, parses: Parses) -> None:
         """Mark the unaligned words that join a leaf, in both directions."""
         weights, similarity = self._attachment(batch)
-        traits = [side.words.traits[side.tokens] for side in batch.sides]
+        traits = [side.words.traits.take(side.tokens, 0) for side in batch.sides]
+        leaves = np.flatnonzero(parses.marks == IN_TREE)
         for backward in range(2):
             given, generated = traits[backward], traits[1 - backward]
             attachment.attach(
                 batch.shapes,
+                leaves,
                 backward,
                 links[backward],
                 similarity,

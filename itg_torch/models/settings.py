@@ -42,6 +42,8 @@ class HmmSettings(Section):
     backoff: Count
     flatten: Probability
     threshold: Probability
+    sample: Annotated[int, Field(ge=1)] = 25_000  # models of format version 1 lack these two
+    whole: Annotated[int, Field(ge=1, le=1000)] = 2
 
 
 class SitgSettings(Section):

@@ -3,11 +3,10 @@
 The cuts depend on the corpus alone, never on the threads, so results do not either.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +14,14 @@ from itg_torch.chart.pruned.guided import locate
 from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
+from itg_torch.formats.parts import Corpus
 from itg_torch.models import word_pairs
 from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.vocabulary import Words
-from itg_torch.runtime.threads import map_all, prefetched
+from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.scratch import Kept, Scratch
 
-SHARD_CELLS = 1 << 25
+SHARD_CELLS = 1 << 23
 BATCH_CELLS = 1 << 18
 ByCell = Callable[[int, int], Encoded]  # from a range of a corpus's cells
 
@@ -50,7 +51,7 @@ class Side(NamedTuple):
     @property
     def indices(self) -> np.ndarray:
         """Each token's place in the vocabulary."""
-        return self.words.index[self.tokens]
+        return self.words.index.take(self.tokens)
 
     def padded(self, by_token: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """(pairs, words, ...), with a sentence's last value in its padding."""
@@ -127,72 +128,98 @@ class Batch(NamedTuple):
         )
 
 
-class Shard:
-    """Pairs with their distinct word pairs numbered, as `models.word_pairs` describes."""
+class Slots(NamedTuple):
+    """Some pairs' distinct word pairs, numbered as `models.word_pairs` describes."""
 
-    def __init__(
-        self, sides: Sides, threads: int = 1, encoded: ByCell | None = None, first: int = 0
-    ) -> None:
-        """`first` is the number of its first cell in `encoded`."""
-        source, target = self.sides = sides
-        self._encoded, self._first = encoded, first
+    starts: np.ndarray  # by source word
+    of_cell: np.ndarray
+    partners: np.ndarray  # by slot
+    similarity: np.ndarray  # by slot, of the spellings
+
+    @classmethod
+    def of(cls, sides: Sides) -> "Slots":
+        source, target = sides
         cells = int(cell_offsets(sides)[-1])
-        self._threads = threads
-        self.starts = np.zeros(len(source.words.index) + 1, np.int64)
-        self.slots, partners = np.empty(cells, np.int32), np.empty(cells + 1, np.int32)
+        starts = np.zeros(len(source.words.index) + 1, np.int64)
+        of_cell = np.empty(cells, np.int32)
+        partners = np.empty(cells + 1, np.int32)
         word_pairs.number_slots(
             source.tokens, source.offsets, target.tokens, target.offsets, len(target.words.index),
-            self.starts, self.slots, partners,
+            starts, of_cell, partners,
         )  # fmt: skip
-        self.partners = partners[: self.starts[-1]].copy()
-        self.similarity = np.empty(len(self.partners), np.uint8)
+        partners = partners[: starts[-1]].copy()
+        similarity = np.empty(len(partners), np.uint8)
         spellings = source.words.spellings, target.words.spellings
-        self.over_words(word_pairs.compare_spellings, *spellings, self.similarity)
+        word_pairs.compare_spellings(
+            starts, partners, *spellings, word_pairs.SIMILARITIES, similarity
+        )
+        return cls(starts, of_cell, partners, similarity)
 
-    def over_words(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Run a kernel over the slots, on threads."""
-        cuts = np.searchsorted(self.starts, np.arange(BATCH_CELLS, len(self.partners), BATCH_CELLS))
-        ranges = pairwise([0, *cuts.tolist(), len(self.starts) - 1])
-        work = partial(kernel, self.starts, self.partners, *arguments)
-        map_all(work, ranges, self._threads)
 
-    @property
-    def nbytes(self) -> int:
-        return self.slots.nbytes + self.partners.nbytes + self.similarity.nbytes
+class Shard(NamedTuple):
+    """Pairs whose word pairs are scored together."""
+
+    sides: Sides
+    slots: Slots
+    encoded: ByCell | None = None
+    first: int = 0  # the number of its first cell in `encoded`
 
     def batches(self, ratios: np.ndarray) -> Iterator[Batch]:
+        slots = self.slots
         for sides, cells in cut_by_cells(self.sides, BATCH_CELLS):
-            encoded = self._encoded and self._encoded(
-                self._first + cells.start, self._first + cells.stop
+            encoded = self.encoded and self.encoded(
+                self.first + cells.start, self.first + cells.stop
             )
             yield Batch(
-                sides, cell_offsets(sides), self.slots[cells], ratios, self.similarity, encoded
+                sides, cell_offsets(sides), slots.of_cell[cells], ratios, slots.similarity, encoded
             )
 
 
 class Shards:
-    """A corpus's shards. They are kept up to a budget, and beyond it made anew on each pass."""
+    """A corpus's shards, made as they are needed."""
 
     def __init__(
-        self, sides: Sides, keep_bytes: int = 0, threads: int = 1, encoded: ByCell | None = None
+        self,
+        corpus: Corpus,
+        words: Sequence[Words],
+        encoded: ByCell | None = None,
+        keep: bool = False,
     ) -> None:
-        self.pairs = len(sides[0].offsets) - 1
-        self._threads = threads
-        self._parts = list(cut_by_cells(sides, SHARD_CELLS))
+        """`corpus` has usable pairs alone. With `keep`, slots wait on disk, if it has room."""
+        self.pairs = sum(len(text.lengths) for text, _ in corpus)
+        self._corpus = corpus
+        self.words = words
         self._encoded = encoded
-        self._kept: dict[int, Shard] = {}
-        self._room = keep_bytes
+        self._scratch = Scratch()
+        self._keeps = keep
+        self._kept: dict[int, list[Kept]] = {}  # by first cell
 
-    def _get(self, index: int) -> Shard:
-        sides, cells = self._parts[index]
-        return self._kept.get(index) or Shard(sides, self._threads, self._encoded, cells.start)
+    def _slots(self, sides: Sides, first: int) -> Slots:
+        if first in self._kept:
+            return Slots(*map(self._scratch.fetch, self._kept[first]))
+        slots = Slots.of(sides)
+        if self._keeps and self._scratch.can_spare(sum(array.nbytes for array in slots)):
+            try:
+                self._kept[first] = list(map(self._scratch.keep, slots))
+            except InputError:  # no room after all
+                self._keeps = False
+                self._kept.clear()
+                self._scratch = Scratch()
+        return slots
+
+    def _shard(self, sides: Sides, first: int) -> Shard:
+        return Shard(sides, self._slots(sides, first), self._encoded, first)
+
+    def makers(self) -> Iterator[Callable[[], Shard]]:
+        """A function for each shard. They may run on any thread, one at a time."""
+        before = 0
+        for part in self._corpus:
+            source, target = (
+                Side(words, *text[1:]) for words, text in zip(self.words, part, strict=True)
+            )
+            for sides, cells in cut_by_cells((source, target), SHARD_CELLS):
+                yield partial(self._shard, sides, before)
+                before += int(cells.stop - cells.start)
 
     def __iter__(self) -> Iterator[Shard]:
-        """With several threads, a shard is made while the one before it is in use."""
-        threads = self._threads if len(self._parts) > 1 else 1
-        with closing(prefetched(self._get, range(len(self._parts)), threads)) as shards:
-            for index, shard in enumerate(shards):
-                if index not in self._kept and shard.nbytes <= self._room:
-                    self._kept[index] = shard
-                    self._room -= shard.nbytes
-                yield shard
+        return (make() for make in self.makers())

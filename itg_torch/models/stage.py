@@ -81,6 +81,8 @@ class Stage(ABC):
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
     takes_encoder: ClassVar[bool] = False  # its lexicon's scores can be joined with one
     needs_gold: ClassVar[bool] = False  # see `fitted`
+    starts_on_sample: ClassVar[bool] = False  # it obeys `hmm.sample`
+    negligible: ClassVar[float] = 1e-7  # a link's expected count, which the lexicon goes without
 
     settings: Settings
     lexicon: Lexicon
@@ -128,6 +130,10 @@ class Stage(ABC):
     @abstractmethod
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Choose links."""
+
+    def links(self, batch: Batch, device: str | None) -> np.ndarray:
+        """The marks of `decode`, which a model may find faster alone."""
+        return self.decode(batch, device).marks
 
     def state(self) -> dict[str, Any]:
         return from_parts(lexicon=self.lexicon.state(), model=self.parameters)

@@ -146,6 +146,9 @@ class Supervised(SeededItg):
             shapes, final > _THRESHOLD, final, posteriors.scores, final + leaves
         )
 
+    def links(self, batch: Batch, device: str | None) -> np.ndarray:
+        return self.decode(batch, device).marks
+
     def fitted(
         self, shards: Shards, gold: Sequence[Links], run: Run, checkpoints: Checkpoints
     ) -> Self:

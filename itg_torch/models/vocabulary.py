@@ -2,19 +2,20 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 from anyascii import anyascii
 
 from itg_torch.formats.archive import expect, expect_words
-from itg_torch.formats.corpus import Text, offsets_of
+from itg_torch.formats.corpus import Text, number_items, offsets_of
 from itg_torch.models.attachment import CLOSES, COMMONNESS, FAMILIARITY, OPENS, PUNCTUATION
 from itg_torch.models.word_pairs import MAX_LETTERS
-from itg_torch.runtime.ranks import ALONE, Ranks
+from itg_torch.runtime.ranks import Ranks
 
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -44,39 +45,37 @@ def stem(word: str, letters: int) -> str:
     return word
 
 
-def _spell(word: str) -> bytes:
-    """In Latin letters, so that names match across scripts; padded, then the length."""
-    letters = (word if word.isascii() else anyascii(word[:MAX_LETTERS]).lower()).encode()[
-        :MAX_LETTERS
-    ]
-    return letters.ljust(MAX_LETTERS, b"\0") + bytes([len(letters)])
+def _spellings(words: Sequence[str]) -> np.ndarray:
+    """(words, MAX_LETTERS + 1) in Latin letters, so that names match across scripts; the length."""
+    latin = [word if word.isascii() else anyascii(word[:MAX_LETTERS]).lower() for word in words]
+    rows = np.array(latin, f"S{MAX_LETTERS + 1}").view(np.uint8).reshape(-1, MAX_LETTERS + 1)
+    rows[:, MAX_LETTERS] = np.minimum(np.fromiter(map(len, latin), int), MAX_LETTERS)
+    return rows
 
 
 def _is_punctuation(words: Sequence[str]) -> np.ndarray:
-    return np.array([not _ALPHANUMERIC.search(word) for word in words], bool)
+    return np.array([not (word.isalnum() or _ALPHANUMERIC.search(word)) for word in words], bool)
 
 
-def _number(items: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct items in order of appearance, and each item's number."""
-    numbers: dict[str, int] = {}
-    numbered = [numbers.setdefault(item, len(numbers)) for item in items]
-    return list(numbers), np.array(numbered, np.int32)
-
-
-def fold(text: Text, ranks: Ranks = ALONE) -> Text:
-    """The text in normalised forms, numbered from the commonest."""
-    words, numbers = _number([normalise(word) for word in text.words])
-    counts = np.bincount(numbers, ranks.total(_tally(text.tokens, len(text.words))), len(words))
+def folding(words: Sequence[str], counts: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The normalised forms that occur, from the commonest, and each word's number among them."""
+    forms, numbers = number_items(map(normalise, words))
+    counts = np.bincount(numbers, counts, len(forms))
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    rank = np.zeros(len(words), np.int32)
+    rank = np.zeros(len(forms), np.int32)
     rank[order] = np.arange(len(order))
-    return text._replace(words=[words[index] for index in order], tokens=rank[numbers][text.tokens])
+    return [forms[index] for index in order.tolist()], rank[numbers]
 
 
-def _tally(tokens: np.ndarray, size: int) -> np.ndarray:
-    counts = np.zeros(size)
-    np.add.at(counts, tokens, 1.0)  # `bincount` would copy the corpus to int64
-    return counts
+def _tally(text: Text, is_punctuation: np.ndarray) -> np.ndarray:
+    """(3, words) how often each word occurs, opens a clause and closes one."""
+    chosen = [text.tokens]
+    punctuation = is_punctuation[text.tokens]
+    for shift, ends in ((1, text.offsets[:-1]), (-1, text.offsets[1:] - 1)):
+        at_edge = np.roll(punctuation, shift)
+        at_edge[ends] = True
+        chosen.append(text.tokens[at_edge])
+    return np.array([np.bincount(tokens, minlength=len(text.words)) for tokens in chosen], float)
 
 
 class Words(NamedTuple):
@@ -86,6 +85,7 @@ class Words(NamedTuple):
     units: np.ndarray  # (words, levels); the number of units if unknown
     spellings: np.ndarray  # (words, MAX_LETTERS + 1)
     traits: np.ndarray  # (words, 5), by the columns of `models.attachment`
+    by_stem: np.ndarray  # their numbers, in an order that keeps those of each stem together
 
 
 @dataclass(frozen=True)
@@ -99,21 +99,19 @@ class Vocabulary:
     edges: np.ndarray  # (words, 2) log of how much more than others a word opens or closes a clause
 
     @classmethod
-    def of(cls, text: Text, stem_lengths: Sequence[int], ranks: Ranks) -> "Vocabulary":
+    def of(
+        cls, words: list[str], parts: Iterable[Text], stem_lengths: Sequence[int], ranks: Ranks
+    ) -> "Vocabulary":
         """From folded text with no empty sentence. A listed word that never occurs counts once."""
-        size = len(text.words)
-        stems = [_number([stem(word, letters) for word in text.words]) for letters in stem_lengths]
-        levels, numbers = zip(*stems, (text.words, np.arange(size)), strict=True)
+        stems = [number_items(stem(word, letters) for word in words) for letters in stem_lengths]
+        levels, numbers = zip(*stems, (words, np.arange(len(words))), strict=True)
         starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
-        frequency = ranks.total(_tally(text.tokens, size))
-        edges = []
+        is_punctuation = _is_punctuation(words)
+        frequency, *at_edges = ranks.total(sum(_tally(text, is_punctuation) for text in parts))
         tokens = frequency.sum()
         frequency = np.maximum(frequency, 1)
-        punctuation = _is_punctuation(text.words)[text.tokens]
-        for shift, ends in ((1, text.offsets[:-1]), (-1, text.offsets[1:] - 1)):
-            at_edge = np.roll(punctuation, shift)
-            at_edge[ends] = True
-            seen = ranks.total(_tally(text.tokens[at_edge], size))
+        edges = []
+        for seen in at_edges:
             rate = max(seen.sum(), 1) / max(tokens, 1)
             edges.append(np.log((seen / rate + 2) / (frequency + 2)))
         units = (np.stack(numbers, 1) + starts).astype(np.int32)
@@ -148,7 +146,7 @@ class Vocabulary:
         """Describe normalised words. An unknown word still has its spelling, and maybe stems."""
         size = len(self.words)
         unknown = self.unit_count
-        found = np.array([self._numbers[-1].get(word, unknown) for word in words], np.int32)
+        found = np.fromiter(map(self._numbers[-1].get, words, repeat(unknown)), np.int32)
         index = found - np.int32(unknown - size)
         known = index < size
         new = np.flatnonzero(index == size)
@@ -165,8 +163,7 @@ class Vocabulary:
         traits[:, PUNCTUATION] = _is_punctuation(words)
         traits[known, OPENS : CLOSES + 1] = self.edges[index[known]]
         traits[known, FAMILIARITY] = np.log(np.minimum(self.frequency[index[known]], _FAMILIAR))
-        spellings = np.frombuffer(bytearray().join(map(_spell, words)), np.uint8)
-        return Words(index, units, spellings.reshape(len(words), MAX_LETTERS + 1), traits)
+        return Words(index, units, _spellings(words), traits, np.lexsort(units.T[::-1]))
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("levels", "units", "frequency", "edges")}

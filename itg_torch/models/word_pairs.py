@@ -1,20 +1,21 @@
 """The distinct word pairs of a corpus: numbering them, comparing their spelling, scoring them.
 
 Each pair of a source and a target word that share a sentence pair has a *slot*. Slots are ordered
-by source word: those of word e run from `starts[e]`, and `partners` has their target words. Where a
-kernel takes `words`, it does the slots of that range of source words, so that threads can share it.
+by source word: those of word e run from `starts[e]`, and `partners` has their target words.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from itg_torch.jit.decorators import kernel
+from itg_torch.jit.simd import I32, I64
 
 MAX_LETTERS = 31  # of a spelling; the column after them holds its length
-NEGLIGIBLE = 1e-7  # of a link's expected count
 FORWARD, BACKWARD = range(2)  # the columns of ratios
 _SUM, _SQUARES = range(2)  # of a slot's expected counts
 _FIRST_CELL, _FIRST_TOKEN, _LENGTH = range(3)  # of a row of a link matrix
@@ -37,14 +38,14 @@ def number_slots(
         starts[word + 1] += 1
     for word in range(1, len(starts)):
         starts[word] += starts[word - 1]
-    rows = np.empty((len(source), 3), np.int32)  # of the link matrices, sorted by source word
+    rows = np.empty((len(source), 3), np.uint32)  # of the link matrices, sorted by source word
     cell = 0
     for pair in range(len(source_offsets) - 1):
         first = target_offsets[pair]
         m = target_offsets[pair + 1] - target_offsets[pair]
-        for token in range(source_offsets[pair], source_offsets[pair + 1]):
-            row = starts[source[token]]
-            starts[source[token]] = row + 1
+        for word in source[source_offsets[pair] : source_offsets[pair + 1]]:
+            row = starts[word]
+            starts[word] = row + 1
             rows[row, _FIRST_CELL], rows[row, _FIRST_TOKEN], rows[row, _LENGTH] = cell, first, m
             cell += m
     latest = np.full(target_words, -1, np.int32)
@@ -55,13 +56,13 @@ def number_slots(
         start = used
         starts[word] = start
         while row < rows_end:
-            cell, first = rows[row, _FIRST_CELL], rows[row, _FIRST_TOKEN]
+            place, token = rows[row, _FIRST_CELL], rows[row, _FIRST_TOKEN]
             for j in range(rows[row, _LENGTH]):
-                partner = target[first + j]
+                partner = np.uint32(target[token + j])
                 new = latest[partner] < start
                 slot = used if new else latest[partner]
-                latest[partner] = slots[cell + j] = slot
-                partners[used] = partner
+                latest[partner] = slots[place + j] = slot
+                partners[np.uint64(used)] = partner
                 used += new
             row += 1
     starts[-1] = used
@@ -72,51 +73,77 @@ def _count_bits(typing: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
 
 
+@intrinsic
+def _places_of(typing: Any, letter: Any, spellings: Any, word: Any) -> Any:
+    """A bit for each of the 32 bytes of a word's row that equals the letter."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(spellings)(context, builder, values[1])
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(
+                context, builder, values[2], builder.extract_value(array.shape, 0)
+            )
+        kind = ir.VectorType(ir.IntType(8), MAX_LETTERS + 1)
+        rows = builder.bitcast(array.data, kind.as_pointer())
+        row = builder.load(builder.gep(rows, [values[2]]), align=1)
+        first = builder.insert_element(kind(ir.Undefined), values[0], I32(0))
+        letters = builder.shuffle_vector(first, first, ir.VectorType(I32, kind.count)(None))
+        return builder.zext(builder.bitcast(builder.icmp_unsigned("==", row, letters), I32), I64)
+
+    return types.int64(types.uint8, spellings, types.intp), emit
+
+
+def _similarities() -> np.ndarray:
+    """From 0 to 255, by two words' lengths and the letters that they share.
+
+    It rises as the cube from 0, where two fifths of the longer word are shared, to 255. Unless the
+    words are the same, fewer than five shared letters count less, and two nothing.
+    """
+    n, m, shared = np.ogrid[: MAX_LETTERS + 1, : MAX_LETTERS + 1, : MAX_LETTERS + 1]
+    longer = np.maximum(np.maximum(n, m), 1)
+    rise = (np.minimum(shared / longer, 1) - 0.4) / 0.6
+    graded = 255 * (rise * rise * rise) * np.minimum((shared - 2) / 3, 1.0) + 0.5
+    graded = np.where((shared > 2) & (5 * shared > 2 * longer), graded, 0)
+    return np.where((shared == n) & (shared == m) & (n > 0), 255, graded).astype(np.uint8)
+
+
+SIMILARITIES = _similarities()
+
+
 @kernel
 def compare_spellings(
     starts: np.ndarray,
     partners: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
+    table: np.ndarray,
     similarity: np.ndarray,
-    words: tuple[int, int],
 ) -> None:
-    """Write each slot's similarity, 0 to 255, from the longest common subsequence of its spellings.
+    """Write each slot's entry of `SIMILARITIES`, by its words' longest common subsequence.
 
-    It rises as the cube from 0, where two fifths of the longer word are shared, to 255. Unless the
-    words are the same, fewer than five shared letters count less, and two nothing.
+    That is found by the bit vectors of Crochemore, Iliopoulos, Pinzon and Reid (2001).
     """
-    places = np.zeros(256, np.int64)
-    for word in range(*words):
-        n = np.int64(source[word, MAX_LETTERS])
-        for i in range(n):
-            places[source[word, i]] |= 1 << i
-        for slot in range(starts[word], starts[word + 1]):
-            partner = partners[slot]
-            m = np.int64(target[partner, MAX_LETTERS])
-            similarity[slot] = 0
-            if n != m and (min(n, m) < 3 or 5 * min(n, m) <= 2 * max(n, m)):
-                continue
-            unmatched = -1  # the bit-vector method of Crochemore, Iliopoulos, Pinzon and Reid
-            for j in range(m):
-                matches = unmatched & places[target[partner, j]]
+    for word in range(len(starts) - 1):
+        n = source[word, MAX_LETTERS]
+        for slot in range(np.uint64(starts[word]), np.uint64(starts[word + 1])):
+            partner = np.uint32(partners[slot])
+            unmatched = -1
+            for i in range(np.uint64(n)):
+                matches = unmatched & _places_of(source[word, i], target, partner)
                 unmatched = (unmatched + matches) | (unmatched - matches)
-            shared = _count_bits(~unmatched & ((1 << n) - 1))
-            if shared == n == m and n > 0:
-                similarity[slot] = 255
-            elif shared > 2 and 5 * shared > 2 * max(n, m):
-                rise = (shared / max(n, m) - 0.4) / 0.6
-                similarity[slot] = int(255 * rise**3 * min((shared - 2) / 3, 1.0) + 0.5)
-        for i in range(n):
-            places[source[word, i]] = 0
+            m = target[partner, MAX_LETTERS]
+            similarity[slot] = table[n, m, _count_bits(~unmatched & ((1 << np.int64(m)) - 1))]
 
 
-class Levels(NamedTuple):
-    """One side's words in the lexicon, with a column for each level from the shortest stem."""
-
-    unit: np.ndarray  # the stem or word, numbered across the levels; the last if unknown
-    rarity: np.ndarray  # 1 over its probability
-    share: np.ndarray  # 1 over its count of links plus the back-off
+# What the lexicon knows of a word at one level. A side's table is (words, levels).
+LEVEL = np.dtype(
+    [
+        ("unit", np.uint32),  # the stem or word, numbered across the levels; the last if unknown
+        ("rarity", np.float32),  # 1 over its probability
+        ("share", np.float32),  # 1 over its count of links plus the back-off
+    ],
+    align=True,
+)
 
 
 @kernel
@@ -126,38 +153,44 @@ def score_slots(
     similarity: np.ndarray,
     counts: Sparse,
     target_units: int,
-    source: Levels,
-    target: Levels,
+    source: np.ndarray,
+    target: np.ndarray,
     backoff: float,
     spelling: float,
     ratios: np.ndarray,
-    words: tuple[int, int],
+    order: np.ndarray,
 ) -> None:
-    """Write (slots, 2) p(f | e) / p(f) and p(e | f) / p(e). `counts` is a CSR matrix of units."""
+    """Write (slots, 2) p(f | e) / p(f) and p(e | f) / p(e). `counts` is a CSR matrix of units.
+
+    Source words are taken in `order`. Where that keeps those of a stem together, the stem's long
+    row of counts is spread out only once.
+    """
     values, columns, rows = counts
-    levels = source.unit.shape[1]
+    levels = source.shape[1]
     row = np.zeros(target_units, np.float32)
     prior, boost = np.float32(backoff), np.float32(spelling / 255)
-    for word in range(*words):
+    in_row = np.full(levels, len(rows) - 2)  # the unknown unit, which has no counts
+    for word in order:
         if starts[word] == starts[word + 1]:
             continue
-        for unit in source.unit[word]:
-            for entry in range(rows[unit], rows[unit + 1]):
-                row[columns[entry]] = values[entry]
-        for slot in range(starts[word], starts[word + 1]):
-            partner = partners[slot]
+        for level in range(levels):
+            old, new = in_row[level], source[word, level].unit
+            if new != old:
+                for entry in range(rows[old], rows[old + 1]):
+                    row[columns[entry]] = 0
+                for entry in range(rows[new], rows[new + 1]):
+                    row[columns[entry]] = values[entry]
+                in_row[level] = new
+        for slot in range(np.uint64(starts[word]), np.uint64(starts[word + 1])):
+            partner = np.uint32(partners[slot])
             forward = backward = np.float32(1) + boost * np.float32(similarity[slot])
             for level in range(levels):
-                count = row[target.unit[partner, level]]
-                forward = count * target.rarity[partner, level] + prior * forward
-                backward = count * source.rarity[word, level] + prior * backward
-                forward *= source.share[word, level]
-                backward *= target.share[partner, level]
+                e, f = source[word, level], target[partner, level]
+                count = row[f.unit]
+                forward = (count * f.rarity + prior * forward) * e.share
+                backward = (count * e.rarity + prior * backward) * f.share
             ratios[slot, FORWARD] = min(max(np.float32(1e-20), forward), np.float32(1e12))
             ratios[slot, BACKWARD] = min(max(np.float32(1e-20), backward), np.float32(1e12))
-        for unit in source.unit[word]:
-            for entry in range(rows[unit], rows[unit + 1]):
-                row[columns[entry]] = 0
 
 
 @kernel
@@ -171,14 +204,16 @@ def gather(ratios: np.ndarray, slots: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def worth_adding(slots: np.ndarray, link_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def worth_adding(
+    slots: np.ndarray, link_counts: np.ndarray, negligible: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The slots and the expected counts of the cells where those are not negligible."""
     kept = np.empty(len(slots), np.uint32)
     values = np.empty(len(slots), np.float32)
     count = 0
     for cell in range(len(slots)):
         kept[np.uint64(count)], values[np.uint64(count)] = slots[cell], link_counts[cell]
-        count += link_counts[cell] > NEGLIGIBLE
+        count += link_counts[cell] > negligible
     return kept[:count], values[:count]
 
 
@@ -193,30 +228,17 @@ def add_counts(slots: np.ndarray, link_counts: np.ndarray, sums: np.ndarray) -> 
 
 
 @kernel
-def merge(
-    earlier: Sparse, starts: np.ndarray, partners: np.ndarray, sums: np.ndarray, targets: int
-) -> Sparse:
-    """A matrix with each slot's two sums added, as one complex number, if they are not 0."""
-    room = len(earlier[0]) + len(partners)
-    values = np.empty(room, np.complex64)
-    columns = np.empty(room, earlier[1].dtype)
+def counted(starts: np.ndarray, partners: np.ndarray, sums: np.ndarray) -> Sparse:
+    """A matrix of each slot's two sums, as one complex number, if they are not 0."""
+    values = np.empty(len(partners), np.complex64)
+    columns = np.empty(len(partners), np.int32)
     rows = np.zeros(len(starts), np.int64)
-    place = np.full(targets, -1)
     count = 0
     for word in range(len(starts) - 1):
-        for entry in range(earlier[2][word], earlier[2][word + 1]):
-            values[count], columns[count] = earlier[0][entry], earlier[1][entry]
-            place[earlier[1][entry]] = count
-            count = count + 1
         for slot in range(starts[word], starts[word + 1]):
-            if sums[slot, _SUM]:
-                at = place[partners[slot]]
-                if at < rows[word]:
-                    values[count] = 0
-                    columns[count] = partners[slot]
-                    at = count
-                    count = count + 1
-                values[at] += np.complex64(complex(sums[slot, _SUM], sums[slot, _SQUARES]))
+            values[count] = complex(sums[slot, _SUM], sums[slot, _SQUARES])
+            columns[count] = partners[slot]
+            count += sums[slot, _SUM] > 0
         rows[word + 1] = count
     return values[:count], columns[:count], rows
 

@@ -1,25 +1,25 @@
 """Aligning text with a model."""
 
 import logging
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from itertools import islice
-from typing import TYPE_CHECKING
+from itertools import chain
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from itg_torch.formats.corpus import Texts
+from itg_torch.formats.parts import Corpus, whole
 from itg_torch.models import em
 from itg_torch.models.encoder.record import Record
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
-from itg_torch.models.shards import SHARD_CELLS, ByCell, Shards, Side, usable
+from itg_torch.models.shards import Batch, ByCell, Shards, usable
 from itg_torch.models.stage import Stage
-from itg_torch.models.vocabulary import fold
-from itg_torch.pipeline import inputs
-from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair
-from itg_torch.pipeline.bracketing import Brackets, Tokens
-from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.pipeline import corpora, inputs
+from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair, pharaoh_by_pair
+from itg_torch.pipeline.bracketing import Brackets
+from itg_torch.pipeline.inputs import Pair
 from itg_torch.runtime.errors import InputError, SearchBudgetError, counted
-from itg_torch.runtime.ranks import ALONE, Ranks
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
 from itg_torch.search.duals import directions
@@ -27,28 +27,17 @@ from itg_torch.search.duals import directions
 if TYPE_CHECKING:
     from itg_torch.models.encoder.similarities import Similarities
 
-_STREAMED_PAIRS = 20_000
-
-
-def folded(texts: Texts, ranks: Ranks = ALONE) -> Texts:
-    """The pairs that can be aligned, in normalised words."""
-    keep = usable(*texts)
-    return fold(texts[0].where(keep), ranks), fold(texts[1].where(keep), ranks)
+Result = TypeVar("Result")
+Finish = Callable[[Stage, Corpus, Shards, Run, int], Iterator[Any]]  # as `align`
 
 
 def shards_of(
-    texts: Texts,
-    lexicon: Lexicon,
-    keep_bytes: int = 0,
-    threads: int = 1,
-    encoded: ByCell | None = None,
+    folded: Corpus, lexicon: Lexicon, encoded: ByCell | None = None, keep: bool = False
 ) -> Shards:
-    """Folded texts as a model sees them."""
-    source, target = (
-        Side(vocabulary.look_up(text.words), text.tokens, text.offsets, text.limits)
-        for text, vocabulary in zip(texts, lexicon.vocabularies, strict=True)
-    )
-    return Shards((source, target), keep_bytes, threads, encoded)
+    """A folded corpus as a model sees it."""
+    sides = zip(folded[0], lexicon.vocabularies, strict=True)
+    words = [vocabulary.look_up(text.words) for text, vocabulary in sides]
+    return Shards(folded, words, encoded, keep)
 
 
 def similarities_of(texts: Texts, record: Record, settings: Settings, run: Run) -> "Similarities":
@@ -56,19 +45,18 @@ def similarities_of(texts: Texts, record: Record, settings: Settings, run: Run) 
     from itg_torch.models.encoder.similarities import Similarities  # and with it torch
 
     assert settings.encoder is not None
-    keep = usable(*texts)
-    kept = texts[0].where(keep), texts[1].where(keep)
+    kept = corpora.usable_pairs(texts)
     weights = settings.encoder.sharpness, settings.encoder.lexicon, record.trust
     return Similarities(kept, record.encoder(run.device), record.layer, weights)
 
 
-def shards_for(model: Stage, texts: Texts, run: Run) -> Shards:
-    """New texts as a trained model sees them."""
+def shards_for(model: Stage, corpus: Corpus, run: Run) -> Shards:
+    """New text as a trained model sees it."""
     similarities = None
     if model.encoder is not None:
-        similarities = similarities_of(texts, model.encoder, model.settings, run)
+        similarities = similarities_of(whole(corpus), model.encoder, model.settings, run)
         similarities.encode(run)
-    return shards_of(folded(texts), model.lexicon, 0, run.threads, similarities)
+    return shards_of(corpora.folded(corpus), model.lexicon, similarities)
 
 
 def exact_search(
@@ -100,39 +88,53 @@ def _check_exact(result: Alignment, line: int, search: ExactSearch | None) -> Al
     return result
 
 
-def _sentences(texts: Texts) -> Iterator[tuple[list[str], list[str]]]:
-    for first in range(0, len(texts[0].lengths), 1000):
-        yield from zip(*(text.sentences(first, first + 1000) for text in texts), strict=True)
+def _sentences(texts: Texts) -> Iterator[tuple[list[str], list[str], bool]]:
+    """Each pair, and whether it is usable."""
+    keep = usable(*texts).tolist()
+    for first in range(0, len(keep), 1000):
+        sides = (text.sentences(first, first + 1000) for text in texts)
+        yield from zip(*sides, keep[first : first + 1000], strict=True)
+
+
+def _by_pair(
+    model: Stage, shards: Shards, run: Run, work: Callable[[Batch, str | None], Iterable[Result]]
+) -> Generator[Result, None, None]:
+    done = 0
+    with closing(em.over_batches(model.lexicon, shards, work, run)) as results:
+        for _, batch, of_pairs in results:
+            done += batch.size
+            run.progress("Aligning", done, shards.pairs)
+            yield from of_pairs
+
+
+def _derives(model: Stage, corpus: Corpus) -> bool:
+    texts = chain.from_iterable(corpus)
+    return model.parses_in_wus_form or any(text.limits is not None for text in texts)
 
 
 def align(
-    model: Stage, texts: Texts, shards: Shards, run: Run, before: int = 0
+    model: Stage, corpus: Corpus, shards: Shards, run: Run, before: int = 0
 ) -> Iterator[Alignment]:
-    """An alignment for every pair of the texts, given the shards of the usable ones.
+    """An alignment for every pair of a corpus, given the shards of the usable ones.
 
     This rank had `before` pairs before these.
     """
 
-    def decode_all() -> Generator[Fields, None, None]:
-        done = 0
-        for shard in shards:
-            for batch, decoded in em.over_batches(model.lexicon, shard, model.decode, run):
-                done += batch.size
-                run.progress("Aligning", done, shards.pairs)
-                yield from fields_by_pair(batch.shapes, decoded)
+    def decode(batch: Batch, device: str | None) -> Iterator[Fields]:
+        return fields_by_pair(batch.shapes, model.decode(batch, device))
 
-    keep = usable(*texts)
     too_long = []
-    derives = model.parses_in_wus_form or any(text.limits is not None for text in texts)
+    derives = _derives(model, corpus)
     if derives and model.exact:
         raise InputError("A* does not follow brackets. Drop them, or drop --search.")
     if model.exact:
         run.stays_on_cpu("A*'s agenda")
-    with closing(decode_all()) as results:
-        for index, (source, target) in enumerate(_sentences(texts)):
-            line = run.ranks.line(before + index)
-            result = Alignment(source, target, *(next(results) if keep[index] else ()))
-            if derives and keep[index] and result._derivation is None:
+    pairs = chain.from_iterable(map(_sentences, corpus))
+    with closing(_by_pair(model, shards, run, decode)) as results:
+        for index, (source, target, is_usable) in enumerate(pairs, before):
+            line = run.ranks.line(index)
+            result = Alignment(source, target, *(next(results) if is_usable else ()))
+            if derives and is_usable and result._derivation is None:
                 too_long.append(line)
             yield _check_exact(result, line, model.exact)
     if too_long:
@@ -142,29 +144,38 @@ def align(
         )
 
 
-def _some(pairs: Iterator[Tokens], ranks: int) -> Iterator[Tokens]:
-    """About a shard for each rank, and the same number of pairs for each."""
-    cells = 0
-    for count, pair in enumerate(islice(pairs, ranks * _STREAMED_PAIRS), 1):
-        yield pair
-        cells += len(pair[0]) * len(pair[1])
-        if cells > ranks * SHARD_CELLS and not count % ranks:
-            return
+def pharaoh(
+    model: Stage, corpus: Corpus, shards: Shards, run: Run, before: int = 0
+) -> Iterator[str]:
+    """The `str` of each result of `align`, without the work for its other fields."""
+
+    def decode(batch: Batch, device: str | None) -> list[str]:
+        return pharaoh_by_pair(batch.shapes, model.links(batch, device))
+
+    if model.exact or _derives(model, corpus):
+        yield from map(str, align(model, corpus, shards, run, before))
+        return
+    with closing(_by_pair(model, shards, run, decode)) as lines:
+        for texts in corpus:
+            yield from (next(lines) if keep else "" for keep in usable(*texts).tolist())
 
 
 def stream(
-    model: Stage, pairs: Iterable[Pair], tokenize: bool, run: Run, brackets: Brackets | None = None
-) -> Iterator[Alignment]:
+    model: Stage,
+    pairs: Iterable[Pair],
+    tokenize: bool,
+    run: Run,
+    brackets: Brackets | None = None,
+    finish: Finish = align,
+) -> Iterator[Any]:
     """Align new text a part at a time."""
     tokenize = tokenize or model.settings.tokenize
+    tokens = (brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings)
     done = 0
-    tokens = iter((brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings))
-    while True:
-        some = _some(tokens, run.ranks.size)
-        texts = inputs.read_texts(some, run.ranks, done)
+    for texts in corpora.parts(tokens, run.ranks, shared_words=False):
         if not len(texts[0].lengths):
             return
         if not done and not tokenize:
             inputs.warn_if_untokenized(texts)
-        yield from align(model, texts, shards_for(model, texts, run), run, done)
+        yield from finish(model, [texts], shards_for(model, [texts], run), run, done)
         done += len(texts[0].lengths)

@@ -11,7 +11,7 @@ import numpy as np
 
 from itg_torch.chart.dependencies import dependencies
 from itg_torch.chart.pruned.guided import locate, tree_within
-from itg_torch.chart.pruned.guided_kernel import FIRST_CELL, IN_TREE
+from itg_torch.chart.pruned.guided_kernel import FIRST_CELL, IN_TREE, MAX_WORDS
 from itg_torch.chart.shift_reduce import LABEL
 from itg_torch.chart.tree import Tree
 from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
@@ -21,6 +21,8 @@ from itg_torch.runtime.files import PathLike
 
 _FAINT = 0.01  # posteriors below this are not kept
 Fields = tuple[Any, ...]
+_BEFORE = np.array([f"{place}-" for place in range(MAX_WORDS)], bytes)  # padded with zeros
+_AFTER = np.array([f"{place} " for place in range(MAX_WORDS)], bytes)
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,18 @@ def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
             (places[near], values[near]),
             derivation,
         )
+
+
+def pharaoh_by_pair(shapes: np.ndarray, marks: np.ndarray) -> list[str]:
+    """Each pair's marked links, as `format_pharaoh` writes them."""
+    pair, i, j = locate(shapes, np.flatnonzero(marks > 0))
+    rows = np.full((len(pair) + len(shapes), 2), b"\n", _BEFORE.dtype)  # links, and line ends
+    rows[:, 1] = b""
+    places = np.arange(len(pair)) + pair
+    rows[places, 0] = _BEFORE[i]
+    rows[places, 1] = _AFTER[j]
+    text = rows.tobytes().translate(None, b"\0").replace(b" \n", b"\n").decode()
+    return text.split("\n")[:-1]
 
 
 def from_links(source: list[str], target: list[str], links: Iterable[Link]) -> Alignment:

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from itg_torch.formats.corpus import Texts
 from itg_torch.models.directional import Hmm
 from itg_torch.models.encoder import choice
 from itg_torch.models.encoder.choice import Evidence
@@ -11,8 +12,7 @@ from itg_torch.models.encoder.record import Record
 from itg_torch.models.encoder.similarities import Similarities, by_cell, some_of
 from itg_torch.models.encoder.vectors import Encoder
 from itg_torch.models.shards import usable
-from itg_torch.pipeline import aligning, inputs
-from itg_torch.pipeline.inputs import Texts
+from itg_torch.pipeline import aligning, corpora
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.run import Run
 
@@ -20,10 +20,16 @@ _PROBED_PAIRS = 150  # on which every layer is tried
 _log = logging.getLogger(__name__)
 
 
+def _sample(texts: Texts, pairs: int, run: Run) -> np.ndarray:
+    """A mask of the usable pairs."""
+    ((_, chosen),) = corpora.even_sample([texts], pairs, run.ranks)
+    return chosen
+
+
 def _evidence(statistics: Hmm, texts: Texts, similarity: np.ndarray, run: Run) -> Evidence:
     """Of all ranks' pairs."""
     parts = [Evidence.empty(len(similarity))]
-    for shard in aligning.shards_of(aligning.folded(texts), statistics.lexicon):
+    for shard in aligning.shards_of(corpora.folded([texts]), statistics.lexicon):
         for batch in shard.batches(statistics.lexicon.ratios(shard)):
             some, similarity = np.hsplit(similarity, [batch.cells[-1]])
             parts.append(choice.evidence_of(statistics, batch, some, run.device))
@@ -40,7 +46,7 @@ def fitted(
     if settings.layer > encoder.depth:
         raise InputError(f"encoder.layer is {settings.layer}, but {name!r} has {encoder.depth}.")
     layers = [settings.layer] if settings.layer else list(range(1, encoder.depth + 1))
-    probed = np.flatnonzero(inputs.even_sample(texts, _PROBED_PAIRS, run.ranks))
+    probed = np.flatnonzero(_sample(texts, _PROBED_PAIRS, run))
     probe = some_of(texts, np.flatnonzero(usable(*texts))[probed])
     run.progress("Choosing the layer", 0, len(probed))
     similarity = by_cell(encoder, probe, layers, run.threads)
@@ -55,5 +61,5 @@ def fitted(
     record = Record(name, encoder.fingerprint, layers[best], trust, opened={run.device: encoder})
     similarities = aligning.similarities_of(texts, record, statistics.settings, run)
     similarities.put(probed, similarity[best])
-    similarities.encode(run, inputs.even_sample(texts, settings.sample, run.ranks))
+    similarities.encode(run, _sample(texts, settings.sample, run))
     return record, similarities

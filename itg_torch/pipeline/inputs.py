@@ -5,23 +5,17 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-import numpy as np
-
-from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
 from itg_torch.formats import tokens
-from itg_torch.formats.corpus import Text, number_pairs
-from itg_torch.models.shards import usable
+from itg_torch.formats.corpus import Texts
 from itg_torch.runtime.errors import InputError, quote
 from itg_torch.runtime.progress import Progress
-from itg_torch.runtime.ranks import ALONE, Ranks, joined, launched
+from itg_torch.runtime.ranks import joined, launched
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import available_cores
 
 Sentence = str | Sequence[str]
 Pair = Sequence[Sentence]
-Texts = tuple[Text, Text]
 _SAMPLE = 200  # sentences that are looked at for signs of raw text
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 _log = logging.getLogger(__name__)
 
 
@@ -48,26 +42,6 @@ def token_pairs(
                 " each side a string or a list of strings."
             ) from None
         yield result
-
-
-def read_texts(
-    pairs: Iterable[tuple[Sequence[str], Sequence[str]]], ranks: Ranks = ALONE, done: int = 0
-) -> Texts:
-    """Number the tokens of this rank's pairs, after `done` others, and warn of the too long."""
-    source, target = number_pairs(pairs, ranks.rank, ranks.size)
-    n, m = source.lengths, target.lengths
-    for index in np.flatnonzero(np.maximum(n, m) > MAX_WORDS).tolist():
-        _log.warning(
-            f"line {ranks.line(done + index):,} has {n[index]:,} and {m[index]:,} words, over the"
-            f" limit of {MAX_WORDS:,} a side, and gets no links. Split it into sentences."
-        )
-    return source, target
-
-
-def even_sample(texts: Texts, pairs: int, ranks: Ranks) -> np.ndarray:
-    """A mask of the usable pairs, with about so many in all ranks. It goes by their lines alone."""
-    lines = ranks.line(np.flatnonzero(usable(*texts)))
-    return lines * _GOLDEN % 1 < pairs / max(ranks.total(len(lines)), 1)
 
 
 def warn_if_untokenized(texts: Texts) -> None:

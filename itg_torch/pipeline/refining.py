@@ -6,11 +6,10 @@ import numpy as np
 
 from itg_torch.formats.corpus import number_pairs
 from itg_torch.formats.links import Links
-from itg_torch.models.shards import usable
+from itg_torch.formats.parts import Corpus
 from itg_torch.models.stage import Stage
-from itg_torch.pipeline import aligning, inputs
+from itg_torch.pipeline import aligning, corpora
 from itg_torch.pipeline.bracketing import Tokens
-from itg_torch.pipeline.inputs import Texts
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.ranks import ALONE
@@ -19,32 +18,37 @@ from itg_torch.runtime.run import Run
 Gold = list[tuple[Tokens, Links]]
 
 
-def refined(model: Stage, gold: Gold, texts: Texts, run: Run, checkpoints: Checkpoints) -> Stage:
+def refined(model: Stage, gold: Gold, corpus: Corpus, run: Run, checkpoints: Checkpoints) -> Stage:
     """The scorer learns first: a tuned encoder would know the answers of the gold."""
     if gold:
         model = with_scorer(model, gold, run, checkpoints)
     tuning = model.settings.tuning
     if model.encoder is None or tuning is None or tuning.links == "none":
         return model
-    examples = gold + (own_links(model, texts, run) if tuning.links == "own" else [])
+    examples = gold + (own_links(model, corpus, run) if tuning.links == "own" else [])
     return with_tuned_encoder(model, examples, run, checkpoints) if examples else model
 
 
 def with_scorer(model: Stage, gold: Gold, run: Run, checkpoints: Checkpoints) -> Stage:
     """Every rank has all the gold."""
-    shards = aligning.shards_for(model, number_pairs(pair for pair, _ in gold), run)
+    shards = aligning.shards_for(model, [number_pairs(pair for pair, _ in gold)], run)
     return model.fitted(shards, [links for _, links in gold], run, checkpoints)
 
 
-def own_links(model: Stage, texts: Texts, run: Run) -> Gold:
+def own_links(model: Stage, corpus: Corpus, run: Run) -> Gold:
     """Of a sample of all ranks' pairs. Whatever the model does not rule out is a possible link."""
     settings = model.settings.tuning
     assert settings is not None
-    chosen = np.flatnonzero(usable(*texts))[inputs.even_sample(texts, settings.sample, run.ranks)]
-    pairs = ([text.sentences(pair, pair + 1)[0] for text in texts] for pair in chosen.tolist())
+    lines = []
+    pairs: list[Tokens] = []
+    sample = corpora.even_sample(corpus, settings.sample, run.ranks)
+    for texts, (usable_lines, chosen) in zip(corpus, sample, strict=True):
+        lines += usable_lines[chosen].tolist()
+        source, target = corpora.where(corpora.usable_pairs(texts), chosen)
+        pairs += zip(source.sentences(0, len(lines)), target.sentences(0, len(lines)), strict=True)
     results = aligning.stream(model, pairs, False, run._replace(ranks=ALONE))
     rows = []
-    for line, result in zip(run.ranks.line(chosen).tolist(), results, strict=True):
+    for line, result in zip(lines, results, strict=True):
         ranked = zip(result.links, result.probabilities, strict=True)
         sure = [link for link, probability in ranked if probability >= settings.sure]
         possible = result.links + np.argwhere(result.posteriors).tolist()

@@ -3,17 +3,19 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch import __version__
 from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
-from itg_torch.formats.corpus import Text
+from itg_torch.formats.corpus import number_items
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
+from itg_torch.formats.parts import one_side, whole
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
 from itg_torch.models.directional import Hmm
@@ -25,25 +27,18 @@ from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Shards
 from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
-from itg_torch.pipeline import aligning, inputs, refining
+from itg_torch.pipeline import aligning, corpora, inputs, refining, resuming
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.bracketing import Brackets, Tokens
-from itg_torch.pipeline.inputs import Pair, Texts
+from itg_torch.pipeline.inputs import Pair
 from itg_torch.pipeline.refining import Gold
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError, quote
 from itg_torch.runtime.files import PathLike
+from itg_torch.runtime.ranks import Ranks
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
-_KEPT_SHARD_BYTES = 1 << 30
-# Checkpoints do not go by these, which those of format version 1 lack.
-_NOT_FOR_EM: Any = dict.fromkeys(["encoder", "tuning", "descent"], True) | {
-    "sitg": {"diagonal"},
-    "attachment": {"similarity"},
-    "scorer": {"batch", "corrects", "doubt"},
-}
 _LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
 
@@ -79,19 +74,20 @@ class Training:
         self._run = run
         name = "" if hints.encoder is None else lasting_name(hints.encoder)
         encoder = None if hints.encoder is None else open_encoder(name, run.device)
-        self.texts = inputs.read_texts(
-            _with_gold(text, gold + dev) if gold or dev else text, run.ranks
-        )
+        text = _with_gold(text, gold + dev, run.ranks) if gold or dev else text
+        self.corpus = corpora.read(text, run.ranks)
         if not settings.tokenize:
-            inputs.warn_if_untokenized(self.texts)
-        folded, given = _with_translations(aligning.folded(self.texts, run.ranks), translations)
+            inputs.warn_if_untokenized(self.corpus[0])
+        folded = corpora.folded(self.corpus, run.ranks)
+        folded.words, given = _with_translations(folded.words, translations)
         stems = sorted(set(settings.lexicon.stems))
         vocabularies = (
-            Vocabulary.of(folded[0], stems, run.ranks),
-            Vocabulary.of(folded[1], stems, run.ranks),
+            Vocabulary.of(folded.words[0], one_side(folded, 0), stems, run.ranks),
+            Vocabulary.of(folded.words[1], one_side(folded, 1), stems, run.ranks),
         )
         lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
-        self.shards = aligning.shards_of(folded, lexicon, _KEPT_SHARD_BYTES, run.threads)
+        self.shards = aligning.shards_of(folded, lexicon, keep=True)
+        size = run.ranks.total(self.shards.pairs)
         if given is not None:
             lexicon = lexicon.reestimated(_at_corpus_scale(given, vocabularies[0].frequency))
             given = given * np.float32(settings.lexicon.given)
@@ -107,53 +103,61 @@ class Training:
                 (result.links for result in results), (links for _, links in dev)
             ).aer
 
-        def sample() -> Shards | None:
-            chosen = inputs.even_sample(self.texts, settings.ibm1.sample, run.ranks)
-            if not run.ranks.total(chosen.sum()) or not run.ranks.total((~chosen).sum()):
+        @cache
+        def sample(pairs: int) -> Shards | None:
+            if pairs >= size:
                 return None
-            some = folded[0].where(chosen), folded[1].where(chosen)
-            return aligning.shards_of(some, lexicon, _KEPT_SHARD_BYTES, run.threads)
+            some = corpora.sample_of(self.corpus, folded, pairs, run.ranks)
+            if not run.ranks.total(len(some[0].lengths)):
+                return None
+            return Shards([some], self.shards.words, keep=True)
 
         record = self._similarities = None
         if encoder is not None:
             from itg_torch.pipeline import encoding  # and with it torch
 
             plain = _changed(settings, {"model": "hmm"})
-            statistics = em.train(plain, lexicon, sample() or self.shards, run, em.Guidance(given))
+            shards = sample(settings.ibm1.sample) or self.shards
+            statistics = em.train(plain, lexicon, shards, run, em.Guidance(given))
             assert isinstance(statistics, Hmm)
-            if found := encoding.fitted(name, encoder, statistics, self.texts, run):
+            if found := encoding.fitted(name, encoder, statistics, whole(self.corpus), run):
                 record, self._similarities = found
-                self.shards = aligning.shards_of(
-                    folded, lexicon, _KEPT_SHARD_BYTES, run.threads, self._similarities
-                )
+                self.shards = Shards(folded, self.shards.words, self._similarities, keep=True)
 
-        guidance = em.Guidance(given, hints.rules, error if dev else None, sample)
+        # A sample has no encoder's similarities.
+        is_large = size >= 2 * settings.hmm.sample
+        hurries = model_of(settings).starts_on_sample and is_large and record is None
+        early = settings.hmm.sample if hurries else size
+        start = partial(sample, min(early, settings.ibm1.sample))
+        guidance = em.Guidance(
+            given, hints.rules, error if dev else None, start, partial(sample, early)
+        )
         hinted = translations, str(hints.rules), [sorted(map(sorted, links)) for _, links in dev]
-        facts: list[Any] = [__version__, settings.model_dump(exclude=_NOT_FOR_EM), hinted]
-        facts += [*folded[0], *folded[1]]
-        if record is not None:
-            facts += [record.state(), str(settings.encoder), *self.texts[0], *self.texts[1]]
+        facts = resuming.facts(settings, hinted, self.corpus, folded, record)
         of_rank = Checkpoints(checkpoints, facts)
         digests = [part["digest"] for part in run.ranks.gather({"digest": of_rank.digest})]
         self.model = em.train(
             settings, lexicon, self.shards, run, guidance, Checkpoints(checkpoints, digests)
         )
+        sample.cache_clear()
         self.model = replace(self.model, encoder=record)
         taught = [[*pair, *map(sorted, links)] for pair, links in gold]
         later = Checkpoints(checkpoints, [digests, settings.model_dump(), taught])
-        self.model = refining.refined(self.model, gold, self.texts, run, later)
+        self.model = refining.refined(self.model, gold, self.corpus, run, later)
 
     def require_text(self) -> None:
         if not self._run.ranks.total(self.shards.pairs):
             raise InputError("no pair has words on both sides, so there is nothing to learn from.")
 
-    def alignments(self, exact: ExactSearch | None = None) -> Iterator[Alignment]:
+    def alignments(
+        self, exact: ExactSearch | None = None, finish: aligning.Finish = aligning.align
+    ) -> Iterator[Any]:
         model, shards = aligning.searching(self.model, exact), self.shards
         if model.encoder is not None and model.encoder.tuned:
-            shards = aligning.shards_for(model, self.texts, self._run)
+            shards = aligning.shards_for(model, self.corpus, self._run)
         elif self._similarities is not None:
             self._similarities.encode(self._run)
-        return aligning.align(model, self.texts, shards, self._run)
+        return finish(model, self.corpus, shards, self._run, 0)
 
 
 def _changed(settings: Settings, changes: dict[str, Any]) -> Settings:
@@ -207,13 +211,14 @@ def _checked_gold(gold: Iterable[Sequence[Any]]) -> Gold:
     return checked
 
 
-def _with_gold(pairs: Iterable[Tokens], gold: Gold) -> Iterator[Tokens]:
+def _with_gold(pairs: Iterable[Tokens], gold: Gold, ranks: Ranks) -> Iterator[Tokens]:
     """The text, then the gold's pairs that it lacks. A pair seen twice would look too certain."""
-    unseen = {(tuple(source), tuple(target)): None for (source, target), _ in gold}
+    seen = {(tuple(source), tuple(target)): 0 for (source, target), _ in gold}
     for source, target in pairs:
-        unseen.pop((tuple(source), tuple(target)), None)
+        if (pair := (tuple(source), tuple(target))) in seen:
+            seen[pair] = 1
         yield source, target
-    yield from unseen
+    yield from compress(seen, ranks.total(list(seen.values())) == 0)
 
 
 def _checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]:
@@ -234,21 +239,20 @@ def _checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]
     return checked
 
 
-def _with_translations(texts: Texts, entries: list[Translation]) -> tuple[Texts, csr_array | None]:
-    """The folded texts with the entries' words listed, and the entries as a matrix of counts."""
+def _with_translations(
+    words: list[list[str]], entries: list[Translation]
+) -> tuple[list[list[str]], csr_array | None]:
+    """Each side's words with the entries' listed too, and the entries as a matrix of counts."""
     if not entries:
-        return texts, None
-    extended: list[Text] = []
+        return words, None
+    extended = []
     places = []
-    for side, text in enumerate(texts):
-        numbers = {word: number for number, word in enumerate(text.words)}
-        places.append(
-            np.array([numbers.setdefault(str(e[side]), len(numbers)) for e in entries], np.int32)
-        )
-        extended.append(text._replace(words=list(numbers)))
+    for side, known in enumerate(words):
+        distinct, numbers = number_items([*known, *(str(entry[side]) for entry in entries)])
+        extended.append(distinct)
+        places.append(numbers[len(known) :])
     counts = np.array([probability for *_, probability in entries], np.complex64)
-    shape = len(extended[0].words), len(extended[1].words)
-    return (extended[0], extended[1]), csr_array((counts, tuple(places)), shape=shape)
+    return extended, csr_array((counts, tuple(places)), shape=tuple(map(len, extended)))
 
 
 def _at_corpus_scale(given: csr_array, frequency: np.ndarray) -> csr_array:

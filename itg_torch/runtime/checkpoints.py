@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,16 @@ _KIND = "step"
 Contents = dict[str, Any]
 
 
+def _digest(item: Any) -> bytes:
+    """Of an array, of an iterator over an array's pieces, or of what JSON holds."""
+    if not isinstance(item, np.ndarray | Iterator):
+        return hashlib.sha256(json.dumps(item).encode()).digest()
+    digest = hashlib.sha256()
+    for piece in item if isinstance(item, Iterator) else [item]:
+        digest.update(np.ascontiguousarray(piece).data)
+    return digest.digest()
+
+
 class Checkpoints:
     """Results are kept under a digest of all that the work was given. With no folder, none are."""
 
@@ -25,9 +35,7 @@ class Checkpoints:
         self.folder = None if folder is None else Path(folder)
         digest = hashlib.sha256()
         for item in given if folder is not None else ():
-            is_array = isinstance(item, np.ndarray)
-            data = np.ascontiguousarray(item).data if is_array else json.dumps(item).encode()
-            digest.update(hashlib.sha256(data).digest())
+            digest.update(_digest(item))
         self.digest = digest.hexdigest()
 
     def recall(self, name: str) -> Contents | None:

@@ -11,6 +11,14 @@ class SearchBudgetError(RuntimeError):
     """An exact search needed more items than it was allowed."""
 
 
+class OverBudgetError(MemoryError):
+    """A chart would take more memory than it is allowed. The message has the remedy."""
+
+    def __init__(self, message: str, excess: float = 1.0) -> None:
+        super().__init__(message)
+        self.excess = excess  # what is needed, over the budget
+
+
 class OutputError(RuntimeError):
     """Standard output cannot take the results."""
 
@@ -23,8 +31,11 @@ def describe(error: BaseException) -> str:
     """The cause of any failure, in one line."""
     if isinstance(error, InputError | SearchBudgetError | OutputError | RankError):
         return str(error)
+    if isinstance(error, OverBudgetError):
+        return f"out of memory. {error}"
     if isinstance(error, MemoryError):
-        return f"out of memory. {str(error) or 'Use less text or fewer --threads.'}"
+        cause = f" ({str(error).rstrip('.')})" if str(error) else ""
+        return f"out of memory{cause}. Free some, or use less text or fewer --threads."
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
         return f"{place}{error.strerror or error}. Put that right, and run the command again."

@@ -1,4 +1,4 @@
-"""The processes of a `torchrun` job, each with every so-manyth pair. One process needs no torch.
+"""The processes of a `torchrun` job, which take blocks of lines in turn. One needs no torch.
 
 Sums are taken in the order of the ranks, so every rank gets the same bits. Nothing is pickled.
 """
@@ -8,8 +8,8 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from itertools import chain, islice, zip_longest
-from typing import Any, NamedTuple
+from itertools import compress, cycle, islice
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -17,6 +17,7 @@ from scipy.sparse import csr_array, vstack
 from itg_torch.runtime import packing
 from itg_torch.runtime.errors import RankError, describe
 
+Item = TypeVar("Item")
 _KIND = "message"
 _CAUSE = "itg-torch/cause"
 _REMEDY = "Start the job again: training goes on from its last checkpoint."
@@ -34,10 +35,17 @@ class Ranks(NamedTuple):
     size: int = 1
     device: str = "cpu"  # of the messages
     store: Any = None  # the job's key-value store, where a failing rank leaves its cause
+    block: int = 1  # lines
 
     def line(self, index: Any) -> Any:
         """The lines of this rank's pairs, which are counted from 0."""
-        return index * self.size + self.rank + 1
+        turn, within = divmod(index, self.block)
+        return (turn * self.size + self.rank) * self.block + within + 1
+
+    def share(self, lines: Iterable[Item]) -> Iterator[Item]:
+        """This rank's, of an item for each line."""
+        turn = [place // self.block == self.rank for place in range(self.size * self.block)]
+        return iter(lines) if self.size == 1 else compress(lines, cycle(turn))
 
     def exchange(self, messages: Sequence[bytes]) -> list[bytes]:
         """Send one message to each rank, and get one from each."""
@@ -119,16 +127,19 @@ class Ranks(NamedTuple):
         lines = iter(lines)
         stop = self.size == 1
         yield from lines if stop else ()
+        count = -(-_LINES_A_ROUND // self.block) * self.block
         while not stop:
-            some = list(islice(lines, _LINES_A_ROUND))
-            ended = b"1" if len(some) < _LINES_A_ROUND else b"0"
+            some = list(islice(lines, count))
+            ended = b"1" if len(some) < count else b"0"
             messages = self.exchange(
                 [ended + json.dumps(some).encode()] + [ended] * (self.size - 1)
             )
             stop = all(message[:1] == b"1" for message in messages)
             if not self.rank:
-                rows = zip_longest(*(json.loads(message[1:]) for message in messages))
-                yield from (line for line in chain.from_iterable(rows) if line is not None)
+                by_rank = [json.loads(message[1:]) for message in messages]
+                for first in range(0, count, self.block):
+                    for part in by_rank:
+                        yield from part[first : first + self.block]
 
 
 ALONE = Ranks()

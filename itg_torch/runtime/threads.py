@@ -126,7 +126,9 @@ def prefetched(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Generator[Result, None, None]:
     """Map one item ahead of the caller, on one more thread if there are several."""
-    if threads <= 1 or state.mapping:
-        yield from map(function, items)
+    items = iter(items)
+    first = list(islice(items, 2 if threads > 1 and not state.mapping else 0))
+    if len(first) < 2:
+        yield from map(function, chain(first, items))
     else:
-        yield from _run_ahead(function, items, 1, 1)
+        yield from _run_ahead(function, chain(first, items), 1, 1)

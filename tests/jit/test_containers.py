@@ -8,6 +8,7 @@ from itg_torch.jit.buffer import add_row, contents, new_buffer
 from itg_torch.jit.decorators import kernel
 from itg_torch.jit.hash_table import new_table, set_default
 from itg_torch.jit.heap import new_heap, pop, push
+from itg_torch.jit.sort import stable_order
 
 
 @kernel
@@ -37,3 +38,27 @@ def test_kernels_under_test_check_their_bounds(one, vector):
     assert read(np.ones(20, np.float32), 19, 4) == 17
     with pytest.raises(IndexError, match=r"^index is out of bounds$"):
         read(np.ones(20, np.float32), one, vector)
+
+
+@kernel
+def order_of(keys):
+    return stable_order(keys)
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 7, 64, 1001])
+def test_the_sort_is_stable(size):
+    keys = np.random.default_rng(size).integers(0, 20, size).astype(float)
+    assert order_of(keys).tolist() == sorted(range(size), key=keys.__getitem__)
+
+
+@kernel
+def copy_some(source, target, count):
+    floats.store_some(target, 1, count + 1, floats.load_some(source, 0, count))
+
+
+def test_masked_vectors_touch_their_lanes_alone():
+    target = np.full(6, 9, np.float32)
+    copy_some(np.arange(1, 4, dtype=np.float32), target, 3)
+    assert target.tolist() == [9, 1, 2, 3, 0, 9]
+    with pytest.raises(IndexError):
+        copy_some(np.zeros(3, np.float32), target, 4)

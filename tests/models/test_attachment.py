@@ -47,5 +47,6 @@ def test_attachment_matches_its_definition():
         )
         shapes = np.array([[0, *turn(marks).shape]])
         by_cell = turn(posterior).flatten(), turn(similarity).flatten()
-        attachment.attach(shapes, backward, *by_cell, traits[:n], traits[n:], weights, out)
+        cells = np.flatnonzero(out.marks)
+        attachment.attach(shapes, cells, backward, *by_cell, traits[:n], traits[n:], weights, out)
         assert_allclose(out.marginals, turn(wanted).flatten(), atol=1e-5)

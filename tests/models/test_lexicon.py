@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from itg_torch.models import word_pairs
-from itg_torch.models.vocabulary import _spell, normalise, stem
+from itg_torch.models.vocabulary import _spellings, normalise, stem
 
 
 def test_lexicon_follows_its_formula():
@@ -33,19 +33,19 @@ def test_lexicon_follows_its_formula():
 
 def test_slots_number_each_word_pair_once():
     training, batch = trained(PAIRS)
-    (shard,) = training.shards
+    (slots,) = (shard.slots for shard in training.shards)
     source, target = (
         side.tokens[t] for side, t in zip(batch.sides, batch.tokens_by_cell(), strict=True)
     )
-    assert (np.searchsorted(shard.starts, shard.slots, "right") - 1 == source).all()
-    assert (shard.partners[shard.slots] == target).all()
-    assert len(shard.partners) == len(set(zip(source, target, strict=True)))
+    assert (np.searchsorted(slots.starts, slots.of_cell, "right") - 1 == source).all()
+    assert (slots.partners[slots.of_cell] == target).all()
+    assert len(slots.partners) == len(set(zip(source, target, strict=True)))
 
 
 def similarity(a, b):
     out = np.zeros(1, np.uint8)
-    spellings = [np.frombuffer(bytearray(_spell(word)), np.uint8)[None] for word in (a, b)]
-    word_pairs.compare_spellings(np.arange(2), np.zeros(1, np.int32), *spellings, out, (0, 1))
+    spellings = _spellings([a]), _spellings([b]), word_pairs.SIMILARITIES
+    word_pairs.compare_spellings(np.arange(2), np.zeros(1, np.int32), *spellings, out)
     return out[0]
 
 

@@ -17,7 +17,7 @@ from itg_torch.chart.labelled import cpu
 from itg_torch.chart.pruned import guided_kernel
 from itg_torch.decode.word import tensor
 from itg_torch.models import directional_kernel
-from itg_torch.pipeline import aligning, inputs
+from itg_torch.pipeline import aligning, corpora, inputs
 from itg_torch.pipeline.config import values_of
 from itg_torch.pipeline.training import Training
 from itg_torch.runtime.run import Run
@@ -58,7 +58,7 @@ def test_launches_and_waits_do_not_grow_with_the_batch(config):
     model = Training(PAIRS, dict(values_of(config)) | BRIEF, False, Run()).model
 
     def counted(text):
-        texts = aligning.folded(inputs.read_texts(inputs.token_pairs(text, False)))
+        texts = corpora.folded(corpora.read(inputs.token_pairs(text, False)))
         (shard,) = aligning.shards_of(texts, model.lexicon)
         (batch,) = shard.batches(model.lexicon.ratios(shard))
         return on_fake_device(lambda device: model.decode(batch, device))

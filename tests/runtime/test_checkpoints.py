@@ -11,6 +11,8 @@ from corpora import PAIRS, SAMPLE
 
 from itg_torch import Aligner
 from itg_torch.models import em
+from itg_torch.pipeline import corpora
+from itg_torch.runtime import packing
 
 SHORT = [pair for pair in PAIRS if pair[0].count(" ") < 6]
 
@@ -35,6 +37,25 @@ def test_training_resumes_to_the_same_model_from_every_iteration(config, tmp_pat
             pass
     assert len(done) == len(set(done)) > 5
     assert (tmp_path / "resumed").read_bytes() == (tmp_path / "whole").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("brackets", "digest"),
+    [(None, "b4366bfe3a7b71862103ad53"), ([[], [], [(0, 2)], []], "0570425a618e3bf8b023a9da")],
+)
+def test_checkpoints_of_format_version_1_are_recognised(brackets, digest, tmp_path, monkeypatch):
+    """The digests are those that commit 3a816f9 wrote."""
+    monkeypatch.setattr(corpora, "PART_PAIRS", 1)
+    text = [
+        ("The house", "la casa"),
+        ("", "x"),
+        ("a House .", "una casa ."),
+        ("the dog", "el perro"),
+    ]
+    for config, is_same in (None, True), ({"hmm": {"sample": 1}}, False):
+        Aligner.train(text, config, source_brackets=brackets, steps=tmp_path)
+        with packing.reading(tmp_path / "em.step", "step") as contents:
+            assert contents["digest"].startswith(digest) == is_same
 
 
 def test_a_checkpoint_of_other_text_or_a_damaged_one_is_not_used(tmp_path):

@@ -55,7 +55,7 @@ def test_a_failure_elsewhere_is_not_blamed_on_the_output(itg, model, monkeypatch
         raise OSError(24, "Too many open files", "library.so")
 
     monkeypatch.chdir(model.parent)
-    monkeypatch.setattr(aligning, "_check_exact", fail)
+    monkeypatch.setattr(aligning, "pharaoh_by_pair", fail)
     status, _, message = itg(f"align -i {SAMPLE} --model {model} -q -o {output}")
     assert (status, message.count("\n"), "cannot write" in message) == (1, 1, False)
     assert message.startswith("error: library.so: Too many open files.")

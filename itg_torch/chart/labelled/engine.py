@@ -18,9 +18,9 @@ from itg_torch.chart.labelled import beam, cpu, passes, tensor
 from itg_torch.chart.labelled.derivations import COLUMNS
 from itg_torch.chart.labelled.passes import Traceback
 from itg_torch.chart.labelled.scores import Problem, balance, ceiling
-from itg_torch.chart.memory import OverBudgetError
 from itg_torch.chart.scores import NEVER
 from itg_torch.chart.semirings import Real, Tropical, Wide
+from itg_torch.runtime.errors import OverBudgetError
 
 _SAMPLED_OPTIONS = 1 << 22  # in memory at one step of sampling
 _WIDER = 4  # the factor on a beam that holds no derivation

@@ -1,8 +1,5 @@
-"""A corpus's similarities by cell. They wait in a temporary file, so memory does not grow."""
+"""A corpus's similarities by cell. They wait in scratch space, so memory does not grow."""
 
-import tempfile
-import threading
-import weakref
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,14 +9,14 @@ from torch.nn.functional import normalize
 
 from itg_torch.chart import host
 from itg_torch.chart.pruned.buckets import padded_buckets
-from itg_torch.formats.corpus import Text, number_sentences, offsets_of, runs
+from itg_torch.formats.corpus import Text, Texts, number_sentences, offsets_of, runs
 from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.encoder.vectors import Encoder
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.run import Run
+from itg_torch.runtime.scratch import Scratch
 from itg_torch.runtime.torch_threads import one_thread
 
-Texts = tuple[Text, Text]
 _NUMBERS = 1 << 25  # of the word vectors that are held at once
 _BUCKET_CELLS = 1 << 15
 _STORED = np.dtype(np.float16)
@@ -103,25 +100,14 @@ class Similarities:
         self._texts, self._encoder, self._layer, self._weights = texts, encoder, layer, weights
         self._cells = offsets_of(texts[0].lengths * texts[1].lengths)
         self._is_known = np.zeros(len(self._cells) - 1, bool)
-        self._file = tempfile.TemporaryFile(prefix="itg-", buffering=0)  # noqa: SIM115
-        self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
+        self._scratch = Scratch()
 
     def put(self, pairs: np.ndarray, values: np.ndarray) -> None:
         """Some pairs' similarities, in the order of the pairs."""
         ends = (self._cells[pairs + 1] - self._cells[pairs]).cumsum()
         breaks = np.flatnonzero(np.diff(pairs, prepend=-2) != 1)
-        try:
-            with self._lock:
-                for pair, part in zip(
-                    pairs[breaks], np.split(values, ends[breaks[1:] - 1]), strict=False
-                ):
-                    self._file.seek(self._cells[pair] * _STORED.itemsize)
-                    part.tofile(self._file)
-        except OSError as error:
-            raise InputError(
-                f"cannot write to {tempfile.gettempdir()}: {error}. Set TMPDIR to a larger place."
-            ) from None
+        for pair, part in zip(pairs[breaks], np.split(values, ends[breaks[1:] - 1]), strict=False):
+            self._scratch.write(int(self._cells[pair]) * _STORED.itemsize, part)
         self._is_known[pairs] = True
 
     def _groups(self, pairs: np.ndarray) -> Iterator[np.ndarray]:
@@ -145,10 +131,7 @@ class Similarities:
 
     def __call__(self, start: int, stop: int) -> Encoded:
         """For the cells of some whole pairs."""
-        values = np.zeros(stop - start, _STORED)
-        with self._lock:
-            self._file.seek(start * _STORED.itemsize)
-            self._file.readinto(values.view(np.uint8).data)
+        values = self._scratch.read(int(start) * _STORED.itemsize, np.zeros(stop - start, _STORED))
         first, last = np.searchsorted(self._cells, [start, stop])
         is_known = np.repeat(self._is_known[first:last], np.diff(self._cells[first : last + 1]))
         return Encoded(np.where(is_known, values.astype(np.float32), np.nan), *self._weights)

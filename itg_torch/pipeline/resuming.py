@@ -1,0 +1,33 @@
+"""All that a run of EM depends on, so that it goes on from no other run's checkpoint."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from itg_torch import __version__
+from itg_torch.formats.parts import Corpus, in_pieces
+from itg_torch.models.encoder.record import Record
+from itg_torch.models.settings import Settings
+
+# Checkpoints of format version 1 lack these. EM uses none but the HMM's, which count if changed.
+_SAMPLING = {"sample", "whole"}
+_NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent"], True) | {
+    "hmm": _SAMPLING,
+    "sitg": {"diagonal"},
+    "attachment": {"similarity"},
+    "scorer": {"batch", "corrects", "doubt"},
+}
+_FORMER_PATIENCE = 1500  # the default that they have. EM does not use it
+
+
+def facts(
+    settings: Settings, hinted: Any, corpus: Corpus, folded: Corpus, record: Record | None
+) -> Iterator[Any]:
+    values = settings.model_dump(exclude=_NEWER)
+    values["scorer"]["patience"] = _FORMER_PATIENCE
+    yield from (__version__, values, hinted)
+    yield from (*in_pieces(folded, 0), *in_pieces(folded, 1))
+    if sampling := settings.hmm.model_dump(include=_SAMPLING, exclude_defaults=True):
+        yield sampling
+    if record is not None:
+        yield from (record.state(), str(settings.encoder))
+        yield from (*in_pieces(corpus, 0), *in_pieces(corpus, 1))

@@ -1,0 +1,94 @@
+"""Arrays that wait for later use: in memory while they are few, and then in a temporary file.
+
+The file has no name, so it goes with the process, however that ends. It is read and not mapped, so
+the system's cache of it is no part of the process's memory.
+"""
+
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.runtime.errors import InputError
+
+IN_MEMORY = 1 << 25  # bytes
+_SHARE_OF_DISK = 0.25  # that what could be made again may take
+
+
+class Kept(NamedTuple):
+    """Where an array waits."""
+
+    place: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Scratch:
+    """Bytes by place. Threads may share it."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(prefix="itg-")  # noqa: SIM115
+        self._lock = threading.RLock()
+        self._size = 0
+        weakref.finalize(self, _discard, self._file)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                yield
+        except OSError as error:
+            raise InputError(
+                f"cannot write a temporary file: {error.strerror or error}. Free some space in"
+                f" {tempfile.tempdir or 'TMPDIR'}, or set TMPDIR to a larger place."
+            ) from None
+
+    def write(self, place: int, array: np.ndarray) -> None:
+        with self._writing():
+            if place + array.nbytes > IN_MEMORY:
+                self._file.rollover()
+            self._file.seek(place)
+            self._file.write(_bytes_of(np.ascontiguousarray(array)))
+            self._file.flush()
+            self._size = max(self._size, place + array.nbytes)
+
+    def read(self, place: int, out: np.ndarray) -> np.ndarray:
+        """Fill an array, as far as anything was written."""
+        with self._lock:
+            self._file.seek(place)
+            self._file.readinto(_bytes_of(out))
+        return out
+
+    def keep(self, array: np.ndarray) -> Kept:
+        with self._lock:
+            kept = Kept(self._size, array.shape, array.dtype)
+            self.write(kept.place, array)
+        return kept
+
+    def fetch(self, kept: Kept) -> np.ndarray:
+        return self.read(kept.place, np.empty(kept.shape, kept.dtype))
+
+    def can_spare(self, size: int) -> bool:
+        """Whether so many more bytes would leave most of the disk's room to others."""
+        if self._size + size <= IN_MEMORY:
+            return True
+        try:
+            free = shutil.disk_usage(tempfile.gettempdir()).free
+        except OSError:
+            return False
+        return self._size + size <= _SHARE_OF_DISK * (self._size + free)
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
+
+
+def _discard(file: tempfile.SpooledTemporaryFile) -> None:
+    """On a full disk, closing fails to write bytes that nobody will read."""
+    with suppress(OSError):
+        file.close()
