@@ -31,7 +31,7 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
-    """Like `helper`, for a hot loop that makes no arrays, and so need count no references."""
+    """Like `helper`, for a hot loop that makes and returns no array, so counts no references."""
     return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 

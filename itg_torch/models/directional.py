@@ -8,12 +8,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.models import directional_kernel
-from itg_torch.models.directional_kernel import BACK, END, FAR, START, Direction, Jumps
+from itg_torch.models import directional_kernel, hmm_kernel
+from itg_torch.models.directional_kernel import Direction
+from itg_torch.models.hmm_kernel import END, FAR, START, Classes, Jumps
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch
 from itg_torch.models.stage import Counts, Decoded, Expectation, Stage
+from itg_torch.models.trellis import BACK
 
 _FAR_PLACES = 20  # far jumps are taken to share their count among this many places
 
@@ -30,11 +32,11 @@ class _Directional(Stage):
     takes_encoder = True
 
     @abstractmethod
-    def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
-        """Run each direction."""
+    def posteriors(self, batch: Batch, device: str | None, counting: bool = False) -> Posteriors:
+        """Run each direction. There are counts only if `counting`."""
 
     def expect(self, batch: Batch, device: str | None) -> Expectation:
-        links, scores, counts = self.posteriors(batch, device)
+        links, scores, counts = self.posteriors(batch, device, counting=True)
         return Expectation(links[0] * links[1] if len(links) == 2 else links[0], scores, counts)
 
     def _direction(self, batch: Batch, ratios: np.ndarray, backward: int) -> Direction:
@@ -48,7 +50,7 @@ class _Directional(Stage):
 class Model1(_Directional):
     """Each word comes from null or from any word of the other sentence, wherever it stands."""
 
-    def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
+    def posteriors(self, batch: Batch, device: str | None, counting: bool = False) -> Posteriors:
         settings = self.settings.ibm1
         links = np.empty((1 + settings.agreement, len(batch.slots)), np.float32)
         log_ratio = np.zeros(batch.size)
@@ -102,7 +104,7 @@ class Hmm(_Directional):
         }
         return cls(settings, lexicon, {k: v.astype(np.float32) for k, v in parameters.items()})
 
-    def posteriors(self, batch: Batch, device: str | None) -> Posteriors:
+    def posteriors(self, batch: Batch, device: str | None, counting: bool = False) -> Posteriors:
         size = self.settings.hmm.classes
         indices = [side.indices for side in batch.sides]
         classes = [
@@ -118,18 +120,18 @@ class Hmm(_Directional):
             arguments = (
                 self._direction(batch, ratios, backward),
                 Jumps(*(self.parameters[name][backward] for name in Jumps._fields)),
-                classes[backward],
-                classes[1 - backward],
+                Classes(classes[backward], classes[1 - backward]),
                 links[backward],
                 log_ratio,
                 Jumps(*(counts[name][backward] for name in Jumps._fields)),
             )
             if device is None:
-                directional_kernel.hmm(*arguments)
+                hmm_kernel.hmm(*arguments, counting)
             else:
                 from itg_torch.models import directional_tensor
 
                 directional_tensor.hmm(*arguments, device)
+        counts = counts if counting else {}
         summable = {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
         return Posteriors(links, log_ratio / batch.shapes[:, 1:].sum(1), summable)
 

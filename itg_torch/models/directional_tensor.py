@@ -1,4 +1,4 @@
-"""The reference implementations of `models.directional_kernel`, as tensors on any device.
+"""The reference implementations of Model 1 and the HMM, as tensors on any device.
 
 Each states the forward recurrence, and takes posteriors and expected counts from its gradient.
 """
@@ -13,7 +13,9 @@ from torch.nn.functional import pad
 
 from itg_torch.chart import host
 from itg_torch.chart.pruned.buckets import buckets
-from itg_torch.models.directional_kernel import BACK, END, FAR, START, Direction, Jumps
+from itg_torch.models.directional_kernel import Direction
+from itg_torch.models.hmm_kernel import END, FAR, START, Classes, Jumps
+from itg_torch.models.trellis import BACK
 
 _PADDED_CELLS = 1 << 21
 
@@ -124,20 +126,19 @@ def hmm_log_ratio(
 def hmm(
     batch: Direction,
     jumps: Jumps,
-    given_classes: np.ndarray,
-    generated_classes: np.ndarray,
+    classes: Classes,
     posterior: np.ndarray,
     log_ratio: np.ndarray,
     counts: Jumps,
     device: str,
 ) -> None:
-    """As `models.directional_kernel.hmm`."""
+    """As `models.hmm_kernel.hmm`."""
 
     def on_device(array: np.ndarray) -> Tensor:
         return host.send(array.astype(np.float64), device)
 
     for bucket in _padded(batch, device):
-        given, generated = given_classes[bucket.given], generated_classes[bucket.generated]
+        given, generated = classes.given[bucket.given], classes.generated[bucket.generated]
         null = on_device(jumps.null[generated])
         ends = np.tile([START, END], (len(given), 1))
         weights = [

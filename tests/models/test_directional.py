@@ -8,7 +8,8 @@ from corpora import PAIRS, matrices, trained
 from numpy.testing import assert_allclose
 
 from itg_torch.models import em
-from itg_torch.models.directional_kernel import BACK, END, FAR, START
+from itg_torch.models.hmm_kernel import END, FAR, START
+from itg_torch.models.trellis import BACK
 from itg_torch.runtime.run import Run
 
 
@@ -139,3 +140,20 @@ def test_hmm_counts_and_m_step_match_a_sum_over_paths():
     wanted_null = (nulls + prior * settings.ibm1.null) / (words + prior)
     assert_allclose(learnt["null"][0], wanted_null, rtol=1e-4)
     assert_allclose(learnt["stay"][0], (stays + 1) / (due + 1), rtol=1e-4)
+
+
+def test_a_pairs_posteriors_do_not_depend_on_the_pairs_beside_it():
+    """The kernel pads pairs into groups. Not one bit of a result may show that."""
+    random = np.random.default_rng(0)
+    words = [f"w{k}" for k in range(30)]
+    lengths = [(1, 1), (1, 30), (40, 2), *random.integers(1, 41, (37, 2))]
+    pairs = [[random.choice(words, size).tolist() for size in sizes] for sizes in lengths]
+    training, batch = trained(pairs, "hmm")
+    together = training.model.posteriors(batch, None)
+    for pair, (first, stop) in enumerate(itertools.pairwise(batch.cells)):
+        sides = tuple(side.cut(pair, pair + 1) for side in batch.sides)
+        cells = np.array([0, stop - first])
+        alone = batch._replace(sides=sides, cells=cells, slots=batch.slots[first:stop])
+        links, scores, _ = training.model.posteriors(alone, None)
+        assert np.array_equal(links, together.links[:, first:stop])
+        assert scores == together.scores[pair]

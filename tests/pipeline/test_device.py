@@ -16,7 +16,7 @@ from itg_torch import Aligner, Translator
 from itg_torch.chart.labelled import cpu
 from itg_torch.chart.pruned import guided_kernel
 from itg_torch.decode.word import tensor
-from itg_torch.models import directional_kernel
+from itg_torch.models import directional_kernel, hmm_kernel
 from itg_torch.pipeline import aligning, corpora, inputs
 from itg_torch.pipeline.config import values_of
 from itg_torch.pipeline.training import Training
@@ -44,7 +44,7 @@ def test_every_chart_moves_and_gives_the_same_links(config, monkeypatch):
     wanted = Aligner.train(text, settings).align(text, **brackets)
     monkeypatch.setattr(cpu, "Batch", refuse)
     monkeypatch.setattr(guided_kernel, "parse_pairs", refuse)
-    monkeypatch.setattr(directional_kernel, "hmm", refuse)
+    monkeypatch.setattr(hmm_kernel, "hmm", refuse)
     monkeypatch.setattr(directional_kernel, "model1", refuse)
     found = Aligner.train(text, settings, device=TENSORS).align(text, device=TENSORS, **brackets)
     for on_device, on_cpu in zip(found, wanted, strict=True):
