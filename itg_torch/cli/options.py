@@ -14,7 +14,7 @@ from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
 from itg_torch.formats.text import Lines, read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.tokens import as_tokens, split
 from itg_torch.runtime.errors import InputError, counted, name_of
 from itg_torch.runtime.files import check_writable
 
@@ -141,10 +141,6 @@ def read_lexicon(
     return None if lexicon is None else read_translations(lexicon, encoding, vocabularies)
 
 
-def _length(sentence: Sequence[str]) -> int:
-    return len(split(sentence) if isinstance(sentence, str) else sentence)
-
-
 def read_links_for(
     pairs: Sequence[tuple[Sequence[str], Sequence[str]]],
     path: str,
@@ -163,7 +159,12 @@ def read_links_for(
             f" {len(pairs):,}. Give one line of links for each pair."
         )
     return [
-        as_links(pair_links, _length(left), _length(right), f"{name_of(path)}, pair {number:,}")
+        as_links(
+            pair_links,
+            len(as_tokens(left)),
+            len(as_tokens(right)),
+            f"{name_of(path)}, pair {number:,}",
+        )
         for number, ((left, right), pair_links) in enumerate(zip(pairs, links, strict=False), 1)
     ]
 

@@ -1,5 +1,6 @@
 """Sentences in memory, as arrays of word numbers."""
 
+from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import count
@@ -9,6 +10,9 @@ import numpy as np
 
 from itg_torch.formats import brackets
 from itg_torch.formats.brackets import Bracketed
+from itg_torch.formats.tokens import Sentence, as_tokens
+
+_WORTH_A_KERNEL = 2000  # lines
 
 
 class Text(NamedTuple):
@@ -68,20 +72,38 @@ class TextBuilder:
         self._start()
 
     def _start(self) -> None:
-        self._tokens: list[int] = []
-        self._offsets = [0]
+        self._tokens = array("i")
+        self._lengths = array("q")
         self._limits: dict[int, np.ndarray] = {}
 
     def add(self, sentence: Sequence[str]) -> None:
         if isinstance(sentence, Bracketed):
             self._limits[len(self._tokens)] = sentence.limits
-        self._tokens.extend(map(self._numbers.__getitem__, sentence))
-        self._offsets.append(len(self._tokens))
+        self._tokens.fromlist(list(map(self._numbers.__getitem__, sentence)))
+        self._lengths.append(len(sentence))
+
+    def add_all(self, sentences: Sequence[Sentence]) -> np.ndarray:
+        """Strings are cut at spaces. Returns the sentences' lengths."""
+        numbered = None
+        if len(sentences) >= _WORTH_A_KERNEL and set(map(type, sentences)) == {str}:
+            from itg_torch.formats.numbering import number_lines  # and with it Numba
+
+            numbered = number_lines(sentences)  # type: ignore[arg-type]
+        before = len(self._lengths)
+        if numbered is None:
+            for sentence in sentences:
+                self.add(as_tokens(sentence))
+        else:
+            words, tokens, offsets = numbered
+            numbers = np.fromiter(map(self._numbers.__getitem__, words), np.int32, len(words))
+            self._tokens.frombytes(numbers.take(tokens).tobytes())
+            self._lengths.frombytes(np.diff(offsets).tobytes())
+        return np.array(self._lengths[before:])
 
     def finish(self) -> Text:
         """The sentences since the last call. Words keep their numbers from one to the next."""
-        tokens = np.fromiter(self._tokens, np.int32, len(self._tokens))
-        text = Text(list(self._numbers), tokens, np.array(self._offsets, np.int64))
+        tokens = np.array(self._tokens, np.int32)
+        text = Text(list(self._numbers), tokens, offsets_of(np.array(self._lengths, np.int64)))
         if self._limits:
             text = text._replace(limits=(limits := text.all_limits))
             for first, sentence_limits in self._limits.items():

@@ -29,6 +29,8 @@ _BYTE_ORDER_MARKS = _WIDE_MARKS | {codecs.BOM_UTF8: "utf-8"}
 _ZIP = b"PK\x03\x04"
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"\xfd7zXZ\x00": lzma, rb"BZh\d1AY": bz2}
 _UNDECODED = "\udcff"
+_SUSPECT = (_UNDECODED, "\0", "\ufeff")
+_BLOCK = 1 << 15  # characters that are checked together
 codecs.register_error("itg-mark", lambda error: (_UNDECODED, error.end))
 
 
@@ -91,14 +93,25 @@ def checked_lines(
     number = before
     try:
         with _reading(path, lambda: number):
-            while (line := text.readline(MAX_LINE + 1)) and line != "\x1a":  # DOS's end of file
-                number += 1
-                if _UNDECODED in line or "\0" in line or len(line) > MAX_LINE:
-                    raise at_line(path, number, _complaint(line, text.encoding))
-                yield line.rstrip("\n").lstrip("\ufeff")
+            while block := text.read(_BLOCK) + text.readline(MAX_LINE + 1):
+                lines = block.split("\n")
+                if lines[-1] in ("", "\x1a"):  # DOS's end of file
+                    lines.pop()
+                if len(block) > MAX_LINE or any(mark in block for mark in _SUSPECT):
+                    yield from _checked(lines, text.encoding, path, number)
+                else:
+                    yield from lines
+                number += len(lines)
     except UnicodeError:
         message = f"this is not {encoding}. Give the exact --encoding, such as utf-16-le."
         raise at_line(path, number + 1, message) from None
+
+
+def _checked(lines: list[str], encoding: str, path: PathLike, before: int) -> Iterator[str]:
+    for number, line in enumerate(lines, before + 1):
+        if _UNDECODED in line or "\0" in line or len(line) > MAX_LINE:
+            raise at_line(path, number, _complaint(line, encoding))
+        yield line.lstrip("\ufeff")
 
 
 @contextmanager

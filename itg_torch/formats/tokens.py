@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+Sentence = str | Sequence[str]  # a line, or its tokens
 _UNSPACED = r"\p{Han}\p{Hiragana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}"
 _GLUED = re.compile(r"[^\W\d_]{3}[,!?;:。，！？]$")
 _STOPPED = re.compile(r"[^\W\d_]{3}\.$")  # within a sentence, this may be an abbreviation
@@ -15,6 +16,10 @@ def split(line: str) -> list[str]:
     """Cut at ASCII spaces and tabs alone. Other white space, such as U+3000, can be a token."""
     line = line.replace("\t", " ").strip(" ")
     return line.split(" ") if line and "  " not in line else list(filter(None, line.split(" ")))
+
+
+def as_tokens(sentence: Sentence) -> Sequence[str]:
+    return split(sentence) if isinstance(sentence, str) else sentence
 
 
 @cache

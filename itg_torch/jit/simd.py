@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 VECTOR_BYTES = 64
@@ -89,6 +90,12 @@ class Emitter:
                 a, b = rows[r], rows[r + step]
                 rows[r], rows[r + step] = self.shuffle(a, b, low), self.shuffle(a, b, high)
         return rows
+
+
+def accumulators() -> int:
+    """How many vectors a loop can keep in registers, besides its operands."""
+    features = cpu_target.target_context.codegen().magic_tuple()[-1]
+    return 24 if "+avx512f" in features else 6
 
 
 def aligned_bytes(size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A batch as a directional model sees it, and Model 1's posteriors (Brown et al. 1993, section 4.1).
+"""A batch in one direction, and Model 1's posteriors (Brown et al. 1993, section 4.1).
 
 `models.directional_tensor` is the reference implementation.
 

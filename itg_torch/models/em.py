@@ -41,10 +41,11 @@ def over_batches(
 ) -> Generator[tuple[Shard, Batch, Result], None, None]:
     """Work on all batches, and yield them in order. With threads, the next shard is got ready."""
     threads = run.threads if run.device is None else 1
+    levels = lexicon.levels(shards.words)
 
     def scored(make: Callable[[], Shard]) -> tuple[Shard, np.ndarray]:
         shard = make()
-        return shard, lexicon.ratios(shard)
+        return shard, lexicon.ratios(shard, levels)
 
     def done(item: tuple[Shard, Batch]) -> tuple[Shard, Batch, Result]:
         return *item, work(item[1], run.device)

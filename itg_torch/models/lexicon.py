@@ -10,7 +10,7 @@ pair's own counts out, which stops rare words from explaining everything, and ye
 same whether or not it was in the training text. The papers have plain relative frequencies.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from itg_torch.formats.archive import expect
 from itg_torch.models import word_pairs
 from itg_torch.models.settings import LexiconSettings
 from itg_torch.models.shards import Shard, Slots
-from itg_torch.models.vocabulary import Vocabulary
+from itg_torch.models.vocabulary import Vocabulary, Words
 from itg_torch.runtime.threads import map_all
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
@@ -135,12 +135,13 @@ class Lexicon:
             tables.append(table)
         return tables
 
-    def ratios(self, shard: Shard) -> np.ndarray:
-        """(slots, 2) p(f | e) / p(f) and p(e | f) / p(e)."""
-        source, target = (
-            table.take(side.words.units)
-            for side, table in zip(shard.sides, self._by_unit, strict=True)
-        )
+    def levels(self, words: Iterable[Words]) -> list[np.ndarray]:
+        """For each side, (words, levels) of `models.word_pairs.LEVEL`."""
+        return [table.take(side.units) for side, table in zip(words, self._by_unit, strict=True)]
+
+    def ratios(self, shard: Shard, levels: list[np.ndarray] | None = None) -> np.ndarray:
+        """(slots, 2) p(f | e) / p(f) and p(e | f) / p(e). A corpus's shards may share `levels`."""
+        source, target = levels or self.levels(side.words for side in shard.sides)
         slots = shard.slots
         ratios = np.empty((len(slots.partners), 2), np.float32)
         word_pairs.score_slots(

@@ -170,9 +170,9 @@ def stream(
 ) -> Iterator[Any]:
     """Align new text a part at a time."""
     tokenize = tokenize or model.settings.tokenize
-    tokens = (brackets or Brackets()).on(inputs.token_pairs(pairs, tokenize), model.settings)
+    text = (brackets or Brackets()).on(inputs.checked_pairs(pairs, tokenize), model.settings)
     done = 0
-    for texts in corpora.parts(tokens, run.ranks, shared_words=False):
+    for texts in corpora.parts(text, run.ranks, shared_words=False):
         if not len(texts[0].lengths):
             return
         if not done and not tokenize:

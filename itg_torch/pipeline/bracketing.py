@@ -1,10 +1,11 @@
 """Putting a caller's brackets on the sentences that they belong to."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from itg_torch.formats.brackets import Bracketed
+from itg_torch.formats.tokens import Sentence, as_tokens
 from itg_torch.formats.treebanks import read_trees, spans_over
 from itg_torch.models.schedule import model_of
 from itg_torch.models.settings import Settings
@@ -12,7 +13,7 @@ from itg_torch.runtime.errors import InputError, at_line, counted, name_of
 from itg_torch.runtime.files import PathLike
 
 Given = PathLike | Iterable[Iterable[tuple[int, int]]] | None
-Tokens = tuple[Sequence[str], Sequence[str]]
+Sentences = tuple[Sentence, Sentence]
 
 
 class Brackets(NamedTuple):
@@ -26,7 +27,7 @@ class Brackets(NamedTuple):
     def given(self) -> bool:
         return self.source is not None or self.target is not None
 
-    def on(self, pairs: Iterable[Tokens], settings: Settings) -> Iterable[Tokens]:
+    def on(self, pairs: Iterable[Sentences], settings: Settings) -> Iterable[Sentences]:
         if self.given and not model_of(settings).follows_brackets:
             has_a_form = model_of(settings).for_brackets_and_rules(settings)
             remedy = "Train with the brackets" if has_a_form else "Use another model"
@@ -35,13 +36,13 @@ class Brackets(NamedTuple):
             pairs = pairs if given is None else self._on_side(pairs, side, given)
         return pairs
 
-    def _on_side(self, pairs: Iterable[Tokens], side: int, given: Given) -> Iterator[Tokens]:
+    def _on_side(self, pairs: Iterable[Sentences], side: int, given: Given) -> Iterator[Sentences]:
         path = given if isinstance(given, str | os.PathLike) else None
         name = name_of(path) if path else ("source_brackets", "target_brackets")[side]
         trees: list = read_trees(path, self.encoding) if path else list(given)  # type: ignore[arg-type]
         used, number = 0, 0
         for number, pair in enumerate(pairs, 1):
-            tokens = pair[side]
+            tokens = as_tokens(pair[side])
             if path and not tokens and (used == len(trees) or trees[used].words):
                 yield pair  # a treebank cannot always hold an empty sentence
                 continue

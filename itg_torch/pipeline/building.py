@@ -23,7 +23,7 @@ from itg_torch.phrases.table import PhraseTable
 from itg_torch.phrases.templates import Templates
 from itg_torch.pipeline import reordering
 from itg_torch.pipeline.alignment import Alignment
-from itg_torch.pipeline.bracketing import Tokens
+from itg_torch.pipeline.inputs import Tokens
 from itg_torch.pipeline.training import Training
 from itg_torch.reorder.chunker import Chunker
 from itg_torch.reorder.reorderer import Reorderer, lattices_of

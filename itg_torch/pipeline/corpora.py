@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -10,23 +11,26 @@ from itg_torch.formats.corpus import Text, TextBuilder, Texts, number_items
 from itg_torch.formats.parts import Corpus, StoredCorpus, one_side, whole
 from itg_torch.models.shards import SHARD_CELLS, usable
 from itg_torch.models.vocabulary import folding
-from itg_torch.pipeline.bracketing import Tokens
+from itg_torch.pipeline.bracketing import Sentences
 from itg_torch.runtime.ranks import ALONE, Ranks
 
 PART_PAIRS = 50_000
+CHUNK_PAIRS = 2_000  # that are numbered together
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 Builders = tuple[TextBuilder, TextBuilder]
 
 
-def _part(pairs: Iterator[Tokens], builders: Builders) -> Texts:
-    """The next pairs, as many as are sure to fit one shard."""
+def _part(pairs: Iterator[Sentences], builders: Builders) -> Texts:
+    """The next pairs, about as many as fit one shard."""
     source, target = builders
     cells = 0
-    for count, (left, right) in enumerate(pairs, 1):
-        source.add(left)
-        target.add(right)
-        cells += len(left) * len(right)
-        if cells > SHARD_CELLS - MAX_WORDS**2 or count == PART_PAIRS:
+    for done in range(0, PART_PAIRS, CHUNK_PAIRS):
+        if not (chunk := list(islice(pairs, min(CHUNK_PAIRS, PART_PAIRS - done)))):
+            break
+        left, right = zip(*chunk, strict=True)
+        added = source.add_all(left) @ target.add_all(right)
+        cells += added
+        if cells + added > SHARD_CELLS:
             break
     return source.finish(), target.finish()
 
@@ -40,7 +44,7 @@ def _warn_if_too_long(texts: Texts, ranks: Ranks, before: int) -> None:
         )
 
 
-def parts(pairs: Iterable[Tokens], ranks: Ranks, shared_words: bool) -> Iterator[Texts]:
+def parts(pairs: Iterable[Sentences], ranks: Ranks, shared_words: bool) -> Iterator[Texts]:
     """This rank's pairs in numbered tokens. There is one part even if there is no pair."""
     pairs = ranks.share(pairs)
     builders = TextBuilder(), TextBuilder()
@@ -92,7 +96,7 @@ def _renumbered(
     return StoredCorpus((changed(source, 0), changed(target, 1)) for source, target in corpus)
 
 
-def read(pairs: Iterable[Tokens], ranks: Ranks = ALONE) -> Corpus:
+def read(pairs: Iterable[Sentences], ranks: Ranks = ALONE) -> Corpus:
     """This rank's pairs. Every rank has the same words."""
     corpus = StoredCorpus(parts(pairs, ranks, shared_words=True))
     if ranks.size == 1:

@@ -7,27 +7,25 @@ from contextlib import contextmanager
 
 from itg_torch.formats import tokens
 from itg_torch.formats.corpus import Texts
+from itg_torch.formats.tokens import Sentence
 from itg_torch.runtime.errors import InputError, quote
 from itg_torch.runtime.progress import Progress
 from itg_torch.runtime.ranks import joined, launched
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import available_cores
 
-Sentence = str | Sequence[str]
 Pair = Sequence[Sentence]
+Tokens = tuple[Sequence[str], Sequence[str]]
 _SAMPLE = 200  # sentences that are looked at for signs of raw text
 _log = logging.getLogger(__name__)
 
 
-def token_pairs(
-    pairs: Iterable[Pair], tokenize: bool
-) -> Iterator[tuple[Sequence[str], Sequence[str]]]:
-    """Cut strings into tokens. Lists of tokens stay as they are."""
-    cut = tokens.tokenize if tokenize else tokens.split
+def checked_pairs(pairs: Iterable[Pair], tokenize: bool) -> Iterator[tuple[Sentence, Sentence]]:
+    """Strings that are only to be cut at spaces stay whole, as many are cut faster together."""
 
-    def words(sentence: Sentence) -> Sequence[str]:
+    def words(sentence: Sentence) -> Sentence:
         if isinstance(sentence, str):
-            return cut(sentence.rstrip("\r\n"))
+            return tokens.tokenize(sentence) if tokenize else sentence.rstrip("\r\n")
         if not set(map(type, sentence)) <= {str} and not all(isinstance(w, str) for w in sentence):
             raise TypeError
         return sentence
@@ -42,6 +40,14 @@ def token_pairs(
                 " each side a string or a list of strings."
             ) from None
         yield result
+
+
+def token_pairs(
+    pairs: Iterable[Pair], tokenize: bool
+) -> Iterator[Tokens]:
+    """Cut strings into tokens. Lists of tokens stay as they are."""
+    for source, target in checked_pairs(pairs, tokenize):
+        yield tokens.as_tokens(source), tokens.as_tokens(target)
 
 
 def warn_if_untokenized(texts: Texts) -> None:

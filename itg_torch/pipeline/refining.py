@@ -9,7 +9,7 @@ from itg_torch.formats.links import Links
 from itg_torch.formats.parts import Corpus
 from itg_torch.models.stage import Stage
 from itg_torch.pipeline import aligning, corpora
-from itg_torch.pipeline.bracketing import Tokens
+from itg_torch.pipeline.inputs import Tokens
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.ranks import ALONE

@@ -29,7 +29,7 @@ from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise
 from itg_torch.pipeline import aligning, corpora, inputs, refining, resuming
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline.bracketing import Brackets, Tokens
+from itg_torch.pipeline.bracketing import Brackets, Sentences
 from itg_torch.pipeline.inputs import Pair
 from itg_torch.pipeline.refining import Gold
 from itg_torch.runtime.checkpoints import Checkpoints
@@ -70,7 +70,7 @@ class Training:
         gold = [] if hints.gold is None else _checked_gold(hints.gold)
         dev = [] if hints.dev is None else _checked_gold(hints.dev)
         translations = _checked_translations(hints.lexicon or ())
-        text = hints.brackets.on(inputs.token_pairs(pairs, settings.tokenize), settings)
+        text = hints.brackets.on(inputs.checked_pairs(pairs, settings.tokenize), settings)
         self._run = run
         name = "" if hints.encoder is None else lasting_name(hints.encoder)
         encoder = None if hints.encoder is None else open_encoder(name, run.device)
@@ -211,10 +211,10 @@ def _checked_gold(gold: Iterable[Sequence[Any]]) -> Gold:
     return checked
 
 
-def _with_gold(pairs: Iterable[Tokens], gold: Gold, ranks: Ranks) -> Iterator[Tokens]:
+def _with_gold(pairs: Iterable[Sentences], gold: Gold, ranks: Ranks) -> Iterator[Sentences]:
     """The text, then the gold's pairs that it lacks. A pair seen twice would look too certain."""
     seen = {(tuple(source), tuple(target)): 0 for (source, target), _ in gold}
-    for source, target in pairs:
+    for source, target in inputs.token_pairs(pairs, False):
         if (pair := (tuple(source), tuple(target))) in seen:
             seen[pair] = 1
         yield source, target

@@ -14,11 +14,12 @@ from itg_torch.decode.word.system import WordSystem
 from itg_torch.decode.word.table import WordTable
 from itg_torch.formats import archive, arpa, moses
 from itg_torch.formats.lattices import as_lattices
+from itg_torch.formats.tokens import Sentence
 from itg_torch.lm.model import LanguageModel
 from itg_torch.phrases.table import PhraseTable
 from itg_torch.pipeline import building, inputs
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline.inputs import Pair, Sentence
+from itg_torch.pipeline.inputs import Pair
 from itg_torch.reorder.chunker import load_for
 from itg_torch.reorder.reorderer import Reorderer, lattices_of
 from itg_torch.runtime import packing

@@ -11,6 +11,7 @@ The *flipped* form of Q holds Q[w + 1, l] at [l, w], with strips from the diagon
 """
 
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from numba import types
@@ -19,7 +20,7 @@ from numba.extending import intrinsic
 
 from itg_torch.chart.vector_semirings import LANES, Arithmetic, Number, row_bytes
 from itg_torch.jit.decorators import helper, inline
-from itg_torch.jit.simd import I64, VECTOR_BYTES, Value
+from itg_torch.jit.simd import I64, VECTOR_BYTES, Value, accumulators
 
 
 class Triangle(NamedTuple):
@@ -55,9 +56,9 @@ def flipped_count(shape: Triangle) -> int:
 
 
 class _Tile:
-    """Emits the accumulators for rows `first` to 7 of a tile."""
+    """Emits the accumulators for a band of a tile's rows. The tile has rows `first` to 7."""
 
-    def __init__(self, ops: Arithmetic, out: Value, first: int) -> None:
+    def __init__(self, ops: Arithmetic, out: Value, first: int, band: range) -> None:
         self.ops = ops
         self.builder = ops.builder
         self.out = out
@@ -65,14 +66,14 @@ class _Tile:
         self.rows = range(first, LANES)
         self.slots = {
             r: [cgutils.alloca_once_value(ops.builder, plane) for plane in ops.load_row(out, r)]
-            for r in self.rows
+            for r in band
         }
 
     def _read(self, row: int) -> Number:
         return [self.builder.load(slot) for slot in self.slots[row]]
 
     def step(self, rows: Iterable[int], scalar: Callable[[int], Number], vector: Number) -> None:
-        for r in rows:
+        for r in filter(self.slots.__contains__, rows):
             total = self.ops.add_product(self._read(r), scalar(r), vector)
             for plane, slot in zip(total, self.slots[r], strict=True):
                 self.builder.store(plane, slot)
@@ -98,12 +99,15 @@ class _Tile:
         return self.down(p, self.builder.mul(hops, self.builder.add(strip_rows, growth)))
 
     def write(self, rows: Iterable[int]) -> None:
-        for r in rows:
+        for r in filter(self.slots.__contains__, rows):
             self.ops.store_row(self._read(r), self.out, r)
 
 
 def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
-    """Emit `body` once for each first row that a ragged tile can have."""
+    """Emit `body` once for each first row that a ragged tile can have.
+
+    Where the registers cannot hold a tile, it is done in bands of rows, with the same result.
+    """
 
     def emit(ops: Arithmetic, first: Value, soon: Value, out: Value, *arguments: Value) -> None:
         builder = ops.builder
@@ -115,7 +119,10 @@ def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
             builder.position_at_end(block)
             for line in range(row * ops.planes, LANES * ops.planes):
                 ops.prefetch(soon, line * VECTOR_BYTES)
-            body(_Tile(ops, out, row), *map(ops.pin, arguments))
+            bands = -(-(LANES - row) // max(accumulators() // ops.planes, 1))
+            cuts = [row + (LANES - row) * band // bands for band in range(bands + 1)]
+            for top, bottom in pairwise(cuts):
+                body(_Tile(ops, out, row, range(top, bottom)), *map(ops.pin, arguments))
             builder.branch(done)
         builder.position_at_end(done)
 
