@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from itg_torch.jit.decorators import inline
+
 VECTOR_BYTES = 64
 I32, I64 = ir.IntType(32), ir.IntType(64)
 Value = Any  # an llvmlite value
@@ -151,3 +153,12 @@ def prefetch(typing: Any, address: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.intp), emit
+
+
+@inline
+def prefetch_row(table: np.ndarray, rows: np.ndarray, place: int) -> None:
+    """Have both ends of `table[rows[place]]` on their way to the cache. Any place is safe."""
+    start = np.intp(table.ctypes.data) + table.strides[0] * rows[min(place, len(rows) - 1)]
+    prefetch(start)
+    if table.strides[0] > 16:
+        prefetch(start + table.strides[0] - 1)

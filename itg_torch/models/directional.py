@@ -91,7 +91,7 @@ class Hmm(_Directional):
     tendency to generate a second word. The rest share one class.
     """
 
-    starts_on_sample = True
+    takes_short_cuts = True
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 
 from itg_torch.formats import archive
 from itg_torch.formats.grammars import Rule
-from itg_torch.models import word_pairs
-from itg_torch.models.lexicon import Lexicon, LinkCounts
+from itg_torch.models.lexicon import Lexicon
+from itg_torch.models.link_counts import LinkCounts, worth_adding
 from itg_torch.models.schedule import schedule
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shard, Shards
@@ -24,6 +24,7 @@ from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import ordered_map, prefetched
 
 Result = TypeVar("Result")
+_NEGLIGIBLE = 1e-7  # a link's expected count, which the lexicon goes without
 
 
 class Guidance(NamedTuple):
@@ -32,8 +33,8 @@ class Guidance(NamedTuple):
     given: csr_array | None = None  # counts of word pairs
     rules: Sequence[Rule] = ()  # where the nonterminals start
     error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
-    start: Callable[[], Shards | None] = lambda: None  # enough text for Model 1 to start another
-    early: Callable[[], Shards | None] = lambda: None  # and for the HMMs' first iterations
+    sample: Callable[[float], Shards | None] = lambda _: None  # of Model 1's text, by its share
+    is_large: bool = False  # whether to take the short cuts of `Settings.large`
 
 
 def over_batches(
@@ -56,17 +57,22 @@ def over_batches(
 
 
 def iterate(
-    model: Stage, shards: Shards, run: Run, name: str, given: csr_array | None = None
+    model: Stage,
+    shards: Shards,
+    run: Run,
+    name: str,
+    given: csr_array | None = None,
+    negligible: float = _NEGLIGIBLE,
 ) -> Stage:
     """One iteration. `given` holds counts of word pairs that are added to the expected ones."""
     totals: Counts = {}
-    links = LinkCounts(model.lexicon)
+    links = LinkCounts(model.lexicon.dictionary.shape)
     if given is not None and not run.ranks.rank:
         links.add(given)
 
     def expect(batch: Batch, device: str | None) -> tuple[tuple[np.ndarray, np.ndarray], Counts]:
         link_counts, _, counts = model.expect(batch, device)
-        return word_pairs.worth_adding(batch.slots, link_counts, model.negligible), counts
+        return worth_adding(batch.slots, link_counts, negligible), counts
 
     done = 0
     with closing(over_batches(model.lexicon, shards, expect, run)) as results:
@@ -76,7 +82,7 @@ def iterate(
             done += batch.size
             run.progress(name, done, shards.pairs)
     totals = run.ranks.totals(totals | {"links": links.total()})
-    return model.maximise(model.lexicon.reestimated(totals.pop("links"), run.threads), totals)
+    return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
 
 
 def train(
@@ -93,6 +99,8 @@ def train(
     """
     stages = schedule(settings)
     checkpoints = checkpoints or Checkpoints()
+    large = settings.large if guidance.is_large else None
+    negligible = large.negligible if large else _NEGLIGIBLE
     inherited = Counts()
     kept = run.ranks.gather({} if run.ranks.rank else checkpoints.recall("em") or {})[0]
     any_pairs = run.ranks.total(shards.pairs)
@@ -110,15 +118,15 @@ def train(
         if guidance.rules and model.takes_rules and not done:
             model = model.with_rules(guidance.rules)
         is_last = number == len(stages) - 1
+        starts_another = number == 0 and not is_last
+        if starts_another and large:
+            iterations = max(iterations - large.fewer, min(iterations, 1))
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
-            sample = None
-            if not is_last and number == 0:
-                sample = guidance.start()
-            elif iteration <= iterations - settings.hmm.whole:
-                sample = guidance.early()
-            trained = iterate(model, sample or shards, run, step, guidance.given)
-            if guidance.error is not None and is_last and sample is None:
+            share = large.first if large and 1 == iteration < iterations else 1.0
+            sample = guidance.sample(share) if starts_another else None
+            trained = iterate(model, sample or shards, run, step, guidance.given, negligible)
+            if guidance.error is not None and is_last:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
                 if error > least:

@@ -19,61 +19,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch.formats.archive import expect
-from itg_torch.models import word_pairs
+from itg_torch.models import link_counts, word_pairs
 from itg_torch.models.settings import LexiconSettings
-from itg_torch.models.shards import Shard, Slots
+from itg_torch.models.shards import Shard
 from itg_torch.models.vocabulary import Vocabulary, Words
-from itg_torch.runtime.threads import map_all
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
-_ENTRIES = ("data", "indices")
-
-
-class LinkCounts:
-    """Adds up the shards' counts, in a matrix by words of count + i * sum of squares.
-
-    As one complex number, the two stay together through every sparse sum and product. Matrices of
-    like size are added first, so that many shards do not each cost a copy of the total.
-    """
-
-    def __init__(self, lexicon: "Lexicon") -> None:
-        self._shape = lexicon.dictionary.shape
-        self._sums: list[csr_array] = []  # from the largest
-        self._shard: tuple[Slots, np.ndarray] | None = None  # with its (slots, 2) sums
-
-    def add(self, matrix: csr_array) -> None:
-        while self._sums and self._sums[-1].nnz <= 2 * matrix.nnz:
-            matrix = self._sums.pop() + matrix
-        self._sums.append(matrix)
-
-    def add_cells(self, slots: Slots, places: np.ndarray, counts: np.ndarray) -> None:
-        """Expected counts at some of a training shard's slots. Shards come one after another."""
-        if self._shard is None or self._shard[0] is not slots:
-            self._end_shard()
-            self._shard = slots, np.zeros((len(slots.partners), 2))
-        word_pairs.add_counts(places, counts, self._shard[1])
-
-    def _end_shard(self) -> None:
-        if self._shard is not None:
-            slots, sums = self._shard
-            self._shard = None
-            self.add(_matrix(word_pairs.counted(slots.starts, slots.partners, sums), self._shape))
-
-    def total(self) -> csr_array:
-        """This leaves none behind."""
-        self._end_shard()
-        matrix = self._sums.pop() if self._sums else csr_array(self._shape, dtype=np.complex64)
-        while self._sums:
-            matrix = self._sums.pop() + matrix
-        return matrix
-
-
-def _matrix(parts: word_pairs.Sparse, shape: tuple[int, int]) -> csr_array:
-    """With 32-bit indices, unless it is too large for them."""
-    values, columns, rows = parts
-    kind = np.int32 if len(values) < 2**31 else np.int64
-    return csr_array((values, np.asarray(columns, kind), np.asarray(rows, kind)), shape)
 
 
 @dataclass(frozen=True)
@@ -92,33 +44,18 @@ class Lexicon:
         dictionary = csr_array((len(source.words), len(target.words)), dtype=np.float32)
         return cls(settings, vocabularies, counts, linked, dictionary)
 
-    def reestimated(self, links: csr_array, threads: int = 1) -> "Lexicon":
-        """The M-step, from the total of `LinkCounts`."""
+    def reestimated(self, links: csr_array) -> "Lexicon":
+        """The M-step, from the total of `models.link_counts.LinkCounts`."""
         source, target = self.vocabularies
         parts = links.data, links.indices, links.indptr
-        linked, kept = word_pairs.prune(parts, len(target.words), self.settings.prune)
-        words = np.arange(len(source.words), dtype=np.int32)
-
-        def level(column: int) -> csr_array:
-            members = np.ones(len(words), np.complex64), (source.units[:, column], words)
-            by_unit = kept[0], target.units[kept[1], column], kept[2]
-            summed = csr_array(members, (self.counts.shape[0], len(words))) @ csr_array(
-                by_unit, (len(words), self.counts.shape[1])
-            )
-            count, squares = summed.data.real, summed.data.imag
-            discounted = np.maximum(count - self.settings.leave_out * squares / count, 0)
-            return csr_array((discounted, summed.indices, summed.indptr), summed.shape)
-
-        levels = map_all(level, range(len(source.levels)), threads)
-        # Each level has its own run of rows.
-        rows = np.array(np.sum([matrix.indptr for matrix in levels], 0, np.int64))
-        data, columns = (
-            np.concatenate([getattr(matrix, k) for matrix in levels]) for k in _ENTRIES
+        linked, kept = link_counts.prune(parts, len(target.words), self.settings.prune)
+        del links, parts  # for a large corpus, this is the peak of memory
+        table = link_counts.by_unit(
+            kept, source.units, target.units, self.counts.shape, self.settings.leave_out
         )
-        table = _matrix((data, columns, rows), self.counts.shape)
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
-        dictionary = _matrix(entries, links.shape).sorted_indices()
+        dictionary = link_counts.as_matrix(entries, self.dictionary.shape).sorted_indices()
         return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
 
     @cached_property

@@ -42,8 +42,13 @@ class HmmSettings(Section):
     backoff: Count
     flatten: Probability
     threshold: Probability
-    sample: Annotated[int, Field(ge=1)] = 25_000  # models of format version 1 lack these two
-    whole: Annotated[int, Field(ge=1, le=1000)] = 2
+
+
+class LargeSettings(Section):
+    pairs: Annotated[int, Field(ge=1)] = 50_000
+    fewer: Iterations = 1
+    first: Annotated[float, Field(gt=0, le=1)] = 0.33
+    negligible: Annotated[float, Field(ge=0, le=0.01)] = 1e-5
 
 
 class SitgSettings(Section):
@@ -152,3 +157,4 @@ class Settings(Section):
     encoder: EncoderSettings | None = None
     tuning: TuningSettings | None = None
     descent: DescentSettings | None = None
+    large: LargeSettings = Field(default_factory=LargeSettings)

@@ -19,7 +19,7 @@ from itg_torch.models import word_pairs
 from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.vocabulary import Words
 from itg_torch.runtime.errors import InputError
-from itg_torch.runtime.scratch import Kept, Scratch
+from itg_torch.runtime.scratch import Kept, Scratch, Waiting
 
 SHARD_CELLS = 1 << 23
 BATCH_CELLS = 1 << 18
@@ -132,9 +132,9 @@ class Slots(NamedTuple):
     """Some pairs' distinct word pairs, numbered as `models.word_pairs` describes."""
 
     starts: np.ndarray  # by source word
-    of_cell: np.ndarray
     partners: np.ndarray  # by slot
     similarity: np.ndarray  # by slot, of the spellings
+    of_cell: np.ndarray | Waiting
 
     @classmethod
     def of(cls, sides: Sides) -> "Slots":
@@ -153,7 +153,7 @@ class Slots(NamedTuple):
         word_pairs.compare_spellings(
             starts, partners, *spellings, word_pairs.SIMILARITIES, similarity
         )
-        return cls(starts, of_cell, partners, similarity)
+        return cls(starts, partners, similarity, of_cell)
 
 
 class Shard(NamedTuple):
@@ -196,11 +196,16 @@ class Shards:
 
     def _slots(self, sides: Sides, first: int) -> Slots:
         if first in self._kept:
-            return Slots(*map(self._scratch.fetch, self._kept[first]))
+            starts, partners, similarity = map(self._scratch.fetch, self._kept[first][:-1])
+            return Slots(
+                starts, partners, similarity, Waiting(self._scratch, self._kept[first][-1])
+            )
         slots = Slots.of(sides)
-        if self._keeps and self._scratch.can_spare(sum(array.nbytes for array in slots)):
+        arrays = list(map(np.asarray, slots))
+        if self._keeps and self._scratch.can_spare(sum(array.nbytes for array in arrays)):
             try:
-                self._kept[first] = list(map(self._scratch.keep, slots))
+                self._kept[first] = list(map(self._scratch.keep, arrays))
+                return slots._replace(of_cell=Waiting(self._scratch, self._kept[first][-1]))
             except InputError:  # no room after all
                 self._keeps = False
                 self._kept.clear()

@@ -81,8 +81,7 @@ class Stage(ABC):
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
     takes_encoder: ClassVar[bool] = False  # its lexicon's scores can be joined with one
     needs_gold: ClassVar[bool] = False  # see `fitted`
-    starts_on_sample: ClassVar[bool] = False  # it obeys `hmm.sample`
-    negligible: ClassVar[float] = 1e-7  # a link's expected count, which the lexicon goes without
+    takes_short_cuts: ClassVar[bool] = False  # it obeys the settings under `large`
 
     settings: Settings
     lexicon: Lexicon

@@ -13,12 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from itg_torch.jit.decorators import kernel
-from itg_torch.jit.simd import I32, I64
+from itg_torch.jit.simd import I32, I64, prefetch_row
 
 MAX_LETTERS = 31  # of a spelling; the column after them holds its length
 FORWARD, BACKWARD = range(2)  # the columns of ratios
-_SUM, _SQUARES = range(2)  # of a slot's expected counts
 _FIRST_CELL, _FIRST_TOKEN, _LENGTH = range(3)  # of a row of a link matrix
+_SLOTS_AHEAD, _CELLS_AHEAD = 12, 96  # how early a row is fetched
 Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]  # a CSR matrix's values, columns and row starts
 
 
@@ -182,6 +182,7 @@ def score_slots(
                     row[columns[entry]] = values[entry]
                 in_row[level] = new
         for slot in range(np.uint64(starts[word]), np.uint64(starts[word + 1])):
+            prefetch_row(target, partners, np.int64(slot) + _SLOTS_AHEAD)
             partner = np.uint32(partners[slot])
             forward = backward = np.float32(1) + boost * np.float32(similarity[slot])
             for level in range(levels):
@@ -198,69 +199,7 @@ def gather(ratios: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """(2, cells). In a loop of its own, many of these cache misses can be under way at once."""
     out = np.empty((2, len(slots)), np.float32)
     for cell in range(len(slots)):
+        prefetch_row(ratios, slots, cell + _CELLS_AHEAD)
         slot = np.uint32(slots[cell])
         out[FORWARD, cell], out[BACKWARD, cell] = ratios[slot, FORWARD], ratios[slot, BACKWARD]
     return out
-
-
-@kernel
-def worth_adding(
-    slots: np.ndarray, link_counts: np.ndarray, negligible: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slots and the expected counts of the cells where those are not negligible."""
-    kept = np.empty(len(slots), np.uint32)
-    values = np.empty(len(slots), np.float32)
-    count = 0
-    for cell in range(len(slots)):
-        kept[np.uint64(count)], values[np.uint64(count)] = slots[cell], link_counts[cell]
-        count += link_counts[cell] > negligible
-    return kept[:count], values[:count]
-
-
-@kernel
-def add_counts(slots: np.ndarray, link_counts: np.ndarray, sums: np.ndarray) -> None:
-    """Add each cell's expected count, and its square, to (slots, 2) sums."""
-    for cell in range(len(slots)):
-        slot = slots[cell]
-        value = np.float64(link_counts[cell])
-        sums[slot, _SUM] += value
-        sums[slot, _SQUARES] += value * value
-
-
-@kernel
-def counted(starts: np.ndarray, partners: np.ndarray, sums: np.ndarray) -> Sparse:
-    """A matrix of each slot's two sums, as one complex number, if they are not 0."""
-    values = np.empty(len(partners), np.complex64)
-    columns = np.empty(len(partners), np.int32)
-    rows = np.zeros(len(starts), np.int64)
-    count = 0
-    for word in range(len(starts) - 1):
-        for slot in range(starts[word], starts[word + 1]):
-            values[count] = complex(sums[slot, _SUM], sums[slot, _SQUARES])
-            columns[count] = partners[slot]
-            count += sums[slot, _SUM] > 0
-        rows[word + 1] = count
-    return values[:count], columns[:count], rows
-
-
-@kernel
-def prune(
-    links: Sparse, targets: int, share: float
-) -> tuple[tuple[np.ndarray, np.ndarray], Sparse]:
-    """Each word's total count, and the word pairs with at least a share of either word's."""
-    values, columns, rows = links
-    by_row, by_column = np.zeros(len(rows) - 1), np.zeros(targets)
-    for word in range(len(by_row)):
-        for entry in range(rows[word], rows[word + 1]):
-            by_row[word] += values[entry].real
-            by_column[columns[entry]] += values[entry].real
-    kept = np.empty_like(values)
-    partners = np.empty_like(columns)
-    starts = np.zeros_like(rows)
-    count = 0
-    for word in range(len(by_row)):
-        for entry in range(rows[word], rows[word + 1]):
-            kept[count], partners[count] = values[entry], columns[entry]
-            count += values[entry].real >= share * min(by_row[word], by_column[columns[entry]])
-        starts[word + 1] = count
-    return (by_row, by_column), (kept[:count], partners[:count], starts)

@@ -42,9 +42,7 @@ def checked_pairs(pairs: Iterable[Pair], tokenize: bool) -> Iterator[tuple[Sente
         yield result
 
 
-def token_pairs(
-    pairs: Iterable[Pair], tokenize: bool
-) -> Iterator[Tokens]:
+def token_pairs(pairs: Iterable[Pair], tokenize: bool) -> Iterator[Tokens]:
     """Cut strings into tokens. Lists of tokens stay as they are."""
     for source, target in checked_pairs(pairs, tokenize):
         yield tokens.as_tokens(source), tokens.as_tokens(target)

@@ -8,10 +8,8 @@ from itg_torch.formats.parts import Corpus, in_pieces
 from itg_torch.models.encoder.record import Record
 from itg_torch.models.settings import Settings
 
-# Checkpoints of format version 1 lack these. EM uses none but the HMM's, which count if changed.
-_SAMPLING = {"sample", "whole"}
-_NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent"], True) | {
-    "hmm": _SAMPLING,
+# Checkpoints of format version 1 lack these. EM uses only `large`, which counts if changed.
+_NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent", "large"], True) | {
     "sitg": {"diagonal"},
     "attachment": {"similarity"},
     "scorer": {"batch", "corrects", "doubt"},
@@ -26,8 +24,8 @@ def facts(
     values["scorer"]["patience"] = _FORMER_PATIENCE
     yield from (__version__, values, hinted)
     yield from (*in_pieces(folded, 0), *in_pieces(folded, 1))
-    if sampling := settings.hmm.model_dump(include=_SAMPLING, exclude_defaults=True):
-        yield sampling
+    if changed := settings.large.model_dump(exclude_defaults=True):
+        yield changed
     if record is not None:
         yield from (record.state(), str(settings.encoder))
         yield from (*in_pieces(corpus, 0), *in_pieces(corpus, 1))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -103,8 +103,9 @@ class Training:
                 (result.links for result in results), (links for _, links in dev)
             ).aer
 
-        @cache
-        def sample(pairs: int) -> Shards | None:
+        @lru_cache(1)
+        def sample(share: float) -> Shards | None:
+            pairs = round(share * min(settings.ibm1.sample, size))
             if pairs >= size:
                 return None
             some = corpora.sample_of(self.corpus, folded, pairs, run.ranks)
@@ -117,21 +118,16 @@ class Training:
             from itg_torch.pipeline import encoding  # and with it torch
 
             plain = _changed(settings, {"model": "hmm"})
-            shards = sample(settings.ibm1.sample) or self.shards
+            shards = sample(1.0) or self.shards
             statistics = em.train(plain, lexicon, shards, run, em.Guidance(given))
             assert isinstance(statistics, Hmm)
             if found := encoding.fitted(name, encoder, statistics, whole(self.corpus), run):
                 record, self._similarities = found
                 self.shards = Shards(folded, self.shards.words, self._similarities, keep=True)
 
-        # A sample has no encoder's similarities.
-        is_large = size >= 2 * settings.hmm.sample
-        hurries = model_of(settings).starts_on_sample and is_large and record is None
-        early = settings.hmm.sample if hurries else size
-        start = partial(sample, min(early, settings.ibm1.sample))
-        guidance = em.Guidance(
-            given, hints.rules, error if dev else None, start, partial(sample, early)
-        )
+        is_large = size >= settings.large.pairs and model_of(settings).takes_short_cuts
+        is_large = is_large and record is None  # a sample has no encoder's similarities
+        guidance = em.Guidance(given, hints.rules, error if dev else None, sample, is_large)
         hinted = translations, str(hints.rules), [sorted(map(sorted, links)) for _, links in dev]
         facts = resuming.facts(settings, hinted, self.corpus, folded, record)
         of_rank = Checkpoints(checkpoints, facts)

@@ -30,8 +30,24 @@ def _checksum(arrays: Mapping[str, np.ndarray], values: Any) -> int:
     return checksum
 
 
-def pack(kind: str, contents: Mapping[str, Any]) -> bytes:
-    """The same contents give the same bytes."""
+def _laid_out(arrays: Mapping[str, np.ndarray]) -> list[Any]:
+    """The bytes of a safetensors file, in pieces. The library would copy every array twice."""
+    header, pieces = {}, []
+    end = 0
+    for name in sorted(arrays, key=lambda name: (-arrays[name].itemsize, name)):
+        array = arrays[name]
+        dtype = "BOOL" if array.dtype == bool else f"{array.dtype.kind.upper()}{8 * array.itemsize}"
+        offsets = end, end + array.nbytes
+        header[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": offsets}
+        little_endian = array.astype(array.dtype.newbyteorder("<"), copy=False)
+        pieces.append(little_endian.reshape(-1).view(np.uint8).data)
+        end += array.nbytes
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    return [len(text).to_bytes(8, "little"), text, *pieces]
+
+
+def _arrays(kind: str, contents: Mapping[str, Any]) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     shapes, values = {}, {}
     for name, value in contents.items():
@@ -48,14 +64,19 @@ def pack(kind: str, contents: Mapping[str, Any]) -> bytes:
     description = {"kind": kind, "version": FORMAT_VERSION, "sparse": shapes, "values": values}
     description["checksum"] = _checksum(arrays, values)
     arrays[_DESCRIPTION] = np.frombuffer(json.dumps(description).encode(), np.uint8)
-    return safetensors.numpy.save(arrays)
+    return arrays
+
+
+def pack(kind: str, contents: Mapping[str, Any]) -> bytes:
+    """The same contents give the same bytes."""
+    return b"".join(_laid_out(_arrays(kind, contents)))
 
 
 def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     """Write atomically."""
-    data = pack(kind, contents)
+    pieces = _laid_out(_arrays(kind, contents))
     with write_atomically(path, compress=False) as file:
-        file.write(data)
+        file.writelines(pieces)
 
 
 def _contents(arrays: dict[str, Any], kind: str, name: str) -> dict[str, Any]:

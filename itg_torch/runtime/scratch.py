@@ -10,13 +10,14 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from itg_torch.runtime.errors import InputError
 
-IN_MEMORY = 1 << 25  # bytes
+IN_MEMORY = 1 << 23  # bytes
 _SHARE_OF_DISK = 0.25  # that what could be made again may take
 
 
@@ -82,6 +83,19 @@ class Scratch:
         except OSError:
             return False
         return self._size + size <= _SHARE_OF_DISK * (self._size + free)
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """A kept vector, of which a slice is read when it is asked for."""
+
+    scratch: Scratch
+    kept: Kept
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        start, stop, _ = part.indices(self.kept.shape[0])
+        place = self.kept.place + start * self.kept.dtype.itemsize
+        return self.scratch.read(place, np.empty(stop - start, self.kept.dtype))
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

@@ -37,8 +37,8 @@ def test_slots_number_each_word_pair_once():
     source, target = (
         side.tokens[t] for side, t in zip(batch.sides, batch.tokens_by_cell(), strict=True)
     )
-    assert (np.searchsorted(slots.starts, slots.of_cell, "right") - 1 == source).all()
-    assert (slots.partners[slots.of_cell] == target).all()
+    assert (np.searchsorted(slots.starts, slots.of_cell[:], "right") - 1 == source).all()
+    assert (slots.partners[slots.of_cell[:]] == target).all()
     assert len(slots.partners) == len(set(zip(source, target, strict=True)))
 
 

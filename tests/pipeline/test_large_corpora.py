@@ -96,14 +96,13 @@ def test_a_failed_allocation_is_one_message_and_leaves_the_checkpoint(itg, tmp_p
 @pytest.mark.parametrize(
     ("config", "sizes"),
     [
-        ({"hmm": {"sample": 100, "iterations": 4, "whole": 2}}, [100] * 5 + [400] * 2),
-        ({"hmm": {"sample": 100, "iterations": 2, "whole": 5}}, [100] * 3 + [400] * 2),
-        ({"hmm": {"sample": 201, "iterations": 4}}, [400] * 7),
-        (
-            {"hmm": {"sample": 100, "iterations": 3, "whole": 1}, "ibm1": {"sample": 50}},
-            [50] * 3 + [100] * 2 + [400],
-        ),
-        ({"model": "ibm1", "hmm": {"sample": 100}, "ibm1": {"sample": 50}}, [400] * 3),
+        ({"large": {"pairs": 401}}, [400] * 7),
+        ({"large": {"pairs": 400, "first": 0.25}}, [100] + [400] * 5),
+        ({"large": {"pairs": 400, "fewer": 0, "first": 0.5}}, [200] + [400] * 6),
+        ({"large": {"pairs": 400, "fewer": 9}}, [400] * 5),
+        ({"large": {"pairs": 1, "first": 0.5}, "ibm1": {"sample": 200}}, [100, 200] + [400] * 4),
+        ({"ibm1": {"sample": 200}}, [200] * 3 + [400] * 4),
+        ({"model": "ibm1", "large": {"pairs": 1}, "ibm1": {"sample": 50}}, [400] * 3),
     ],
 )
 def test_early_iterations_see_a_sample(on_disk, config, sizes):

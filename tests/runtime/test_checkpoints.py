@@ -52,7 +52,7 @@ def test_checkpoints_of_format_version_1_are_recognised(brackets, digest, tmp_pa
         ("a House .", "una casa ."),
         ("the dog", "el perro"),
     ]
-    for config, is_same in (None, True), ({"hmm": {"sample": 1}}, False):
+    for config, is_same in (None, True), ({"large": {"pairs": 1}}, False):
         Aligner.train(text, config, source_brackets=brackets, steps=tmp_path)
         with packing.reading(tmp_path / "em.step", "step") as contents:
             assert contents["digest"].startswith(digest) == is_same
