@@ -1,7 +1,8 @@
 """Vectors of sixteen float32 for kernels, read from and written to the rows of arrays."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from itg_torch.jit.decorators import helper
-from itg_torch.jit.simd import I64, VECTOR_BYTES, Emitter, Value
+from itg_torch.jit.simd import I32, I64, VECTOR_BYTES, Emitter, Value
 
 LANES = 16
 
@@ -29,20 +30,24 @@ class _VectorModel(models.PrimitiveModel):
 _VECTOR = _VectorType("float32x16")
 
 
-def _emit(body: Callable[..., Value], rows: int = 1) -> Callable[..., Value]:
-    """Give `body` an emitter, and an address in place of each array and first row."""
+def _address(context: Any, builder: Any, kind: Any, array: Value, row: Value) -> Value:
+    array = context.make_array(kind)(context, builder, array)
+    index = builder.mul(row, I64(LANES))
+    if context.enable_boundscheck:
+        for lane in (index, builder.add(index, I64(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, lane, array.nitems)
+    return builder.ptrtoint(builder.gep(array.data, [index]), I64)
+
+
+def _emit(body: Callable[..., Value]) -> Callable[..., Value]:
+    """Give `body` an emitter, and an address in place of each array and row."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
         operands = []
         rest = iter(zip(signature.args, values, strict=True))
         for kind, value in rest:
             if isinstance(kind, types.Array):
-                array = context.make_array(kind)(context, builder, value)
-                index = builder.mul(next(rest)[1], I64(LANES))
-                if context.enable_boundscheck:
-                    for lane in (index, builder.add(index, I64(rows * LANES - 1))):
-                        cgutils.do_boundscheck(context, builder, lane, array.nitems)
-                value = builder.ptrtoint(builder.gep(array.data, [index]), I64)
+                value = _address(context, builder, kind, value, next(rest)[1])
             operands.append(value)
         return body(Emitter(builder, 32), *operands)
 
@@ -59,17 +64,77 @@ def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _VECTOR), _emit(lambda ops, at, x: ops.store(x, at))
 
 
+def _emit_masked(body: Callable[..., Value]) -> Callable[..., Value]:
+    """Give `body` an emitter, an address in place of an array and an index, and a count."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        index, count, *rest = values[1:]
+        count = builder.select(builder.icmp_signed("<", count, I64(LANES)), count, I64(LANES))
+        if context.enable_boundscheck:
+            with builder.if_then(builder.icmp_signed(">", count, I64(0))):
+                for lane in (index, builder.add(index, builder.sub(count, I64(1)))):
+                    cgutils.do_boundscheck(context, builder, lane, array.nitems)
+        ops = Emitter(builder, 32)
+        address = builder.ptrtoint(builder.gep(array.data, [index]), I64)
+        return body(ops, address, count, *rest)
+
+    return emit
+
+
 @intrinsic
-def transpose(typing: Any, array: Any, row: Any) -> Any:
-    """Sixteen vectors that follow one another, in place."""
+def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """From any place in a flat array. The first `count` lanes alone are read. The others are 0."""
+    return _VECTOR(array, types.intp, types.intp), _emit_masked(Emitter.load_where)
 
-    def body(ops: Emitter, address: Value) -> None:
-        offsets = range(0, LANES * VECTOR_BYTES, VECTOR_BYTES)
-        rows = ops.transpose([ops.load(address, offset) for offset in offsets])
-        for offset, row in zip(offsets, rows, strict=True):
-            ops.store(row, address, offset)
 
-    return types.void(array, types.intp), _emit(body, LANES)
+@intrinsic
+def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """A whole vector is stored with no mask, which on some processors is ten times as fast."""
+
+    def body(ops: Emitter, address: Value, count: Value, vector: Value) -> None:
+        with ops.builder.if_else(ops.builder.icmp_signed("==", count, I64(LANES))) as (whole, part):
+            with whole:
+                ops.store(vector, address)
+            with part:
+                ops.store_where(address, count, vector)
+
+    return types.void(array, types.intp, types.intp, _VECTOR), _emit_masked(body)
+
+
+def _transpose_block(ops: Emitter, rows: Sequence[Value], left: int) -> list[Value]:
+    """Four columns of eight rows, by shuffles that every vector unit does in one step."""
+
+    def shuffle(a: Value, b: Value, lanes: Sequence[int]) -> Value:
+        return ops.builder.shuffle_vector(a, b, ir.VectorType(I32, 8)(list(lanes)))
+
+    four = ir.VectorType(ops.scalar, 4)
+    parts = [ops.builder.load(ops.pointer(row, 4 * left, four), align=4) for row in rows]
+    a, b, c, d = (shuffle(parts[k], parts[k + 4], range(8)) for k in range(4))
+    columns = []
+    for singles in ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]):
+        for doubles in ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]):
+            columns.append(shuffle(shuffle(a, b, singles), shuffle(c, d, singles), doubles))
+    return columns
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, target: Any) -> Any:
+    """From sixteen rows to sixteen others. Each side is (array, first row, step between rows)."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        sides = []
+        for kind, value in zip(signature.args, values, strict=True):
+            array, first, step = cgutils.unpack_tuple(builder, value)
+            rows = (builder.add(first, builder.mul(step, I64(k))) for k in range(LANES))
+            sides.append([_address(context, builder, kind[0], array, row) for row in rows])
+        ops = Emitter(builder, 32)
+        for top, left in product((0, 8), range(0, LANES, 4)):
+            for k, column in enumerate(_transpose_block(ops, sides[0][top : top + 8], left)):
+                ops.store(column, sides[1][left + k], 4 * top)
+
+    kinds = (types.Tuple([side[0], types.intp, types.intp]) for side in (source, target))
+    return types.void(*kinds), emit
 
 
 @intrinsic

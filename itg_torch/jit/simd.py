@@ -45,6 +45,31 @@ class Emitter:
     def store(self, value: Value, address: Value, offset: int = 0) -> None:
         self.builder.store(value, self.pointer(address, offset, value.type), align=4)
 
+    def _first_lanes(self, count: Value) -> Value:
+        """A mask."""
+        kind = ir.VectorType(I32, self.lanes)
+        first = self.builder.insert_element(
+            kind(ir.Undefined), self.builder.trunc(count, I32), I32(0)
+        )
+        counts = self.shuffle(first, first, [0] * self.lanes)
+        return self.builder.icmp_signed("<", kind(list(range(self.lanes))), counts)
+
+    def _masked(self, name: str, result: ir.Type, *arguments: Value) -> Value:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        name = f"llvm.masked.{name}.v{self.lanes}f{self.bits}.p0"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, arguments)
+
+    def load_where(self, address: Value, count: Value) -> Value:
+        pointer = self.pointer(address, 0, self.vector)
+        return self._masked(
+            "load", self.vector, pointer, I32(4), self._first_lanes(count), self.constant(0.0)
+        )
+
+    def store_where(self, address: Value, count: Value, value: Value) -> None:
+        pointer = self.pointer(address, 0, self.vector)
+        self._masked("store", ir.VoidType(), value, pointer, I32(4), self._first_lanes(count))
+
     def prefetch(self, address: Value, offset: int) -> None:
         """Ask for a line in the second-level cache. Any address is safe."""
         pointer = self.pointer(address, offset, ir.IntType(8))

@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from itg_torch.jit.decorators import borrowing, helper, int64, kernel
-from itg_torch.jit.floats import LANES, load, spread, store, transpose, vectors
+from itg_torch.jit.floats import (
+    LANES,
+    load,
+    load_some,
+    spread,
+    store,
+    store_some,
+    transpose,
+    vectors,
+)
 from itg_torch.jit.simd import flush_denormals, restore_denormals
 from itg_torch.models.directional_kernel import Direction
 from itg_torch.models.trellis import AHEAD, BACK, Group, Trellis, backward, forward, trellis
@@ -21,6 +30,7 @@ START, END = -2, -1  # the rows of jumps into the sentence and out of it
 
 _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
+_FIRST, _STOP, _COLUMNS = range(3)  # of a pair's cells in the batch
 
 
 class Jumps(NamedTuple):
@@ -42,11 +52,16 @@ class Classes(NamedTuple):
 def _group(batch: Direction, pairs: np.ndarray) -> Group:
     n = m = 0
     least_n = batch.given[-1]
-    for pair in pairs:
+    places = np.zeros((LANES, 3), np.int64)
+    target = batch.given if batch.backward else batch.generated
+    for lane, pair in enumerate(pairs):
+        places[lane, _FIRST] = batch.cells[pair]
+        places[lane, _STOP] = batch.cells[pair + 1]
+        places[lane, _COLUMNS] = target[pair + 1] - target[pair]
         n = max(n, batch.given[pair + 1] - batch.given[pair])
         m = max(m, batch.generated[pair + 1] - batch.generated[pair])
         least_n = min(least_n, batch.given[pair + 1] - batch.given[pair])
-    return Group(pairs, n, m, least_n)
+    return Group(pairs, places, n, m, least_n)
 
 
 @borrowing
@@ -57,23 +72,29 @@ def _fill(array: np.ndarray, rows: int, value: float) -> None:
 
 @borrowing
 def _copy_cells(
-    batch: Direction, group: Group, by_cell: np.ndarray, grid: np.ndarray, inward: bool
+    batch: Direction, group: Group, by_cell: np.ndarray, work: Trellis, inward: bool
 ) -> None:
-    """Between a batch's cells and a group's, by source word, as its rows fit the nearest cache."""
-    source, target = (batch.generated, batch.given) if batch.backward else batch[1:3]
-    by_source, by_target = (group.n, 1) if batch.backward else (1, group.n)
-    for i in range(group.m if batch.backward else group.n):
-        for lane, pair in enumerate(group.pairs):
-            if i >= source[pair + 1] - source[pair]:
-                continue
-            m = target[pair + 1] - target[pair]
-            first = batch.cells[pair] + i * m
-            for j in range(m):
-                row, cell = np.uint64(i * by_source + j * by_target), np.uint64(first + j)
+    """Between a batch's cells and `emit`, by tiles of each pair's next sixteen in a source row.
+
+    What runs past the end of a row is put right when the next row has its turn.
+    """
+    tile, places = work.sums, group.places
+    rows, columns = (group.m, group.n) if batch.backward else (group.n, group.m)
+    by_row, by_column = (group.n, 1) if batch.backward else (1, group.n)
+    for i in range(rows):
+        for j in range(0, columns, LANES):
+            in_grid = work.cells.emit, i * by_row + j * by_column, by_column
+            if not inward:
+                transpose(in_grid, (tile, 0, 1))
+            for lane in range(LANES):
+                first, m, stop = places[lane, _FIRST], places[lane, _COLUMNS], places[lane, _STOP]
+                cell = first + i * m + j
                 if inward:
-                    grid[row, lane] = by_cell[cell]
-                else:
-                    by_cell[cell] = grid[row, lane]
+                    store(tile, lane, load_some(by_cell, cell, min(m - j, stop - cell)))
+                elif j < m and cell < stop:
+                    store_some(by_cell, cell, stop - cell, load(tile, lane))
+            if inward:
+                transpose((tile, 0, 1), in_grid)
 
 
 @borrowing
@@ -89,7 +110,6 @@ def _start(
     _fill(generated.null, group.m, 1.0)
     _fill(generated.far, group.m, 1.0)
     _fill(work.taps, LANES * group.m, 0.0)
-    _fill(work.cells.emit, group.n * group.m, 0.0)
     for array in (work.length, given.exists, given.state):
         store(array, 0, spread(1))
     for lane, pair in enumerate(group.pairs):
@@ -111,7 +131,9 @@ def _start(
             generated.far[j, lane] = jumps.jump[kind, FAR]
             store(work.taps, j * LANES + lane, load(near, kind))
     for j in range(group.m):
-        transpose(work.taps, j * LANES)
+        for lane in range(LANES):
+            store(work.sums, lane, load(work.taps, j * LANES + lane))
+        transpose((work.sums, 0, 1), (work.taps, j * LANES, 1))
 
 
 @borrowing
@@ -192,13 +214,13 @@ def _groups(
     for first in range(0, len(order), LANES):
         group = _group(batch, order[first : first + LANES])
         _start(batch, jumps, near[0], classes, group, work)
-        _copy_cells(batch, group, batch.ratios, work.cells.emit, np.bool_(True))
+        _copy_cells(batch, group, batch.ratios, work, np.bool_(True))
         forward(work, group, counting)
         _end(batch, jumps, group, work, log_ratio, counts)
         backward(work, group, counting)
         if counting:
             _count(batch, classes, group, work, near[1], counts)
-        _copy_cells(batch, group, posterior, work.cells.emit, np.bool_(False))
+        _copy_cells(batch, group, posterior, work, np.bool_(False))
     for kind in range(len(jumps.jump)):
         for d in range(LANES):
             counts.jump[kind, d] += near[1, kind, d]

@@ -21,6 +21,7 @@ class Group(NamedTuple):
     """Pairs, and the bounds of their lengths."""
 
     pairs: np.ndarray
+    places: np.ndarray  # (LANES, 3) where their cells are in the batch
     n: int  # given words
     m: int  # generated words
     least_n: int
@@ -73,7 +74,7 @@ class Trellis(NamedTuple):
 @helper
 def trellis(cells: int, words: int) -> Trellis:
     """With room for so many cells a pair, and so many words a side."""
-    grids = vectors(int64(4), cells)
+    grids = vectors(int64(4), cells + LANES * words)  # tiles are copied whole
     a = vectors(int64(7), words)
     b = vectors(int64(8), words + 2 * AHEAD)
     c = vectors(int64(3), int64(LANES))
@@ -212,7 +213,7 @@ def backward(work: Trellis, group: Group, counting: bool) -> None:
             for d in range(LANES):
                 count = load(sums, d) * (load(taps, j * LANES + d) + far)
                 count = count + stayed if d == BACK else count
-                store(taps, j * LANES + d, count)
+                store(sums, d, count)
                 links = links - count
             store(generated.far_jumps, j, links)
-            transpose(taps, j * LANES)
+            transpose((sums, 0, 1), (taps, j * LANES, 1))
