@@ -85,7 +85,8 @@ class _Entries:
     def save(self, key: Any, compiled: Any) -> None:
         draft = self._folder / f"{self._current}{secrets.token_hex(8)}.tmp"
         try:
-            draft.write_bytes(serialize.dumps(compiled))
+            # The last field has the helpers' environments, which would import much of Numba.
+            draft.write_bytes(serialize.dumps((*compiled[:-1], ())))
             os.replace(draft, self._path(key))
         finally:
             draft.unlink(missing_ok=True)

@@ -11,18 +11,25 @@ from numba.core import event
 
 from itg_torch.jit.boxing import without_python
 from itg_torch.jit.cache import KernelCache
+from itg_torch.jit.linking import kernels_alone
 
 int64: Any = np.int64  # the cast that gives Numba one integer type, and that counts as an int
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
     """Compile an entry point on first use, and cache it on disk if any folder is writable."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._compiler.compile = without_python()(dispatcher._compiler.compile)
+    dispatcher = numba.njit(_nrt=allocates, **_OPTIONS)(function)
+    for context in (without_python, kernels_alone):
+        dispatcher._compiler.compile = context()(dispatcher._compiler.compile)
     with suppress(RuntimeError):
         dispatcher._cache = KernelCache(function)
     return dispatcher
+
+
+def borrowing_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that makes and returns no array. Counting no references, it compiles faster."""
+    return kernel(function, allocates=False)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,18 +1,18 @@
-"""Vectors of sixteen float32 for kernels, read from and written to the rows of arrays."""
+"""Vectors of sixteen float32 for kernels, and arrays of them."""
 
 import operator
 from collections.abc import Callable, Sequence
-from itertools import product
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import NativeValue, intrinsic, lower_builtin, models, register_model, unbox
 
-from itg_torch.jit.decorators import helper
-from itg_torch.jit.simd import I32, I64, VECTOR_BYTES, Emitter, Value
+from itg_torch.jit.simd import I32, I64, VECTOR_BYTES, Emitter, Value, aligned_bytes
 
 LANES = 16
 
@@ -21,47 +21,106 @@ class _VectorType(types.Type):
     """Numba's name for sixteen float32 in a register."""
 
 
+class _RowsType(types.Type):
+    """And for `Rows`: their address and their number."""
+
+
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.FloatType(), LANES))
 
 
+@register_model(_RowsType)
+class _RowsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.LiteralStructType([I64, I64]))
+
+
 _VECTOR = _VectorType("float32x16")
+_ROWS = _RowsType("rows of float32x16")
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Value, row: Value) -> Value:
-    array = context.make_array(kind)(context, builder, array)
-    index = builder.mul(row, I64(LANES))
+class Rows:
+    """In a kernel, `rows[i]` is a vector and `rows[i, lane]` a float. No index counts from the end.
+
+    Many of these compile much faster than as many arrays.
+    """
+
+    _numba_type_ = _ROWS
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self.address = array.ctypes.data
+        self.count = len(array)
+
+    @classmethod
+    def allocate(cls, sizes: Sequence[int]) -> list["Rows"]:
+        """Uninitialised, with each row on a vector boundary."""
+        array = aligned_bytes(sum(sizes) * VECTOR_BYTES).view(np.float32).reshape(-1, LANES)
+        return [cls(array[start:stop]) for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.array[index]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.array[index] = value
+
+
+@unbox(_RowsType)
+def _unbox(kind: Any, rows: Value, unboxing: Any) -> NativeValue:
+    fields = [unboxing.pyapi.object_getattr_string(rows, name) for name in ("address", "count")]
+    numbers = list(map(unboxing.pyapi.long_as_longlong, fields))
+    for field in fields:
+        unboxing.pyapi.decref(field)
+    return NativeValue(cgutils.make_anonymous_struct(unboxing.builder, numbers))
+
+
+def _address(context: Any, builder: Any, rows: Value, row: Value, lane: Value = None) -> Value:
+    address, count = (builder.extract_value(rows, field) for field in range(2))
     if context.enable_boundscheck:
-        for lane in (index, builder.add(index, I64(LANES - 1))):
-            cgutils.do_boundscheck(context, builder, lane, array.nitems)
-    return builder.ptrtoint(builder.gep(array.data, [index]), I64)
+        cgutils.do_boundscheck(context, builder, row, count)
+        cgutils.do_boundscheck(context, builder, lane or I64(0), I64(LANES))
+    offset = builder.add(builder.mul(row, I64(LANES)), lane or I64(0))
+    return builder.gep(builder.inttoptr(address, ir.FloatType().as_pointer()), [offset])
 
 
-def _emit(body: Callable[..., Value]) -> Callable[..., Value]:
-    """Give `body` an emitter, and an address in place of each array and row."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        operands = []
-        rest = iter(zip(signature.args, values, strict=True))
-        for kind, value in rest:
-            if isinstance(kind, types.Array):
-                value = _address(context, builder, kind, value, next(rest)[1])
-            operands.append(value)
-        return body(Emitter(builder, 32), *operands)
-
-    return emit
+def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+    """To the item that is indexed."""
+    if signature.args[1] != types.intp:
+        return _address(context, builder, values[0], *cgutils.unpack_tuple(builder, values[1]))
+    address = _address(context, builder, *values[:2])
+    return builder.bitcast(address, Emitter(builder, 32).vector.as_pointer())
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
-    return _VECTOR(array, types.intp), _emit(Emitter.load)
+def _index_and_item(index: Any) -> tuple[Any, Any]:
+    if isinstance(index, types.Integer):
+        return types.intp, _VECTOR
+    return types.UniTuple(types.intp, 2), types.float32
 
 
-@intrinsic
-def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
-    return types.void(array, types.intp, _VECTOR), _emit(lambda ops, at, x: ops.store(x, at))
+@infer_global(operator.getitem)
+class _Get(AbstractTemplate):
+    def generic(self, arguments: Any, _: Any) -> Any:
+        index, item = _index_and_item(arguments[1])
+        return item(_ROWS, index) if arguments[0] == _ROWS else None
+
+
+@infer_global(operator.setitem)
+class _Set(AbstractTemplate):
+    def generic(self, arguments: Any, _: Any) -> Any:
+        return types.none(_ROWS, *_index_and_item(arguments[1])) if arguments[0] == _ROWS else None
+
+
+@lower_builtin(operator.getitem, _RowsType, types.Any)
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+    return builder.load(_pointer(context, builder, signature, values), align=4)
+
+
+@lower_builtin(operator.setitem, _RowsType, types.Any, types.Any)
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+    builder.store(values[2], _pointer(context, builder, signature, values), align=4)
+    return context.get_dummy_value()
 
 
 def _emit_masked(body: Callable[..., Value]) -> Callable[..., Value]:
@@ -120,51 +179,44 @@ def _transpose_block(ops: Emitter, rows: Sequence[Value], left: int) -> list[Val
 
 @intrinsic
 def transpose(typing: Any, source: Any, target: Any) -> Any:
-    """From sixteen rows to sixteen others. Each side is (array, first row, step between rows)."""
+    """From sixteen rows to sixteen others. Each side is (rows, the first, the step to the next)."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         sides = []
-        for kind, value in zip(signature.args, values, strict=True):
-            array, first, step = cgutils.unpack_tuple(builder, value)
-            rows = (builder.add(first, builder.mul(step, I64(k))) for k in range(LANES))
-            sides.append([_address(context, builder, kind[0], array, row) for row in rows])
+        for value in values:
+            rows, first, step = cgutils.unpack_tuple(builder, value)
+            places = (builder.add(first, builder.mul(step, I64(k))) for k in range(LANES))
+            sides.append(
+                [builder.ptrtoint(_address(context, builder, rows, k), I64) for k in places]
+            )
         ops = Emitter(builder, 32)
         for top, left in product((0, 8), range(0, LANES, 4)):
             for k, column in enumerate(_transpose_block(ops, sides[0][top : top + 8], left)):
                 ops.store(column, sides[1][left + k], 4 * top)
 
-    kinds = (types.Tuple([side[0], types.intp, types.intp]) for side in (source, target))
-    return types.void(*kinds), emit
+    side = types.Tuple([_ROWS, types.intp, types.intp])
+    return types.void(side, side), emit
 
 
 @intrinsic
 def spread(typing: Any, scalar: Any) -> Any:
-    return _VECTOR(types.float32), _emit(Emitter.spread)
+    return _VECTOR(types.float32), lambda _, builder, __, x: Emitter(builder, 32).spread(*x)
 
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emit(Emitter.fma)
-
-
-@helper
-def vectors(arrays: int, rows: int) -> np.ndarray:
-    """(arrays, rows, LANES) uninitialised, with each row on a vector boundary."""
-    size = arrays * rows * LANES
-    raw = np.empty(size + LANES, np.float32)
-    start = -np.intp(raw.ctypes.data) % VECTOR_BYTES // raw.itemsize
-    return raw[start : start + size].reshape(arrays, rows, LANES)
+    return _VECTOR(a, b, c), lambda _, builder, __, x: Emitter(builder, 32).fma(*x)
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        emit = _emit(lambda ops, a, b: getattr(ops.builder, instruction)(a, b))
-        return _VECTOR(_VECTOR, _VECTOR), emit
+    @infer_global(symbol)
+    class Typing(AbstractTemplate):
+        def generic(self, arguments: Any, _: Any) -> Any:
+            return _VECTOR(*arguments) if tuple(arguments) == (_VECTOR, _VECTOR) else None
 
-    @overload(symbol)
-    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (must match the lambda)
-        return (lambda a, b: apply(a, b)) if a == _VECTOR and b == _VECTOR else None
+    @lower_builtin(symbol, _VectorType, _VectorType)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        return getattr(builder, instruction)(*values)
 
 
 for _symbol, _instruction in (

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.jit.decorators import kernel
+from itg_torch.jit.decorators import borrowing_kernel
 
 
 class Direction(NamedTuple):
@@ -26,29 +26,39 @@ class Direction(NamedTuple):
     null_ratios: np.ndarray  # the same given the null word, for each generated token
 
 
-@kernel
-def model1(batch: Direction, null: float, posterior: np.ndarray, log_ratio: np.ndarray) -> None:
-    """Write posteriors by cell, and add each pair's log-likelihood ratio."""
-    ratios, side = batch.ratios, batch.backward
+@borrowing_kernel
+def _model1(
+    batch: Direction, null: float, weight: np.ndarray, posterior: np.ndarray, log_ratio: np.ndarray
+) -> None:
+    """`weight` is work space by generated word."""
+    ratios = batch.ratios
     for pair in range(len(batch.cells) - 1):
-        n = batch.given[pair + 1] - batch.given[pair]
-        m = batch.generated[pair + 1] - batch.generated[pair]
-        first = batch.cells[pair]
-        rows = m if side else n
-        columns = n if side else m
-        matrix = ratios[first : first + n * m].reshape(rows, columns)
-        out = posterior[first : first + n * m].reshape(rows, columns)
-        weight = batch.null_ratios[batch.generated[pair] : batch.generated[pair + 1]].copy()
-        weight *= np.float32(n * null / (1 - null))
-        for row in range(rows):
-            if side:
-                weight[row] += matrix[row].sum()
-            else:
+        n = np.uint64(batch.given[pair + 1] - batch.given[pair])
+        m = np.uint64(batch.generated[pair + 1] - batch.generated[pair])
+        first = np.uint64(batch.cells[pair])
+        token = np.uint64(batch.generated[pair])
+        for j in range(m):
+            weight[j] = batch.null_ratios[token + j] * np.float32(n * null / (1 - null))
+        if batch.backward:
+            for j in range(m):
+                total = np.float32(0)
+                for i in range(n):
+                    total += ratios[first + j * n + i]
+                weight[j] += total
+        else:
+            for i in range(n):
                 for j in range(m):
-                    weight[j] += matrix[row, j]
+                    weight[j] += ratios[first + i * m + j]
         for j in range(m):
             log_ratio[pair] += math.log(weight[j] * (1 - null) / n)
             weight[j] = np.float32(1) / weight[j]
+        rows, columns = (m, n) if batch.backward else (n, m)
         for row in range(rows):
             for column in range(columns):
-                out[row, column] = matrix[row, column] * weight[row if side else column]
+                cell = first + row * columns + column
+                posterior[cell] = ratios[cell] * weight[row if batch.backward else column]
+
+
+def model1(batch: Direction, null: float, posterior: np.ndarray, log_ratio: np.ndarray) -> None:
+    """Write posteriors by cell, and add each pair's log-likelihood ratio."""
+    _model1(batch, null, np.empty(len(batch.null_ratios), np.float32), posterior, log_ratio)

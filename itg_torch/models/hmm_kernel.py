@@ -10,17 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.jit.decorators import borrowing, helper, int64, kernel
-from itg_torch.jit.floats import (
-    LANES,
-    load,
-    load_some,
-    spread,
-    store,
-    store_some,
-    transpose,
-    vectors,
-)
+from itg_torch.jit.decorators import borrowing, borrowing_kernel
+from itg_torch.jit.floats import LANES, Rows, load_some, spread, store_some, transpose
 from itg_torch.jit.simd import flush_denormals, restore_denormals
 from itg_torch.models.directional_kernel import Direction
 from itg_torch.models.trellis import AHEAD, BACK, Group, Trellis, backward, forward, trellis
@@ -30,7 +21,10 @@ START, END = -2, -1  # the rows of jumps into the sentence and out of it
 
 _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
-_FIRST, _STOP, _COLUMNS = range(3)  # of a pair's cells in the batch
+# A pair's number, its cells, and its tokens on each side. A lane with no pair has only zeros.
+PAIR = np.dtype(
+    [(name, np.int64) for name in ("number", "first", "stop", "given", "n", "generated", "m")]
+)
 
 
 class Jumps(NamedTuple):
@@ -48,72 +42,44 @@ class Classes(NamedTuple):
     generated: np.ndarray
 
 
-@helper
-def _group(batch: Direction, pairs: np.ndarray) -> Group:
-    n = m = 0
-    least_n = batch.given[-1]
-    places = np.zeros((LANES, 3), np.int64)
-    target = batch.given if batch.backward else batch.generated
-    for lane, pair in enumerate(pairs):
-        places[lane, _FIRST] = batch.cells[pair]
-        places[lane, _STOP] = batch.cells[pair + 1]
-        places[lane, _COLUMNS] = target[pair + 1] - target[pair]
-        n = max(n, batch.given[pair + 1] - batch.given[pair])
-        m = max(m, batch.generated[pair + 1] - batch.generated[pair])
-        least_n = min(least_n, batch.given[pair + 1] - batch.given[pair])
-    return Group(pairs, places, n, m, least_n)
-
-
-@borrowing
-def _fill(array: np.ndarray, rows: int, value: float) -> None:
-    for row in range(rows):
-        store(array, row, spread(value))
-
-
 @borrowing
 def _copy_cells(
-    batch: Direction, group: Group, by_cell: np.ndarray, work: Trellis, inward: bool
+    by_cell: np.ndarray, is_backward: int, group: Group, work: Trellis, inward: bool
 ) -> None:
     """Between a batch's cells and `emit`, by tiles of each pair's next sixteen in a source row.
 
     What runs past the end of a row is put right when the next row has its turn.
     """
-    tile, places = work.sums, group.places
-    rows, columns = (group.m, group.n) if batch.backward else (group.n, group.m)
-    by_row, by_column = (group.n, 1) if batch.backward else (1, group.n)
+    tile = work.sums
+    rows, columns = (group.m, group.n) if is_backward else (group.n, group.m)
+    by_row, by_column = (group.n, 1) if is_backward else (1, group.n)
     for i in range(rows):
         for j in range(0, columns, LANES):
             in_grid = work.cells.emit, i * by_row + j * by_column, by_column
             if not inward:
                 transpose(in_grid, (tile, 0, 1))
             for lane in range(LANES):
-                first, m, stop = places[lane, _FIRST], places[lane, _COLUMNS], places[lane, _STOP]
-                cell = first + i * m + j
+                pair = group.pairs[lane]
+                width = pair.n if is_backward else pair.m
+                cell = pair.first + i * width + j
                 if inward:
-                    store(tile, lane, load_some(by_cell, cell, min(m - j, stop - cell)))
-                elif j < m and cell < stop:
-                    store_some(by_cell, cell, stop - cell, load(tile, lane))
+                    tile[lane] = load_some(by_cell, cell, min(width - j, pair.stop - cell))
+                elif j < width and cell < pair.stop:
+                    store_some(by_cell, cell, pair.stop - cell, tile[lane])
             if inward:
                 transpose((tile, 0, 1), in_grid)
 
 
 @borrowing
-def _start(
-    batch: Direction, jumps: Jumps, near: np.ndarray, classes: Classes, group: Group, work: Trellis
-) -> None:
-    """Lay out all but the cells. A lane with no pair has one given word and generates none."""
-    given, generated = work.given, work.generated
-    for array in given:
-        _fill(array, group.n + 2 * AHEAD, 0.0)
-    for array in generated:
-        _fill(array, group.m, 0.0)
-    _fill(generated.null, group.m, 1.0)
-    _fill(generated.far, group.m, 1.0)
-    _fill(work.taps, LANES * group.m, 0.0)
-    for array in (work.length, given.exists, given.state):
-        store(array, 0, spread(1))
-    for lane, pair in enumerate(group.pairs):
-        n = batch.given[pair + 1] - batch.given[pair]
+def _start_given(jumps: Jumps, classes: np.ndarray, group: Group, work: Trellis) -> None:
+    """A lane with no pair has one given word."""
+    given = work.given
+    for i in range(group.n + 2 * AHEAD):
+        for rows in given:
+            rows[i] = spread(0)
+    for lane in range(LANES):
+        pair = group.pairs[lane]
+        n = max(pair.n, 1)
         work.length[0, lane] = n
         given.is_last[n - 1, lane] = 1
         entering = np.float32(0)
@@ -121,110 +87,122 @@ def _start(
             entering += jumps.jump[START, min(BACK + i + 1, FAR)]
         for i in range(n):
             given.exists[i, lane] = 1
-            given.extra[i, lane] = jumps.stay[classes.given[batch.given[pair] + i]] - 1
+            given.extra[i, lane] = jumps.stay[classes[pair.given + i]] - 1
             given.state[i, lane] = jumps.jump[START, min(BACK + i + 1, FAR)] / entering
-        for j, token in enumerate(range(batch.generated[pair], batch.generated[pair + 1])):
-            kind = classes.generated[token]
-            generated.exists[j, lane] = 1
-            generated.linked[j, lane] = 1 - jumps.null[kind]
-            generated.null[j, lane] = jumps.null[kind] * batch.null_ratios[token]
-            generated.far[j, lane] = jumps.jump[kind, FAR]
-            store(work.taps, j * LANES + lane, load(near, kind))
+
+
+@borrowing
+def _start_generated(
+    jumps: Jumps,
+    near: Rows,
+    classes: np.ndarray,
+    null_ratios: np.ndarray,
+    group: Group,
+    work: Trellis,
+) -> None:
+    """A word of the padding comes from null, with weight 1."""
+    generated = work.generated
     for j in range(group.m):
         for lane in range(LANES):
-            store(work.sums, lane, load(work.taps, j * LANES + lane))
+            pair = group.pairs[lane]
+            exists = j < pair.m
+            token = pair.generated + j if exists else 0
+            kind = classes[token]
+            generated.exists[j, lane] = exists
+            generated.linked[j, lane] = 1 - jumps.null[kind] if exists else 0
+            generated.null[j, lane] = jumps.null[kind] * null_ratios[token] if exists else 1
+            generated.far[j, lane] = jumps.jump[kind, FAR]
+            work.sums[lane] = near[kind]
         transpose((work.sums, 0, 1), (work.taps, j * LANES, 1))
 
 
 @borrowing
-def _end(
-    batch: Direction,
-    jumps: Jumps,
-    group: Group,
-    work: Trellis,
-    log_ratio: np.ndarray,
-    counts: Jumps,
-) -> None:
+def _end(jumps: Jumps, group: Group, work: Trellis, log_ratio: np.ndarray, counts: Jumps) -> None:
     """Jump out of the sentences, which turns the last forward weights into backward ones."""
     state = work.given.state
-    for lane, pair in enumerate(group.pairs):
-        n = batch.given[pair + 1] - batch.given[pair]
+    for lane in range(LANES):
+        pair = group.pairs[lane]
+        if not pair.n:
+            break
         leaving = ending = np.float32(0)
-        for i in range(n):
-            leaving += jumps.jump[END, min(BACK + n - i, FAR)]
-            ending += state[i, lane] * jumps.jump[END, min(BACK + n - i, FAR)]
-        for i in range(n):
-            last = jumps.jump[END, min(BACK + n - i, FAR)] / ending
-            counts.jump[END, min(BACK + n - i, FAR)] += last * state[i, lane]
+        for i in range(pair.n):
+            weight = jumps.jump[END, min(BACK + pair.n - i, FAR)]
+            leaving += weight
+            ending += state[i, lane] * weight
+        for i in range(pair.n):
+            jump = min(BACK + pair.n - i, FAR)
+            last = jumps.jump[END, jump] / ending
+            counts.jump[END, jump] += last * state[i, lane]
             state[i, lane] = last
-        scale = 1.0
-        for j in range(batch.generated[pair + 1] - batch.generated[pair]):
+        log_scale, scale = 0.0, 1.0
+        for j in range(pair.m):
             scale *= work.generated.scale[j, lane]
             if not 1e-200 < scale < 1e200:
-                log_ratio[pair] -= math.log(scale)
+                log_scale += math.log(scale)
                 scale = 1.0
-        log_ratio[pair] += math.log(np.float64(ending) * n / leaving / scale)
+        log_ratio[pair.number] += math.log(pair.n / scale * ending / leaving) - log_scale
 
 
 @borrowing
-def _count(
-    batch: Direction, classes: Classes, group: Group, work: Trellis, near: np.ndarray, counts: Jumps
-) -> None:
+def _count(classes: Classes, group: Group, work: Trellis, near: Rows, counts: Jumps) -> None:
     """Add what the backward pass found. The counts of near jumps go to `near`."""
     cells, generated, given = work[:3]
-    for lane, pair in enumerate(group.pairs):
+    for lane in range(LANES):
+        pair = group.pairs[lane]
         null = generated.null[0, lane] * generated.scale[0, lane]
-        for i, token in enumerate(range(batch.given[pair], batch.given[pair + 1])):
+        for i in range(pair.n):
+            kind = classes.given[pair.given + i]
             as_null = cells.arrive[i, lane] * null * given.state[i, lane]
             counts.jump[START, min(BACK + i + 1, FAR)] += cells.emit[i, lane] + as_null
-            counts.stay[classes.given[token], _SEEN] += given.stays[i, lane]
-            counts.stay[classes.given[token], _DUE] += given.due[i, lane]
-        for j, token in enumerate(range(batch.generated[pair], batch.generated[pair + 1])):
-            kind = classes.generated[token]
+            counts.stay[kind, _SEEN] += given.stays[i, lane]
+            counts.stay[kind, _DUE] += given.due[i, lane]
+        for j in range(pair.m):
+            kind = classes.generated[pair.generated + j]
             counts.null[kind, _NULLS] += 1 - generated.links[j, lane]
             counts.null[kind, _WORDS] += 1
             if j:
                 counts.jump[kind, FAR] += generated.far_jumps[j, lane]
-                store(near, kind, load(near, kind) + load(work.taps, j * LANES + lane))
+                near[kind] = near[kind] + work.taps[j * LANES + lane]
 
 
-@kernel
-def _groups(
+@borrowing_kernel
+def _run(
     batch: Direction,
     jumps: Jumps,
     classes: Classes,
-    order: np.ndarray,
-    posterior: np.ndarray,
-    log_ratio: np.ndarray,
-    counts: Jumps,
+    groups: Group,
+    work: Trellis,
+    near: tuple[Rows, Rows],
+    out: tuple[np.ndarray, np.ndarray, Jumps],
     counting: bool,
 ) -> None:
+    """`groups` has an array for each field. `near` has the taps by class, and their counts."""
     mode = flush_denormals()
-    near = vectors(int64(2), len(jumps.jump))  # weights less the far one, and counts
-    for kind in range(len(jumps.jump)):
-        for d in range(LANES):
-            near[0, kind, d] = jumps.jump[kind, d] - jumps.jump[kind, FAR]
-            near[1, kind, d] = 0
-    cells = words = 0
-    for first in range(0, len(order), LANES):
-        group = _group(batch, order[first : first + LANES])
-        cells = max(cells, group.n * group.m)
-        words = max(words, max(group.n, group.m))
-    work = trellis(cells, words)
-    for first in range(0, len(order), LANES):
-        group = _group(batch, order[first : first + LANES])
-        _start(batch, jumps, near[0], classes, group, work)
-        _copy_cells(batch, group, batch.ratios, work, np.bool_(True))
+    posterior, log_ratio, counts = out
+    for k in range(len(groups.pairs)):
+        group = Group(groups.pairs[k], groups.n[k], groups.m[k], groups.least_n[k])
+        _start_given(jumps, classes.given, group, work)
+        _start_generated(jumps, near[0], classes.generated, batch.null_ratios, group, work)
+        _copy_cells(batch.ratios, batch.backward, group, work, np.bool_(True))
         forward(work, group, counting)
-        _end(batch, jumps, group, work, log_ratio, counts)
+        _end(jumps, group, work, log_ratio, counts)
         backward(work, group, counting)
         if counting:
-            _count(batch, classes, group, work, near[1], counts)
-        _copy_cells(batch, group, posterior, work, np.bool_(False))
-    for kind in range(len(jumps.jump)):
-        for d in range(LANES):
-            counts.jump[kind, d] += near[1, kind, d]
+            _count(classes, group, work, near[1], counts)
+        _copy_cells(posterior, batch.backward, group, work, np.bool_(False))
     restore_denormals(mode)
+
+
+def _groups(batch: Direction) -> Group:
+    """Pairs of like lengths together, as a `Group` of arrays."""
+    n, m = np.diff(batch.given), np.diff(batch.generated)
+    order = np.lexsort((-np.minimum(n, m), -np.maximum(n, m)))
+    fields = np.arange(len(n)), batch.cells, batch.cells[1:], batch.given, n, batch.generated, m
+    pairs = np.zeros((-(-len(n) // LANES), LANES), PAIR)
+    for name, values in zip(PAIR.names or (), fields, strict=True):
+        pairs.reshape(-1)[name][: len(n)] = values[order]
+    least_n = np.minimum.reduceat(n[order], np.arange(0, len(n), LANES))
+    return Group(pairs, pairs["n"].max(1), pairs["m"].max(1), least_n)
 
 
 def hmm(
@@ -240,6 +218,11 @@ def hmm(
 
     Unless `counting`, the counts are left incomplete.
     """
-    n, m = np.diff(batch.given), np.diff(batch.generated)
-    order = np.lexsort((-np.minimum(n, m), -np.maximum(n, m)))
-    _groups(batch, jumps, classes, order, posterior, log_ratio, counts, counting)
+    groups = _groups(batch)
+    work = trellis(np.max(groups.n * groups.m), np.max([groups.n, groups.m]))
+    near, near_counts = Rows.allocate([len(jumps.jump)] * 2)
+    near.array[:] = jumps.jump[:, :FAR] - jumps.jump[:, FAR:]
+    near_counts.array[:] = 0
+    out = posterior, log_ratio, counts
+    _run(batch, jumps, classes, groups, work, (near, near_counts), out, counting)
+    counts.jump[:, :FAR] += near_counts.array

@@ -116,7 +116,7 @@ _stricter = helper(stricter)
 @helper
 def budget_of(n: int, m: int, search: Search) -> int:
     """In cells."""
-    return min(MAX_WORDS**2, n * m + search.cells_per_word * (n + m))
+    return min(MAX_WORDS * MAX_WORDS, n * m + search.cells_per_word * (n + m))
 
 
 @helper
