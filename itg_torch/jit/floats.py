@@ -49,16 +49,18 @@ class Rows:
 
     _numba_type_ = _ROWS
 
-    def __init__(self, array: np.ndarray) -> None:
+    def __init__(self, array: np.ndarray, address: int) -> None:
         self.array = array
-        self.address = array.ctypes.data
+        self.address = address
         self.count = len(array)
 
     @classmethod
     def allocate(cls, sizes: Sequence[int]) -> list["Rows"]:
         """Uninitialised, with each row on a vector boundary."""
         array = aligned_bytes(sum(sizes) * VECTOR_BYTES).view(np.float32).reshape(-1, LANES)
-        return [cls(array[start:stop]) for start, stop in pairwise(accumulate(sizes, initial=0))]
+        address = array.ctypes.data
+        bounds = pairwise(accumulate(map(int, sizes), initial=0))
+        return [cls(array[start:stop], address + start * VECTOR_BYTES) for start, stop in bounds]
 
     def __getitem__(self, index: Any) -> Any:
         return self.array[index]

@@ -46,7 +46,7 @@ def over_batches(
 
     def scored(make: Callable[[], Shard]) -> tuple[Shard, np.ndarray]:
         shard = make()
-        return shard, lexicon.ratios(shard, levels)
+        return shard, lexicon.ratios(shard, levels, run.threads)
 
     def done(item: tuple[Shard, Batch]) -> tuple[Shard, Batch, Result]:
         return *item, work(item[1], run.device)

@@ -12,7 +12,7 @@ same whether or not it was in the training text. The papers have plain relative 
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,11 @@ from itg_torch.models import link_counts, word_pairs
 from itg_torch.models.settings import LexiconSettings
 from itg_torch.models.shards import Shard
 from itg_torch.models.vocabulary import Vocabulary, Words
+from itg_torch.runtime.threads import map_all
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
+_WORTH_THREADS = 100_000  # slots
 
 
 @dataclass(frozen=True)
@@ -76,17 +78,20 @@ class Lexicon:
         """For each side, (words, levels) of `models.word_pairs.LEVEL`."""
         return [table.take(side.units) for side, table in zip(words, self._by_unit, strict=True)]
 
-    def ratios(self, shard: Shard, levels: list[np.ndarray] | None = None) -> np.ndarray:
+    def ratios(
+        self, shard: Shard, levels: list[np.ndarray] | None = None, threads: int = 1
+    ) -> np.ndarray:
         """(slots, 2) p(f | e) / p(f) and p(e | f) / p(e). A corpus's shards may share `levels`."""
         source, target = levels or self.levels(side.words for side in shard.sides)
         slots = shard.slots
         ratios = np.empty((len(slots.partners), 2), np.float32)
-        word_pairs.score_slots(
-            slots.starts, slots.partners, slots.similarity,
+        score = partial(
+            word_pairs.score_slots, slots.starts, slots.partners, slots.similarity,
             (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
             source, target, self.settings.backoff, self.settings.spelling, ratios,
-            shard.sides[0].words.by_stem,
         )  # fmt: skip
+        shares = 4 * threads if threads > 1 and len(ratios) > _WORTH_THREADS else 1
+        map_all(score, np.array_split(shard.sides[0].words.by_stem, shares), threads)
         return ratios
 
     @cached_property

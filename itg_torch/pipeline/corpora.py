@@ -15,13 +15,14 @@ from itg_torch.pipeline.bracketing import Sentences
 from itg_torch.runtime.ranks import ALONE, Ranks
 
 PART_PAIRS = 50_000
-CHUNK_PAIRS = 2_000  # that are numbered together
+CHUNK_PAIRS = 5_000  # that are numbered together
+_PART_SHARDS = 4
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 Builders = tuple[TextBuilder, TextBuilder]
 
 
 def _part(pairs: Iterator[Sentences], builders: Builders) -> Texts:
-    """The next pairs, about as many as fit one shard."""
+    """The next pairs, about as many as fit a few shards."""
     source, target = builders
     cells = 0
     for done in range(0, PART_PAIRS, CHUNK_PAIRS):
@@ -30,7 +31,7 @@ def _part(pairs: Iterator[Sentences], builders: Builders) -> Texts:
         left, right = zip(*chunk, strict=True)
         added = source.add_all(left) @ target.add_all(right)
         cells += added
-        if cells + added > SHARD_CELLS:
+        if cells + added > _PART_SHARDS * SHARD_CELLS:
             break
     return source.finish(), target.finish()
 
