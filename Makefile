@@ -20,8 +20,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
-	@echo "The scripts in experiments/ are ready. To check and time every path on a GPU:"
-	@echo "$(BIN)/python experiments/devices.py"
+	$(BIN)/python experiments/scale.py $(if $(DATA),--data "$(DATA)")
 
 .venv/.base: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

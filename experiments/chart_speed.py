@@ -34,28 +34,36 @@ def attend(link: torch.Tensor) -> None:
     torch.autograd.grad(ITG(link).marginals.square().sum(), link)
 
 
-def against_matmul() -> None:
+def share_of_matmul(n: int, backend: str) -> tuple[float, float]:
+    """Seconds a pair for `marginals`, and its multiply-adds as a percentage of `matmul`'s rate."""
+    torch.set_num_threads(1)
     square = torch.randn(1024, 1024, dtype=torch.float64)
+    link = torch.randn(BATCH, n, n)
+    runs = partial(torch.matmul, square, square), partial(read, link, backend=backend)
+    times = [[best_time(run, repeats=1) for run in runs] for _ in range(3)]
+    matmul, chart = map(min, zip(*times, strict=True))
+    return chart / BATCH, 100 * BATCH * 6 * math.comb(n + 1, 3) ** 2 / chart / (1024**3 / matmul)
+
+
+def by_result() -> None:
     print_header(
-        "words", "matmul, G multiply-adds/s", "marginals, ms a pair", "% of matmul rate",
-        "argmax, ms", "marginals and their gradient, ms", "deviation 1,000, ms",
-        "speed-up on two threads",
+        "words", "marginals, ms a pair", "argmax, ms", "marginals and their gradient, ms",
+        "deviation 1,000, ms", "speed-up on two threads",
     )  # fmt: skip
     for n in (16, 25, 40):
         link = torch.randn(BATCH, n, n)
         torch.set_num_threads(2)
         both = best_time(partial(read, link))
         torch.set_num_threads(1)
-        rate = 1024**3 / best_time(lambda: square @ square)
         one = best_time(partial(read, link))
         others = (
             best_time(partial(read, link, "argmax")) / BATCH,
             best_time(partial(attend, link[:4].clone().requires_grad_())) / 4,
             best_time(partial(read, 1000 * link[:2]), repeats=1) / 2,
         )
-        share = 100 * BATCH * 6 * math.comb(n + 1, 3) ** 2 / one / rate
-        times = [f"{1000 * time:.2f}" for time in (one / BATCH, *others)]
-        print_row(n, rate / 1e9, times[0], share, *times[1:], f"{one / both:.2f}")
+        print_row(
+            n, *(f"{1000 * time:.2f}" for time in (one / BATCH, *others)), f"{one / both:.2f}"
+        )
 
 
 def against_torch_struct() -> None:
@@ -107,5 +115,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if options.picture:
         by_length(options.picture)  # first, because a child starts from its parent's peak
-    against_matmul()
+    by_result()
     against_torch_struct()

@@ -1,11 +1,13 @@
 """Running aligners as their users do, and measuring them. eflomal comes with the `bench` extra."""
 
 import os
+import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,10 +25,12 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def run(*command: object, threads: int = 1) -> Cost:
+def run(*command: object, threads: int = 1, cap: int | None = None, **variables: str) -> Cost:
+    """`cap` is on the bytes that the process may allocate, whether or not it uses them."""
     start = time.perf_counter()
-    environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
-    process = subprocess.Popen(list(map(str, command)), env=environment)
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads)} | variables
+    limit = partial(resource.setrlimit, resource.RLIMIT_DATA, (cap, cap)) if cap else None
+    process = subprocess.Popen(list(map(str, command)), env=environment, preexec_fn=limit)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
     if status:
@@ -63,9 +67,20 @@ def prepare(data: Path, name: str, folder: Path) -> tuple[tuple[Path, Path], lis
     return apart(_write_set, data, name, folder)
 
 
-def itg(text: tuple[Path, Path], links: Path, *more: object, threads: int = 1) -> Cost:
+def checkout(repository: Path, commit: str, folder: Path) -> Path:
+    folder.mkdir()
+    files = subprocess.check_output(["git", "-C", repository, "archive", commit])
+    subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+    return folder
+
+
+def itg(
+    text: tuple, links: Path, *more: object, threads: int = 1, tree: Path | None = None, **how: Any
+) -> Cost:
+    """With the code of the checkout `tree`, if that is given. The rest is as for `run`."""
     options = (*more, "--threads", threads, "-q", "-o", links)
-    return run(BIN / "itg", "align", *text, *options, threads=threads)
+    how |= {"PYTHONPATH": str(tree)} if tree else {}
+    return run(BIN / "itg", "align", *text, *options, threads=threads, **how)
 
 
 def eflomal(text: tuple[Path, Path], forward: Path, backward: Path, prefix: int) -> Cost:

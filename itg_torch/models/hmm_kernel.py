@@ -10,14 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.jit.decorators import borrowing, borrowing_kernel
+from itg_torch.jit.decorators import borrowing, borrowing_kernel, int64
 from itg_torch.jit.floats import LANES, Rows, load_some, spread, store_some, transpose
 from itg_torch.jit.simd import flush_denormals, restore_denormals
 from itg_torch.models.directional_kernel import Direction
-from itg_torch.models.trellis import AHEAD, BACK, Group, Trellis, backward, forward, trellis
+from itg_torch.models.trellis import (
+    AHEAD,
+    BACK,
+    Group,
+    Trellis,
+    backward,
+    copy_rows,
+    forward,
+    trellis,
+)
 
 FAR = LANES  # the column of the weight that every other jump has
 START, END = -2, -1  # the rows of jumps into the sentence and out of it
+SEGMENT_CELLS = 1 << 15  # of a pair. They take 256 bytes each
 
 _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
@@ -44,28 +54,31 @@ class Classes(NamedTuple):
 
 @borrowing
 def _copy_cells(
-    by_cell: np.ndarray, is_backward: int, group: Group, work: Trellis, inward: bool
+    by_cell: np.ndarray, is_backward: int, group: Group, start: int, work: Trellis, inward: bool
 ) -> None:
-    """Between a batch's cells and `emit`, by tiles of each pair's next sixteen in a source row.
+    """Between a batch's cells and a segment's, by tiles of sixteen in a source row of each pair.
 
     What runs past the end of a row is put right when the next row has its turn.
     """
     tile = work.sums
-    rows, columns = (group.m, group.n) if is_backward else (group.n, group.m)
+    stop = min(start + group.segment, group.m)
+    given, generated = range(group.n), range(start, stop)
+    rows, columns = (generated, given) if is_backward else (given, generated)
     by_row, by_column = (group.n, 1) if is_backward else (1, group.n)
-    for i in range(rows):
-        for j in range(0, columns, LANES):
-            in_grid = work.cells.emit, i * by_row + j * by_column, by_column
+    for i in rows:
+        for j in range(columns.start, columns.stop, LANES):
+            in_grid = work.cells.emit, i * by_row + j * by_column - start * group.n, by_column
             if not inward:
                 transpose(in_grid, (tile, 0, 1))
             for lane in range(LANES):
                 pair = group.pairs[lane]
                 width = pair.n if is_backward else pair.m
                 cell = pair.first + i * width + j
+                left = min(pair.stop, pair.first + rows.stop * width) - cell
                 if inward:
-                    tile[lane] = load_some(by_cell, cell, min(width - j, pair.stop - cell))
-                elif j < width and cell < pair.stop:
-                    store_some(by_cell, cell, pair.stop - cell, tile[lane])
+                    tile[lane] = load_some(by_cell, cell, min(width - j, left))
+                elif j < width and left > 0:
+                    store_some(by_cell, cell, left, tile[lane])
             if inward:
                 transpose((tile, 0, 1), in_grid)
 
@@ -120,6 +133,8 @@ def _start_generated(
 def _end(jumps: Jumps, group: Group, work: Trellis, log_ratio: np.ndarray, counts: Jumps) -> None:
     """Jump out of the sentences, which turns the last forward weights into backward ones."""
     state = work.given.state
+    for i in range(group.n):
+        state[i] = state[i] * work.generated.scale[group.m - 1]
     for lane in range(LANES):
         pair = group.pairs[lane]
         if not pair.n:
@@ -179,17 +194,33 @@ def _run(
     """`groups` has an array for each field. `near` has the taps by class, and their counts."""
     mode = flush_denormals()
     posterior, log_ratio, counts = out
+    state, zero = work.given.state, int64(0)
     for k in range(len(groups.pairs)):
-        group = Group(groups.pairs[k], groups.n[k], groups.m[k], groups.least_n[k])
+        n, m, segment = groups.n[k], groups.m[k], groups.segment[k]
+        group = Group(groups.pairs[k], n, m, groups.least_n[k], segment)
         _start_given(jumps, classes.given, group, work)
         _start_generated(jumps, near[0], classes.generated, batch.null_ratios, group, work)
-        _copy_cells(batch.ratios, batch.backward, group, work, np.bool_(True))
-        forward(work, group, counting)
-        _end(jumps, group, work, log_ratio, counts)
-        backward(work, group, counting)
+        last = (m - 1) // segment
+        for step in range(2 * last + 1):  # out to the last segment, and back
+            number = last - abs(last - step)
+            start = number * segment
+            if step > last:
+                copy_rows(state, zero, work.kept, last * n, n)
+                copy_rows(work.kept, number * n, state, zero, n)
+            elif step < last:
+                copy_rows(state, zero, work.kept, number * n, n)
+            _copy_cells(batch.ratios, batch.backward, group, start, work, np.bool_(True))
+            forward(work, group, start, counting)
+            if step < last:
+                continue
+            if step == last:
+                _end(jumps, group, work, log_ratio, counts)
+            else:
+                copy_rows(work.kept, last * n, state, zero, n)
+            backward(work, group, start, counting)
+            _copy_cells(posterior, batch.backward, group, start, work, np.bool_(False))
         if counting:
             _count(classes, group, work, near[1], counts)
-        _copy_cells(posterior, batch.backward, group, work, np.bool_(False))
     restore_denormals(mode)
 
 
@@ -202,7 +233,9 @@ def _groups(batch: Direction) -> Group:
     for name, values in zip(PAIR.names or (), fields, strict=True):
         pairs.reshape(-1)[name][: len(n)] = values[order]
     least_n = np.minimum.reduceat(n[order], np.arange(0, len(n), LANES))
-    return Group(pairs, pairs["n"].max(1), pairs["m"].max(1), least_n)
+    longest = pairs["n"].max(1)
+    segment = LANES * np.maximum(SEGMENT_CELLS // (LANES * longest), 1)
+    return Group(pairs, longest, pairs["m"].max(1), least_n, segment)
 
 
 def hmm(
@@ -219,7 +252,7 @@ def hmm(
     Unless `counting`, the counts are left incomplete.
     """
     groups = _groups(batch)
-    work = trellis(np.max(groups.n * groups.m), np.max([groups.n, groups.m]))
+    work = trellis(groups)
     near, near_counts = Rows.allocate([len(jumps.jump)] * 2)
     near.array[:] = jumps.jump[:, :FAR] - jumps.jump[:, FAR:]
     near_counts.array[:] = 0

@@ -3,6 +3,9 @@
 Every row has a lane for each pair of a *group*. Padding only adds zeros and
 multiplies by ones, so a pair's result does not depend on its group. A null word keeps the position.
 Far jumps share a weight, so a pair costs O(n m).
+
+Cells are held for one *segment* of the generated words at a time. Most groups have only one. In the
+others, the backward pass finds each segment's forward weights again from those at its start.
 """
 
 from itertools import islice
@@ -25,10 +28,11 @@ class Group(NamedTuple):
     n: Any  # given words
     m: Any  # generated words
     least_n: Any
+    segment: Any  # generated words, a multiple of LANES
 
 
 class Cells(NamedTuple):
-    """Row j n + i is for generated word j and given word i."""
+    """Row j n + i is for the segment's generated word j, and given word i."""
 
     emit: Rows  # the ratio, and after the backward pass the posterior
     arrive: Rows  # the forward weight after the jump
@@ -65,17 +69,21 @@ class Trellis(NamedTuple):
     cells: Cells
     generated: Generated
     given: Given
+    kept: Rows  # n rows of forward weights for the start of each segment, then of backward ones
     taps: Rows  # LANES rows for each generated word: its near jumps' weights, less the far
     sums: Rows  # row BACK + d: the current word's taps from jump 0 to d < 0, or 1 to d > 0
     length: Rows  # one row: the number of given words
     far_mass: Rows  # one row: what the current word's far jumps bring to each place
 
 
-def trellis(cells: int, words: int) -> Trellis:
-    """With room for so many cells a pair, and so many words a side."""
+def trellis(groups: Group) -> Trellis:
+    """With room for any of these groups, whose fields are arrays."""
+    words = max(groups.n.max(), groups.m.max())
+    cells = np.max(groups.n * np.minimum(groups.m, groups.segment))
+    kept = np.max(groups.n * (groups.m // groups.segment + 1))
     sizes = [cells + LANES * words] * len(Cells._fields)  # tiles are copied whole
     sizes += [words] * len(Generated._fields) + [words + 2 * AHEAD] * len(Given._fields)
-    rows = iter(Rows.allocate([*sizes, LANES * words, LANES, 1, 1]))
+    rows = iter(Rows.allocate([*sizes, kept, LANES * words, LANES, 1, 1]))
     parts = (kind._make(islice(rows, len(kind._fields))) for kind in (Cells, Generated, Given))
     return Trellis._make([*parts, *rows])
 
@@ -101,9 +109,9 @@ def _correlate(
 
 
 @borrowing
-def _leave(work: Trellis, group: Group, j: int, counting: bool) -> None:
+def _leave(work: Trellis, group: Group, j: int, row: int, counting: bool) -> None:
     """Write `signal`, the forward weights over their jumps' totals, and `far_mass`."""
-    cells, generated, given, taps, sums, length, far_mass = work
+    cells, generated, given, _, taps, sums, length, far_mass = work
     n = group.n
     far = generated.far[j]
     still = taps[j * LANES + BACK] + far
@@ -123,21 +131,22 @@ def _leave(work: Trellis, group: Group, j: int, counting: bool) -> None:
         leaving = before * inverse
         given.state[i] = before
         given.signal[BLOCK + i] = leaving
-        cells.inverse[j * n + i] = inverse
+        cells.inverse[row + i] = inverse
         if counting:
-            cells.leave[j * n + i] = leaving
+            cells.leave[row + i] = leaving
         mass = mass + leaving
     far_mass[0] = far * mass
 
 
 @borrowing
-def forward(work: Trellis, group: Group, counting: bool) -> None:
-    """Fill the trellis, and leave the last weights in `state`."""
-    cells, generated, given, taps, _, _, far_mass = work
+def forward(work: Trellis, group: Group, start: int, counting: bool) -> None:
+    """Fill the segment from `start`. The weights in `state` still lack their word's `scale`."""
+    cells, generated, given, _, taps, _, _, far_mass = work
     n = group.n
-    for j in range(group.m):
+    for j in range(start, min(start + group.segment, group.m)):
+        row = (j - start) * n
         if j:
-            _leave(work, group, j, counting)
+            _leave(work, group, j, row, counting)
             backwards = range(j * LANES + LANES - 1, j * LANES - 1, -1)
             _correlate(given.signal, n, int64(-AHEAD), taps, backwards, given.near, n)
         still = taps[j * LANES + BACK] + generated.far[j]
@@ -148,33 +157,32 @@ def forward(work: Trellis, group: Group, counting: bool) -> None:
             if j:
                 moved = given.near[i] + far_mass[0]
                 arriving = fma(still * given.extra[i], given.signal[BLOCK + i], moved)
-            after = fma(arriving, cells.emit[j * n + i] * linked, before * null)
-            cells.arrive[j * n + i] = arriving
+            after = fma(arriving, cells.emit[row + i] * linked, before * null)
+            cells.arrive[row + i] = arriving
             given.state[i] = after
             mass = mass + after
         exists = generated.exists[j]
         generated.scale[j] = spread(1) / fma(mass, exists, spread(1) - exists)
-    for i in range(n):
-        given.state[i] = given.state[i] * generated.scale[group.m - 1]
 
 
 @borrowing
-def backward(work: Trellis, group: Group, counting: bool) -> None:
-    """From the last backward weights in `state`, turn `emit` into posteriors.
+def backward(work: Trellis, group: Group, start: int, counting: bool) -> None:
+    """From the backward weights in `state`, turn a segment's `emit` into posteriors.
 
     If counting, each word's `taps` become its counts of near jumps, with a row for each pair.
     """
-    cells, generated, given, taps, sums, _, _ = work
+    cells, generated, given, _, taps, sums, _, _ = work
     n = group.n
-    for j in range(group.m - 1, -1, -1):
+    for j in range(min(start + group.segment, group.m) - 1, start - 1, -1):
+        row = (j - start) * n
         scale = generated.scale[j]
         linked = generated.linked[j] * scale
         mass = links = stayed = spread(0)
         for i in range(n):
-            onward = given.state[i] * cells.emit[j * n + i] * linked
-            posterior = onward * cells.arrive[j * n + i]
+            onward = given.state[i] * cells.emit[row + i] * linked
+            posterior = onward * cells.arrive[row + i]
             given.signal[BLOCK + i] = onward
-            cells.emit[j * n + i] = posterior
+            cells.emit[row + i] = posterior
             mass = mass + onward
             links = links + posterior
         generated.links[j] = links
@@ -189,16 +197,15 @@ def backward(work: Trellis, group: Group, counting: bool) -> None:
         for i in range(n):
             plain = still * given.signal[BLOCK + i]
             added = plain * given.extra[i]
-            onward = fma(far, mass, given.near[i] + added) * cells.inverse[j * n + i]
+            onward = fma(far, mass, given.near[i] + added) * cells.inverse[row + i]
             given.state[i] = fma(given.state[i], null, onward)
             if counting:
-                leaving = cells.leave[j * n + i]
+                leaving = cells.leave[row + i]
                 given.stays[i] = fma(leaving, plain + added, given.stays[i])
                 given.due[i] = fma(leaving * onward, still, given.due[i])
                 stayed = fma(leaving, added, stayed)
         if counting:
-            row = range(j * n, (j + 1) * n)
-            _correlate(given.signal, n, shift, cells.leave, row, sums, int64(LANES))
+            _correlate(given.signal, n, shift, cells.leave, range(row, row + n), sums, int64(LANES))
             for d in range(LANES):
                 count = sums[d] * (taps[j * LANES + d] + far)
                 count = count + stayed if d == BACK else count
@@ -206,3 +213,9 @@ def backward(work: Trellis, group: Group, counting: bool) -> None:
                 links = links - count
             generated.far_jumps[j] = links
             transpose((sums, 0, 1), (taps, j * LANES, 1))
+
+
+@borrowing
+def copy_rows(source: Rows, first: int, target: Rows, place: int, count: int) -> None:
+    for i in range(count):
+        target[place + i] = source[first + i]

@@ -7,7 +7,7 @@ import numpy as np
 from corpora import PAIRS, matrices, trained
 from numpy.testing import assert_allclose
 
-from itg_torch.models import em
+from itg_torch.models import em, hmm_kernel
 from itg_torch.models.hmm_kernel import END, FAR, START
 from itg_torch.models.trellis import BACK
 from itg_torch.runtime.run import Run
@@ -142,11 +142,19 @@ def test_hmm_counts_and_m_step_match_a_sum_over_paths():
     assert_allclose(learnt["stay"][0], (stays + 1) / (due + 1), rtol=1e-4)
 
 
-def test_a_pairs_posteriors_do_not_depend_on_the_pairs_beside_it():
+def test_posteriors_depend_neither_on_the_other_pairs_nor_on_segments(monkeypatch):
     """The kernel pads pairs into groups. Not one bit of a result may show that."""
     random = np.random.default_rng(0)
     words = [f"w{k}" for k in range(30)]
-    lengths = [(1, 1), (1, 30), (40, 2), *random.integers(1, 41, (37, 2))]
+    lengths = [
+        (1, 1),
+        (1, 30),
+        (40, 2),
+        (16, 32),
+        (33, 17),
+        (70, 65),
+        *random.integers(1, 41, (37, 2)),
+    ]
     pairs = [[random.choice(words, size).tolist() for size in sizes] for sizes in lengths]
     training, batch = trained(pairs, "hmm")
     together = training.model.posteriors(batch, None)
@@ -157,3 +165,11 @@ def test_a_pairs_posteriors_do_not_depend_on_the_pairs_beside_it():
         links, scores, _ = training.model.posteriors(alone, None)
         assert np.array_equal(links, together.links[:, first:stop])
         assert scores == together.scores[pair]
+    whole = training.model.expect(batch, None)
+    monkeypatch.setattr(hmm_kernel, "SEGMENT_CELLS", 1)
+    cut = training.model.expect(batch, None)
+    np.testing.assert_equal(tuple(cut), tuple(whole))
+    reference = training.model.expect(batch, "cpu")
+    assert_allclose(cut.link_counts, reference.link_counts, atol=1e-4)
+    for name, counts in reference.counts.items():
+        assert_allclose(cut.counts[name], counts, rtol=1e-3, atol=1e-3)
