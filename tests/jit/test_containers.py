@@ -1,5 +1,6 @@
 """The buffer, the heap and the hash table, as they grow, against Python's own containers."""
 
+import numba
 import numpy as np
 import pytest
 
@@ -29,15 +30,28 @@ def test_containers_keep_their_contents_as_they_grow():
 
 
 @kernel
-def read(array, one, vector):
-    return array[one] + floats.total(floats.load(array, vector))
+def read(array, one, rows, row, lane):
+    rows[0] = rows[row] + floats.spread(array[one])
+    return rows[0, lane]
 
 
-@pytest.mark.parametrize(("one", "vector"), [(20, 0), (0, 5)])
-def test_kernels_under_test_check_their_bounds(one, vector):
-    assert read(np.ones(20, np.float32), 19, 4) == 17
+@pytest.mark.parametrize("place", [(20, 1, 0), (0, 2, 0), (0, -1, 0), (0, 1, 16)])
+def test_kernels_under_test_check_their_bounds(place):
+    rows, _ = floats.Rows.allocate([2, 1])
+    rows[1] = np.arange(16)
+    array = np.ones(20, np.float32)
+    assert read(array, 19, rows, 1, 15) == 16
     with pytest.raises(IndexError, match=r"^index is out of bounds$"):
-        read(np.ones(20, np.float32), one, vector)
+        read(array, place[0], rows, *place[1:])
+
+
+def test_a_callers_own_numba_code_can_use_what_a_kernel_compiled_first():
+    def fill(size):
+        return np.full((size, 1, 1, 1), 3, np.int16).sum()
+
+    ours = kernel(fill)
+    ours._cache.disable()
+    assert ours(2) == numba.njit(fill)(2) == numba.cfunc("int64(int64)")(fill).ctypes(2) == 6
 
 
 @kernel

@@ -99,7 +99,7 @@ def test_no_worker_outlives_an_interrupted_aligner(stage, monkeypatch):
         raise KeyboardInterrupt
 
     def slowly(function):
-        return lambda *arguments: time.sleep(0.02) or function(*arguments)
+        return lambda *arguments, **named: time.sleep(0.02) or function(*arguments, **named)
 
     monkeypatch.setattr(Hmm, "posteriors", slowly(Hmm.posteriors))
     monkeypatch.setattr(shards, "Shard", slowly(shards.Shard))
