@@ -13,7 +13,7 @@ from pathlib import Path
 
 import peers
 from alignment import head, measure
-from common import print_header, print_row
+from common import mean, print_header, print_row
 
 from itg_torch.metrics.alignment import score_links
 
@@ -74,13 +74,17 @@ def aligner(data: Path, folder: Path, release: Path, repeats: int) -> None:
         f"{ours.wall / theirs.wall:.1f}x `import numba`",
     )
 
-    text, gold = peers.prepare(data, LARGE, folder)
+    (folder / "large").mkdir()
+    text, gold = peers.prepare(data, LARGE, folder / "large")
+    model = folder / "large" / "model"
+    around = [train().cpu for _ in range(repeats)]  # a long run has slow spells, so these count all
     large = peers.itg(text, links, "--save", model)
     aer = 100 * score_links(head(links, len(gold)), gold).aer
+    around += [train().cpu for _ in range(repeats)]
     print_row(
         "Train and align 1.1 million pairs",
         f"{shown(large)}, AER {aer:.2f}",
-        f"{large.cpu / one.cpu:.1f}x the time of 100,000",
+        f"{large.cpu / mean(around):.1f}x the time of 100,000",
     )
     two = peers.itg(text, links, "--save", model, threads=2)
     print_row(

@@ -85,7 +85,7 @@ def align(
     with options.shared_run(files, threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)
         if not brackets.given:
-            read, run = options.deal_pairs(source, target, joint, encoding, run)
+            read, run = options.deal_pairs(source, target, joint, encoding, run, folder)
         finish: aligning.Finish = aligning.pharaoh if style == Format.pharaoh else aligning.align
         if model is None:
             hints = Hints(lexicon=entries, brackets=brackets, encoder=encoder)

@@ -98,12 +98,24 @@ def read_pairs(
 
 
 def deal_pairs(
-    source: str | None, target: str | None, joint: str | None, encoding: str | None, run: "Run"
+    source: str | None,
+    target: str | None,
+    joint: str | None,
+    encoding: str | None,
+    run: "Run",
+    steps: str | None,
 ) -> tuple[Callable[[], Iterator[tuple[str, str]]], "Run"]:
-    """A reader for which other ranks' pairs may be empty, and the run to go with it."""
-    from itg_torch.formats.dealing import deal
+    """A reader for which other ranks' pairs may be empty, and the run to go with it.
 
-    read, ranks = deal([path for path in (source, target, joint) if path], encoding, run.ranks)
+    A run goes on from a checkpoint in `steps` as it began, even if that was with no blocks.
+    """
+    from itg_torch.formats.dealing import deal
+    from itg_torch.runtime.checkpoints import lacks
+
+    paths = [path for path in (source, target, joint) if path]
+    ranks = run.ranks
+    by_line = ranks.size == 1 or ranks.total(not ranks.rank and lacks(steps, "em", "block"))
+    read, ranks = (read_lines, ranks) if by_line else deal(paths, encoding, ranks)
     return partial(read_pairs, source, target, joint, encoding, read), run._replace(ranks=ranks)
 
 

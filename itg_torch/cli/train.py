@@ -69,7 +69,7 @@ def train(
     with options.shared_run([source, target, joint, *hinting], threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)
         if links is None and not hints.brackets.given:
-            read, run = options.deal_pairs(source, target, joint, encoding, run)
+            read, run = options.deal_pairs(source, target, joint, encoding, run, folder)
             pairs = read()
         training = Training(pairs, config, tokenize, run, hints, folder)
         training.require_text()

@@ -91,7 +91,7 @@ class Hmm(_Directional):
     tendency to generate a second word. The rest share one class.
     """
 
-    takes_short_cuts = True
+    has_light_cells = takes_short_cuts = True
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:

@@ -38,10 +38,11 @@ class Guidance(NamedTuple):
 
 
 def over_batches(
-    lexicon: Lexicon, shards: Shards, work: Callable[[Batch, str | None], Result], run: Run
+    model: Stage, shards: Shards, work: Callable[[Batch, str | None], Result], run: Run
 ) -> Generator[tuple[Shard, Batch, Result], None, None]:
     """Work on all batches, and yield them in order. With threads, the next shard is got ready."""
     threads = run.threads if run.device is None else 1
+    lexicon, large = model.lexicon, model.has_light_cells
     levels = lexicon.levels(shards.words)
 
     def scored(make: Callable[[], Shard]) -> tuple[Shard, np.ndarray]:
@@ -52,7 +53,9 @@ def over_batches(
         return *item, work(item[1], run.device)
 
     with closing(prefetched(scored, shards.makers(), run.threads)) as ready:
-        batches = ((shard, batch) for shard, ratios in ready for batch in shard.batches(ratios))
+        batches = (
+            (shard, batch) for shard, ratios in ready for batch in shard.batches(ratios, large)
+        )
         yield from ordered_map(done, batches, threads)
 
 
@@ -75,7 +78,7 @@ def iterate(
         return worth_adding(batch.slots, link_counts, negligible), counts
 
     done = 0
-    with closing(over_batches(model.lexicon, shards, expect, run)) as results:
+    with closing(over_batches(model, shards, expect, run)) as results:
         for shard, batch, (link_counts, counts) in results:
             links.add_cells(shard.slots, *link_counts)
             add_to(totals, counts)
@@ -135,6 +138,7 @@ def train(
             model = trained
             if not run.ranks.rank:
                 place = {"stage": number, "iteration": iteration, "error": least}
+                place |= {"block": run.ranks.block} if run.ranks.block > 1 else {}
                 checkpoints.keep("em", place | model.state())
         lexicon = model.lexicon
         inherited = dict(model.parameters)

@@ -23,6 +23,7 @@ from itg_torch.runtime.scratch import Kept, Scratch, Waiting
 
 SHARD_CELLS = 1 << 23
 BATCH_CELLS = 1 << 18
+_LARGE_BATCHES = 8  # of a shard
 ByCell = Callable[[int, int], Encoded]  # from a range of a corpus's cells
 
 
@@ -164,9 +165,13 @@ class Shard(NamedTuple):
     encoded: ByCell | None = None
     first: int = 0  # the number of its first cell in `encoded`
 
-    def batches(self, ratios: np.ndarray) -> Iterator[Batch]:
+    def batches(self, ratios: np.ndarray, large: bool = False) -> Iterator[Batch]:
+        """`large` ones hold more pairs of like lengths, but still leave several for the threads."""
         slots = self.slots
-        for sides, cells in cut_by_cells(self.sides, BATCH_CELLS):
+        size = (
+            int(self.sides[0].lengths @ self.sides[1].lengths) // _LARGE_BATCHES + 1 if large else 0
+        )
+        for sides, cells in cut_by_cells(self.sides, max(size, BATCH_CELLS)):
             encoded = self.encoded and self.encoded(
                 self.first + cells.start, self.first + cells.stop
             )

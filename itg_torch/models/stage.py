@@ -81,6 +81,7 @@ class Stage(ABC):
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
     takes_encoder: ClassVar[bool] = False  # its lexicon's scores can be joined with one
     needs_gold: ClassVar[bool] = False  # see `fitted`
+    has_light_cells: ClassVar[bool] = False  # so light in time and memory that batches can be large
     takes_short_cuts: ClassVar[bool] = False  # it obeys the settings under `large`
 
     settings: Settings

@@ -49,6 +49,7 @@ class Supervised(SeededItg):
     """Trains as the HMMs do, and then is `fitted`."""
 
     needs_gold = True
+    has_light_cells = False
     follows_brackets = searches_exactly = False
 
     @classmethod

@@ -100,7 +100,7 @@ def _by_pair(
     model: Stage, shards: Shards, run: Run, work: Callable[[Batch, str | None], Iterable[Result]]
 ) -> Generator[Result, None, None]:
     done = 0
-    with closing(em.over_batches(model.lexicon, shards, work, run)) as results:
+    with closing(em.over_batches(model, shards, work, run)) as results:
         for _, batch, of_pairs in results:
             done += batch.size
             run.progress("Aligning", done, shards.pairs)

@@ -60,6 +60,14 @@ class Checkpoints:
         return contents
 
 
+def lacks(folder: PathLike | None, name: str, key: str) -> bool:
+    """Whether there is such a checkpoint, of any work, and it has no such key."""
+    if folder is not None:
+        with suppress(InputError), packing.reading(Path(folder, f"{name}.step"), _KIND) as contents:
+            return key not in contents
+    return False
+
+
 def folder_for(result: str | None) -> str | None:
     """Where the checkpoints of a file go. A pipe or a device has no such place."""
     if result is None or result == "-" or (Path(result).exists() and not Path(result).is_file()):

@@ -9,10 +9,13 @@ from pathlib import Path
 import pytest
 
 from itg_torch import InputError
+from itg_torch.cli import options
 from itg_torch.formats import dealing
 from itg_torch.formats.parallel import read_joint, read_two_files
 from itg_torch.formats.text import read_lines
+from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.ranks import Ranks
+from itg_torch.runtime.run import Run
 
 LINES = [f"é{number} {'x' * (number % 7)}" if number % 11 else "" for number in range(1, 501)]
 TEXT = "\n".join(LINES)
@@ -98,3 +101,18 @@ def test_faults_are_named_by_their_lines_in_the_file(file):
     assert ["line 200: character 1" in fault for fault in faults(read_joint, broken)] == [0, 1]
     assert all("has no '|||'" in fault for fault in faults(read_joint, tabbed))
     assert all("has 500 lines" in fault for fault in faults(read_two_files, file(TEXT), tabbed))
+
+
+@pytest.mark.parametrize(("kept", "block"), [(None, 15), ({"block": 15}, 15), ({}, 1)])
+def test_ranks_go_on_line_by_line_from_a_checkpoint_of_format_version_1(
+    file, tmp_path, kept, block
+):
+    path = str(file(TEXT))
+    if kept is not None:
+        Checkpoints(tmp_path).keep("em", kept)
+
+    def work(ranks):
+        steps = None if ranks.rank else tmp_path  # as on another machine
+        return options.deal_pairs(path, path, None, None, Run(ranks=ranks), steps)[1].ranks.block
+
+    assert on_ranks(2, work) == [block] * 2
