@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Option
 
-from itg_torch.cli import options, terminal
+from itg_torch.cli import options, startup, terminal
 from itg_torch.formats.parallel import can_reread
 from itg_torch.runtime.errors import InputError
 
@@ -74,6 +74,7 @@ def align(
     options.check_outputs([output], files, save)
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
+    startup.defer_unused_modules()
     from itg_torch.pipeline import aligning, storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.output import alignment_lines
