@@ -25,8 +25,16 @@ def send(values: np.ndarray, device: torch.device | str) -> Tensor:
     return torch.from_numpy(values).to(device, non_blocking=torch.device(device).type == "cuda")
 
 
+def _is_large_on_cpu(like: Tensor, shape: tuple[int, ...]) -> bool:
+    """Such a table comes from NumPy, which asks for huge pages, with fewer faults."""
+    return like.is_cpu and type(like) is Tensor and math.prod(shape) >= _LARGE
+
+
 def zeros(like: Tensor, *shape: int) -> Tensor:
-    """On a CPU a large table comes from NumPy, which asks for huge pages, with fewer faults."""
-    if not like.is_cpu or type(like) is not Tensor or math.prod(shape) < _LARGE:
+    if not _is_large_on_cpu(like, shape):
         return like.new_zeros(shape)
     return torch.from_numpy(np.zeros(shape, like.new_empty(0).numpy().dtype))
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    return zeros(like, *shape) if _is_large_on_cpu(like, shape) else like.new_empty(shape)

@@ -71,6 +71,9 @@ class Real:
     def add(self, a: Tensor, b: Tensor) -> Tensor:
         return a + b
 
+    def add_to(self, out: Tensor, a: Tensor) -> None:
+        out.add_(a)
+
     def sum(self, a: Tensor, dim: int) -> Tensor:
         """Sum over an axis, counted from the end."""
         return a.sum(dim)
@@ -124,8 +127,11 @@ class _Logarithmic(Real):
                 out[:, some, top : top + height] = self.sum(terms, -2)
         return out
 
+    def add_to(self, out: Tensor, a: Tensor) -> None:
+        out.copy_(self.add(out, a))
+
     def add_product(self, out: Tensor, a: Tensor, b: Tensor) -> None:
-        out.copy_(self.add(out, self.product(a, b)))
+        self.add_to(out, self.product(a, b))
 
 
 class Wide(_Logarithmic):

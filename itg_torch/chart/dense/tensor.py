@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from itg_torch.chart import host
 from itg_torch.chart.scores import Problem
 from itg_torch.chart.semirings import Real, Sums, Wanted, Weights
 
@@ -75,7 +76,7 @@ class _Chart:
             is_last[:, None, :], weights.target_runs[:, :, 0, :-1, None], self.zeros(1, 1, 1)
         )
         shape = (len(weights.leaf), self.n, self.batch, self.n, self.m - 1, self.m - 1)
-        self.children = _Children(*(weights.leaf.new_empty(shape) for _ in range(4)))
+        self.children = _Children(*(host.empty(weights.leaf, *shape) for _ in range(4)))
         self.x: list[Tensor] = []
 
     def zeros(self, *shape: int) -> Tensor:
@@ -109,15 +110,17 @@ class _Chart:
         roots = self.zeros(self.batch, self.m, self.m)
         for width in range(1, self.n + 1):
             x = self._sum_leaves(width)
-            bc, ac = x.clone(), x.clone()
+            bc = ac = x
             if width > 1 and self.m > 1:
                 under = self.children.under(width)
                 a = semiring.product(under.straight_left.mT, under.straight_right)
                 b = semiring.product(under.inverted_right.mT, under.inverted_left)
                 a, b = a.unflatten(1, x.shape[1:3]), b.unflatten(1, x.shape[1:3])
-                ac[_PARENT] = semiring.add(x[_PARENT], a)
-                bc[_PARENT] = semiring.add(x[_PARENT], b)
-                x[_PARENT] = semiring.add(bc[_PARENT], a)
+                ac = x.clone()
+                semiring.add_to(ac[_PARENT], a)
+                semiring.add_to(bc[_PARENT], b)
+                x = bc.clone()
+                semiring.add_to(x[_PARENT], a)
             x = semiring.normalised(self._weigh(x, width))
             bc = semiring.normalised(semiring.mul(self._weigh(bc, width), self.straight))
             ac = semiring.normalised(semiring.mul(self._weigh(ac, width), self.inverted))
@@ -145,11 +148,11 @@ class _Chart:
         for width in range(n, 0, -1):
             spans = n - width + 1
             outside, inside = outsides.of_width(width), self.children.of_width(width)
-            x, bc, ac = (self.zeros(spans, batch, m, m) for _ in range(3))
+            x = self.zeros(spans, batch, m, m)
             start, root = self._roots(width)
             x[:, start, self.pairs] = root
-            x[_FIRST] = add(x[_FIRST], outside.straight_left.mT)
-            x[_SECOND] = add(x[_SECOND], outside.inverted_left)
+            semiring.add_to(x[_FIRST], outside.straight_left.mT)
+            semiring.add_to(x[_SECOND], outside.inverted_left)
             # A binary node has one right child, so the marginals of those count the rules.
             as_straight = mul(outside.straight_right, inside.straight_right)
             as_inverted = mul(outside.inverted_right, inside.inverted_right)
@@ -161,10 +164,14 @@ class _Chart:
                 marginal[_SECOND] = add(marginal[_SECOND], as_straight)
                 marginal[_FIRST] = add(marginal[_FIRST], as_inverted.mT)
                 _spans(cells, width)[..., :-1, 1:] = marginal
-            bc[_SECOND] = mul(outside.straight_right, self.straight)
-            ac[_FIRST] = mul(outside.inverted_right.mT, self.inverted)
-            a, b = semiring.normalised(add(x, ac)), semiring.normalised(add(x, bc))
-            c = self._weigh(add(a, bc), width)
+            bc = mul(outside.straight_right, self.straight)
+            a, b = x.clone(), x
+            semiring.add_to(a[_FIRST], mul(outside.inverted_right.mT, self.inverted))
+            semiring.add_to(b[_SECOND], bc)
+            a, b = semiring.normalised(a), semiring.normalised(b)
+            c = a.clone()
+            semiring.add_to(c[_SECOND], bc)
+            c = self._weigh(c, width)
             by_length = torch.stack([semiring.sum(mul(c, tails), -1) for tails in self.tails], -1)
             for p in range(min(self.p, width)):
                 of_size = leaves[:, :spans, :, :, p]
