@@ -4,14 +4,15 @@ The file has no name, so it goes with the process, however that ends. It is read
 the system's cache of it is no part of the process's memory.
 """
 
+import io
 import shutil
 import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,13 +31,12 @@ class Kept(NamedTuple):
 
 
 class Scratch:
-    """Bytes by place. Threads may share it."""
+    """Bytes by place. Threads may share it. A write that fails leaves the earlier ones whole."""
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(prefix="itg-")  # noqa: SIM115
+        self._file: Any = io.BytesIO()
         self._lock = threading.RLock()
         self._size = 0
-        weakref.finalize(self, _discard, self._file)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -51,18 +51,21 @@ class Scratch:
 
     def write(self, place: int, array: np.ndarray) -> None:
         with self._writing():
-            if place + array.nbytes > IN_MEMORY:
-                self._file.rollover()
-            self._file.seek(place)
-            self._file.write(_bytes_of(np.ascontiguousarray(array)))
-            self._file.flush()
+            if place + array.nbytes > IN_MEMORY and isinstance(self._file, io.BytesIO):
+                file = tempfile.TemporaryFile(buffering=0, prefix="itg-")  # noqa: SIM115
+                weakref.finalize(self, file.close)
+                _write(file, 0, memoryview(self._file.getvalue()))
+                self._file = file
+            _write(self._file, place, _bytes_of(np.ascontiguousarray(array)))
             self._size = max(self._size, place + array.nbytes)
 
     def read(self, place: int, out: np.ndarray) -> np.ndarray:
         """Fill an array, as far as anything was written."""
         with self._lock:
             self._file.seek(place)
-            self._file.readinto(_bytes_of(out))
+            left = _bytes_of(out)
+            while left and (count := self._file.readinto(left)):
+                left = left[count:]
         return out
 
     def keep(self, array: np.ndarray) -> Kept:
@@ -102,7 +105,7 @@ def _bytes_of(array: np.ndarray) -> memoryview:
     return array.reshape(-1).view(np.uint8).data
 
 
-def _discard(file: tempfile.SpooledTemporaryFile) -> None:
-    """On a full disk, closing fails to write bytes that nobody will read."""
-    with suppress(OSError):
-        file.close()
+def _write(file: Any, place: int, data: memoryview) -> None:
+    file.seek(place)
+    while data:
+        data = data[file.write(data) :]

@@ -6,6 +6,7 @@ import tempfile
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from corpora import PAIRS, SAMPLE, cipher
 
@@ -72,6 +73,16 @@ def test_shards_are_kept_if_the_disk_has_room_and_else_made_again(on_disk, monke
     assert train() == (wanted, 7 * count)
 
 
+@pytest.mark.parametrize("room", [500, 5000])
+def test_a_write_that_fails_leaves_what_was_kept(on_disk, room):
+    space, numbers = scratch.Scratch(), np.arange(100)
+    waiting = scratch.Waiting(space, space.keep(numbers))
+    with files_of_at_most(room):
+        with pytest.raises(InputError, match="or set TMPDIR"):
+            space.keep(np.ones(1000))
+        assert waiting[3:].tolist() == numbers[3:].tolist()
+
+
 def test_no_room_for_the_text_is_one_message(on_disk, monkeypatch, tmp_path):
     with pytest.raises(InputError, match="or set TMPDIR"), files_of_at_most(2000):
         Aligner.train(PAIRS)
@@ -84,7 +95,7 @@ def test_a_failed_allocation_is_one_message_and_leaves_the_checkpoint(itg, tmp_p
     iterate = em.iterate
     command = f"train -i {SAMPLE} --save {tmp_path}/model"
     with monkeypatch.context() as patch:
-        huge = lambda: shards.np.empty(1 << 60, "u1")  # noqa: E731
+        huge = lambda: np.empty(1 << 60, "u1")  # noqa: E731
         patch.setattr(em, "iterate", lambda *x: huge() if "HMM" in x[3] else iterate(*x))
         status, _, message = itg(f"{command} -q")
     assert (status, message.count("\n")) == (1, 1)
