@@ -52,12 +52,18 @@ def _app(first: str) -> typer.Typer:
     return app
 
 
+def _skip_last_collections() -> None:
+    """They visit every object for nothing, but without them torch's extensions report leaks."""
+    if "torch" not in sys.modules:
+        gc.freeze()
+
+
 def main() -> None:
     """Run a command. Bad input gives one message and exit status 2."""
     terminal.show_messages()
     sys.setswitchinterval(2e-4)  # between two kernels, a thread needs the lock only briefly
     gc.set_threshold(500_000)  # imports and links are many small objects, with few cycles
-    atexit.register(gc.freeze)  # the last collections would visit every object, for nothing
+    atexit.register(_skip_last_collections)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     try:
         _app("".join(sys.argv[1:2]))(prog_name="itg")
