@@ -26,9 +26,10 @@ ROWS = ["aligner", "five-million", "chart", "start"]
 
 
 def least(runs: list, repeats: int) -> list[peers.Cost]:
-    """Each run's least cost. They take turns, so a slow spell of the machine hits all alike."""
+    """Each run's least times and most memory. They take turns, so a slow spell hits all alike."""
     costs = [[run() for run in runs] for _ in range(repeats)]
-    return [peers.Cost(*map(min, zip(*each, strict=True))) for each in zip(*costs, strict=True)]
+    columns = (zip(*each, strict=True) for each in zip(*costs, strict=True))
+    return [peers.Cost(min(cpu), min(wall), max(megabytes)) for cpu, wall, megabytes in columns]
 
 
 def shown(cost: peers.Cost) -> str:
