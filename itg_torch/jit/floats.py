@@ -151,7 +151,7 @@ def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """A whole vector is stored with no mask, which on some processors is ten times as fast."""
+    """A whole vector is stored with no mask, as masks are slow on some processors."""
 
     def body(ops: Emitter, address: Value, count: Value, vector: Value) -> None:
         with ops.builder.if_else(ops.builder.icmp_signed("==", count, I64(LANES))) as (whole, part):

@@ -15,7 +15,7 @@ _AHEAD = 32  # cells
 class LinkCounts:
     """Adds up the shards' counts, in a matrix by words of count + i * sum of squares.
 
-    As one complex number, the two stay together through every sparse sum and product. Matrices of
+    As one complex number, the two stay together through every sparse sum. Matrices of
     like size are added first, so that many shards do not each cost a copy of the total.
     """
 

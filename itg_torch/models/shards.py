@@ -168,9 +168,7 @@ class Shard(NamedTuple):
     def batches(self, ratios: np.ndarray, large: bool = False) -> Iterator[Batch]:
         """`large` ones hold more pairs of like lengths, but still leave several for the threads."""
         slots = self.slots
-        size = (
-            int(self.sides[0].lengths @ self.sides[1].lengths) // _LARGE_BATCHES + 1 if large else 0
-        )
+        size = cell_offsets(self.sides)[-1] // _LARGE_BATCHES + 1 if large else 0
         for sides, cells in cut_by_cells(self.sides, max(size, BATCH_CELLS)):
             encoded = self.encoded and self.encoded(
                 self.first + cells.start, self.first + cells.stop
@@ -200,22 +198,23 @@ class Shards:
         self._kept: dict[int, list[Kept]] = {}  # by first cell
 
     def _slots(self, sides: Sides, first: int) -> Slots:
-        if first in self._kept:
-            starts, partners, similarity = map(self._scratch.fetch, self._kept[first][:-1])
-            return Slots(
-                starts, partners, similarity, Waiting(self._scratch, self._kept[first][-1])
-            )
-        slots = Slots.of(sides)
-        arrays = list(map(np.asarray, slots))
+        if first not in self._kept:
+            slots = Slots.of(sides)
+            if not self._keep(first, list(map(np.asarray, slots))):
+                return slots
+        *by_slot, of_cell = self._kept[first]
+        starts, partners, similarity = map(self._scratch.fetch, by_slot)
+        return Slots(starts, partners, similarity, Waiting(self._scratch, of_cell))
+
+    def _keep(self, first: int, arrays: list[np.ndarray]) -> bool:
         if self._keeps and self._scratch.can_spare(sum(array.nbytes for array in arrays)):
             try:
                 self._kept[first] = list(map(self._scratch.keep, arrays))
-                return slots._replace(of_cell=Waiting(self._scratch, self._kept[first][-1]))
             except InputError:  # no room after all
                 self._keeps = False
                 self._kept.clear()
                 self._scratch = Scratch()
-        return slots
+        return first in self._kept
 
     def _shard(self, sides: Sides, first: int) -> Shard:
         return Shard(sides, self._slots(sides, first), self._encoded, first)

@@ -161,8 +161,8 @@ class _Chart:
                 rules = add(rules, torch.stack([semiring.sum(x, -2) for x in by_span], -1))
             if cells is not None:
                 marginal = mul(x, self.x[width - 1])
-                marginal[_SECOND] = add(marginal[_SECOND], as_straight)
-                marginal[_FIRST] = add(marginal[_FIRST], as_inverted.mT)
+                semiring.add_to(marginal[_SECOND], as_straight)
+                semiring.add_to(marginal[_FIRST], as_inverted.mT)
                 _spans(cells, width)[..., :-1, 1:] = marginal
             bc = mul(outside.straight_right, self.straight)
             a, b = x.clone(), x
@@ -174,8 +174,7 @@ class _Chart:
             c = self._weigh(c, width)
             by_length = torch.stack([semiring.sum(mul(c, tails), -1) for tails in self.tails], -1)
             for p in range(min(self.p, width)):
-                of_size = leaves[:, :spans, :, :, p]
-                of_size.copy_(add(of_size, mul(by_length, self._leaves(width, p))))
+                semiring.add_to(leaves[:, :spans, :, :, p], mul(by_length, self._leaves(width, p)))
             if span_sums is not None:
                 _spans(span_sums, width)[..., 1] = c.triu().sum((-2, -1))
             if width > 1 and m > 1:

@@ -62,27 +62,21 @@ def choose_guide(posterior: np.ndarray, floor: float) -> np.ndarray:
                 count += 1
     order = stable_order(priorities[:count])
     partner = np.empty(n, np.int64)
-    taken = np.empty(m, np.int64)  # the turn of each target word's link, or `count`
+    taken = np.empty(m, np.bool_)
     nodes = np.empty((2 * n, 5), np.int64)
-    partner[:] = UNALIGNED
-    taken[:] = count
-    # Any part of a tree's links has a tree. So many are tried at once, and on failure half as many.
-    first, stop = 0, count
-    while first < count:
-        for turn in range(first, stop):
-            i, j = divmod(places[order[turn]], m)
-            if partner[i] == UNALIGNED and taken[j] == count:
+    for careful in range(2):  # most pairs need no check link by link
+        partner[:] = UNALIGNED
+        taken[:] = False
+        for index in order:
+            i, j = divmod(places[index], m)
+            if partner[i] == UNALIGNED and not taken[j]:
                 partner[i] = j
-                taken[j] = turn
-        if parse(partner, m, nodes) == NO_TREE:
-            for i in range(n):
-                if partner[i] != UNALIGNED and taken[partner[i]] >= first:
-                    taken[partner[i]] = count
+                taken[j] = True
+                if careful and parse(partner, m, nodes) == NO_TREE:
                     partner[i] = UNALIGNED
-            if stop - first > 1:
-                stop = (first + stop) // 2
-                continue
-        first, stop = stop, count
+                    taken[j] = False
+        if parse(partner, m, nodes) != NO_TREE:
+            break
     return partner
 
 
