@@ -1,15 +1,12 @@
 """`itg align`."""
 
-from collections import deque
-from collections.abc import Callable
 from enum import StrEnum
-from functools import partial
 from typing import Annotated
 
 from typer import Option
 
 from itg_torch.cli import options, startup, terminal
-from itg_torch.formats.parallel import can_reread
+from itg_torch.cli.inputs import ParallelText
 from itg_torch.runtime.errors import InputError
 
 
@@ -33,6 +30,7 @@ def align(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
     output: options.Output = None,
     style: Annotated[
         Format,
@@ -60,22 +58,24 @@ def align(
         Heads | None, Option(help="Dependencies by the model's heads, or by left or right ones.")
     ] = None,
     tokenize: options.Tokenize = False,
+    subwords: options.Subwords = None,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
     device: options.Device = "cpu",
     quiet: options.Quiet = False,
 ) -> None:
     """Learn from parallel text and align its words. Output line N belongs to input line N."""
-    read: Callable = partial(options.read_pairs, source, target, joint, encoding)
-    read()  # which refuses a wrong number of files
+    text = ParallelText(source, target, joint, columns, encoding)
+    files = [*text.files, model, config, lexicon, source_brackets, target_brackets]
+    if subwords is not None and (heads or style == Format.tree or style.startswith("conllu")):
+        raise InputError("trees and heads are over words, not pieces. Drop them, or --subwords.")
     if model is not None and (save, config, lexicon) != (None, None, None):
         raise InputError("--save, --config and --lexicon are for training. Drop them, or --model.")
-    files = [source, target, joint, model, config, lexicon, source_brackets, target_brackets]
     options.check_outputs([output], files, save)
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
     startup.defer_unused_modules()
-    from itg_torch.pipeline import aligning, storage
+    from itg_torch.pipeline import aligning, originals, storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.output import alignment_lines
     from itg_torch.pipeline.training import Hints, Training
@@ -86,23 +86,32 @@ def align(
     with options.shared_run(files, threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)
         if not brackets.given:
-            read, run = options.deal_pairs(source, target, joint, encoding, run, folder)
-        finish: aligning.Finish = aligning.pharaoh if style == Format.pharaoh else aligning.align
-        if model is None:
+            text, run = text.dealt(run, folder)
+        piped = model is not None and text.is_piped and run.ranks.size == 1
+        loaded = None if model is None else aligning.searching(storage.load(model, encoder), exact)
+        may_tokenize = tokenize or (loaded.settings.tokenize if loaded else config is not None)
+        needs_text = (may_tokenize and style == Format.jsonl) or subwords is not None
+        backlog = originals.Backlog(spills=model is None)
+        pairs = originals.as_words(
+            backlog.noting(text.pairs()) if needs_text else text.pairs(), subwords
+        )
+        finish = aligning.pharaoh if style == Format.pharaoh and not needs_text else aligning.align
+        if loaded is None:
             hints = Hints(lexicon=entries, brackets=brackets, encoder=encoder)
-            training = Training(read(), config, tokenize, run, hints, folder)
+            training = Training(pairs, config, tokenize, run, hints, folder)
             if save is not None and not run.ranks.rank:
                 storage.save(training.model, save)
             loaded = training.model
             results = training.alignments(exact, finish)
         else:
-            loaded = aligning.searching(storage.load(model, encoder), exact)
-            if can_reread(*filter(None, (source, target, joint))):
-                deque(read(), 0)  # bad input is refused before any output
-                run.ranks.gather({})
-            results = aligning.stream(loaded, read(), tokenize, run, brackets, finish)
-        if heads is None and loaded.has_heads:
+            text.check()
+            run.ranks.gather({})
+            results = aligning.stream(loaded, pairs, tokenize, run, brackets, finish, piped)
+        if needs_text:
+            results = originals.restored(results, run.ranks.share(backlog), subwords)
+        if heads is None and loaded.has_heads and subwords is None:
             heads = Heads.model
-        lines = run.ranks.in_order(alignment_lines(results, style, heads, run.ranks))
-        terminal.write_lines(lines, None if run.ranks.rank else output)
+        has_offsets = tokenize or loaded.settings.tokenize
+        lines = run.ranks.in_order(alignment_lines(results, style, heads, has_offsets, run.ranks))
+        terminal.write_lines(lines, None if run.ranks.rank else output, piped)
         checkpoints.clear(None if run.ranks.rank else folder)

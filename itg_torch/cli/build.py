@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.cli.inputs import ParallelText
 
 
 def build(
@@ -12,6 +13,7 @@ def build(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
     dev: Annotated[
         tuple[str, str] | None, Option(metavar="SRC REF", help="Text to tune the weights on.")
     ] = None,
@@ -27,9 +29,10 @@ def build(
     quiet: options.Quiet = False,
 ) -> None:
     """Make a translation system from tokenised parallel text. Run it again to resume."""
+    terminal.show_messages(quiet)
     options.check_outputs([], [source, target, joint, config, chunker, *(dev or ())], save)
-    pairs = options.read_token_pairs(source, target, joint, chunked, encoding)
-    held_out = options.read_token_pairs(*dev, None, chunked, encoding) if dev else []
+    pairs = ParallelText(source, target, joint, columns, encoding).token_pairs(chunked)
+    held_out = ParallelText(*dev, encoding=encoding).token_pairs(chunked) if dev else []
 
     from itg_torch.pipeline.translator import Translator, settings_of
     from itg_torch.runtime import checkpoints

@@ -13,6 +13,10 @@ def dictionary(
     min_count: Annotated[
         float, Option(min=0.01, metavar="C", help="Leave out pairs with fewer expected links.")
     ] = 0.5,
+    cased: Annotated[bool, Option("--cased", help="Spell the words as the text did.")] = False,
+    top: Annotated[
+        int | None, Option(min=1, metavar="K", help="Keep so many for each source word.")
+    ] = None,
     output: options.Output = None,
 ) -> None:
     """Print a model's word translations, with probabilities and counts, tab-separated."""
@@ -20,4 +24,5 @@ def dictionary(
 
     from itg_torch.pipeline.aligner import Aligner
 
-    terminal.write_lines(dictionary_lines(Aligner.load(model).dictionary(min_count)), output)
+    entries = Aligner.load(model).dictionary(min_count, cased=cased, top=top)
+    terminal.write_lines(dictionary_lines(entries), output)

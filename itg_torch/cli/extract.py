@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.cli.inputs import ParallelText
 from itg_torch.runtime.errors import InputError
 
 
@@ -13,6 +14,7 @@ def extract(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
     links: Annotated[
         str | None, Option(metavar="FILE", help="Take every phrase pair that these links allow.")
     ] = None,
@@ -33,11 +35,12 @@ def extract(
     quiet: options.Quiet = False,
 ) -> None:
     """Print a Moses phrase table, from links or from ITG trees."""
+    terminal.show_messages(quiet)
     if (links is None) == (not model) or (links and (source_brackets or target_brackets)):
         raise InputError("give either --links, or --model with or without brackets.")
     used = [source, target, joint, links, source_brackets, target_brackets, *(model or ())]
     options.check_outputs([output], used)
-    pairs = options.read_token_pairs(source, target, joint, False, encoding)
+    pairs = ParallelText(source, target, joint, columns, encoding).token_pairs()
 
     from itg_torch.formats.moses import table_lines
     from itg_torch.phrases import extraction

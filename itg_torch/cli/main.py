@@ -5,18 +5,36 @@ import gc
 import signal
 import sys
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from itg_torch import __version__
 from itg_torch.cli import terminal
 from itg_torch.runtime.errors import InputError, OutputError, RankError, SearchBudgetError, describe
 
-_COMMANDS = (
-    "align", "train", "evaluate", "plot", "dictionary", "rank", "symmetrize", "coverage",
-    "grammar", "extract", "lm", "build", "translate", "rules", "reorder", "chunker",
-)  # fmt: skip
+_GROUPS = {
+    "Aligning": ("align", "train", "project", "dictionary", "rank"),
+    "Judging and combining links": ("evaluate", "plot", "symmetrize", "coverage", "grammar"),
+    "Translating": ("build", "translate", "extract", "lm"),
+    "Reordering": ("chunker", "rules", "reorder"),
+}
+_COMMANDS = [name for names in _GROUPS.values() for name in names]
+
+
+class _Grouped(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, _COMMANDS))
+        room = formatter.width - width - 6
+        for title, names in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [
+                        (name.ljust(width), self.commands[name].get_short_help_str(room))
+                        for name in names
+                    ]
+                )
 
 
 def _print_version(wanted: bool) -> None:
@@ -36,6 +54,7 @@ def _itg(
 def _app(first: str) -> typer.Typer:
     """If the first argument names a command, the others are not loaded."""
     app = typer.Typer(
+        cls=_Grouped,
         callback=_itg,
         no_args_is_help=True,
         add_completion=False,

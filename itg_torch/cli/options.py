@@ -1,9 +1,8 @@
 """Options that several commands share, so that each has one name and one meaning."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -13,10 +12,10 @@ from itg_torch.formats import parallel
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
-from itg_torch.formats.text import Lines, read_lines
+from itg_torch.formats.text import can_reread, read_lines
 from itg_torch.formats.tokens import as_tokens, split
 from itg_torch.runtime.errors import InputError, counted, name_of
-from itg_torch.runtime.files import check_writable
+from itg_torch.runtime.files import check_text_name, check_writable
 
 if TYPE_CHECKING:
     from itg_torch.runtime.run import Run
@@ -28,8 +27,19 @@ Target = Annotated[str | None, Argument(metavar="TGT", help="Their translations,
 Joint = Annotated[
     str | None,
     Option(
-        "--input", "-i", metavar="JOINT", help="One file of 'source ||| target' or tabbed lines."
+        "--input",
+        "-i",
+        metavar="JOINT",
+        help="One file: 'source ||| target' lines, TSV, CSV, JSON Lines, TMX or XLIFF.",
     ),
+]
+Columns = Annotated[
+    tuple[str, str] | None,
+    Option(metavar="SRC TGT", help="Which of that file's: by name, language or number from 1."),
+]
+Subwords = Annotated[
+    str | None,
+    Option(metavar="KIND", help="The text is in pieces: sentencepiece, bpe or wordpiece."),
 ]
 Output = Annotated[
     str | None, Option("--output", "-o", metavar="FILE", help="Write here instead of to stdout.")
@@ -83,61 +93,8 @@ GoldBase = Annotated[
 ]
 
 
-def read_pairs(
-    source: str | None,
-    target: str | None,
-    joint: str | None,
-    encoding: str | None,
-    read: Lines = read_lines,
-) -> Iterator[tuple[str, str]]:
-    if joint is not None and source is None:
-        return parallel.read_joint(joint, encoding, read)
-    if joint is None and source is not None and target is not None:
-        return parallel.read_two_files(source, target, encoding, read)
-    raise InputError("give either two files, SRC and TGT, or one joint file with -i.")
-
-
-def deal_pairs(
-    source: str | None,
-    target: str | None,
-    joint: str | None,
-    encoding: str | None,
-    run: "Run",
-    steps: str | None,
-) -> tuple[Callable[[], Iterator[tuple[str, str]]], "Run"]:
-    """A reader for which other ranks' pairs may be empty, and the run to go with it.
-
-    A run goes on from a checkpoint in `steps` as it began, even if that was with no blocks.
-    """
-    from itg_torch.formats.dealing import deal
-    from itg_torch.runtime.checkpoints import lacks
-
-    paths = [path for path in (source, target, joint) if path]
-    ranks = run.ranks
-    by_line = ranks.size == 1 or ranks.total(not ranks.rank and lacks(steps, "em", "block"))
-    read, ranks = (read_lines, ranks) if by_line else deal(paths, encoding, ranks)
-    return partial(read_pairs, source, target, joint, encoding, read), run._replace(ranks=ranks)
-
-
 def read_sentences(path: str, chunked: bool, encoding: str | None) -> Iterable[Sequence[str]]:
     return read_chunked(path, encoding) if chunked else map(split, read_lines(path, encoding))
-
-
-def read_token_pairs(
-    source: str | None, target: str | None, joint: str | None, chunked: bool, encoding: str | None
-) -> list[tuple[Sequence[str], Sequence[str]]]:
-    if not chunked:
-        return [(split(a), split(b)) for a, b in read_pairs(source, target, joint, encoding)]
-    if source is None or target is None or joint is not None:
-        raise InputError("--chunked needs two files, SRC and TGT.")
-    sources = read_chunked(source, encoding)
-    targets = list(read_sentences(target, False, encoding))
-    if len(sources) != len(targets):
-        raise InputError(
-            f"{name_of(source)} has {counted(len(sources), 'sentence')} but {name_of(target)} has"
-            f" {len(targets):,}. Give one for each; only bracketed lines can hold an empty one."
-        )
-    return list(zip(sources, targets, strict=True))
 
 
 def given(**values: Any) -> dict[str, Any]:
@@ -162,7 +119,7 @@ def read_links_for(
 ) -> list[Links]:
     """Links for every pair of a text, checked against its tokens."""
     numbers = list(range(1, len(pairs) + 1))
-    if source is not None and parallel.can_reread(source):
+    if source is not None and can_reread(source):
         numbers = parallel.sentence_numbers(source, encoding)
     links = read_links(path, encoding, base, numbers)
     if len(links) < len(pairs) or any(extra.possible for extra in links[len(pairs) :]):
@@ -186,7 +143,7 @@ def read_gold(
 ) -> list[tuple[str, str, Links]] | None:
     if files is None:
         return None
-    text = list(read_pairs(files[0], files[1], None, encoding))
+    text = list(parallel.read_two_files(files[0], files[1], encoding))
     links = read_links_for(text, files[2], files[0], base, encoding)
     return [(*pair, pair_links) for pair, pair_links in zip(text, links, strict=True)]
 
@@ -201,6 +158,8 @@ def check_outputs(
     for path in (*outputs, save):
         if path is not None and path != "-":
             check_writable(path)
+            if path != save:
+                check_text_name(path)
             if os.path.realpath(path) in used:
                 raise InputError(f"{path} is already used by this command. Write to another file.")
             used.add(os.path.realpath(path))

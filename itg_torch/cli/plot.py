@@ -7,6 +7,7 @@ from typing import Annotated, TypeVar
 from typer import Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.cli.inputs import ParallelText
 from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import InputError, counted
@@ -31,6 +32,7 @@ def plot(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
     lattice: Annotated[
         str | None, Option(metavar="FILE", help="Draw a lattice of this PLF file, and no pair.")
     ] = None,
@@ -55,12 +57,13 @@ def plot(
     from itg_torch.pipeline.training import Training
     from itg_torch.plot import canvas
 
+    terminal.show_messages(quiet)
     canvas.format_of(output)
     options.check_outputs([output], [source, target, joint, model, links, gold, lattice])
     if lattice is not None:
         from itg_torch.plot.lattice import draw
 
-        if source or joint or model or links or gold:
+        if source or joint or columns or model or links or gold:
             raise InputError("--lattice draws a lattice alone. Drop the other files.")
         lattices = list(islice(as_lattices(lattice, read_lines(lattice, encoding)), line))
         canvas.save(draw(_chosen(lattices, line)), output)
@@ -69,7 +72,7 @@ def plot(
         raise InputError(
             "give --links or --model, not both, and no --tokenize with a file of links."
         )
-    pairs = list(options.read_pairs(source, target, joint, encoding))
+    pairs = list(ParallelText(source, target, joint, columns, encoding).pairs())
     pair = _chosen(pairs, line)
     marked = None
     if gold is not None:

@@ -3,6 +3,7 @@
 import math
 
 from itg_torch.cli import options, terminal
+from itg_torch.cli.inputs import ParallelText
 from itg_torch.formats.lexicons import as_cell
 
 
@@ -10,6 +11,7 @@ def rank(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
     output: options.Output = None,
     model: options.Model = None,
     tokenize: options.Tokenize = False,
@@ -19,8 +21,9 @@ def rank(
     quiet: options.Quiet = False,
 ) -> None:
     """Sort pairs, likeliest translations first: line number, score, source and target."""
+    terminal.show_messages(quiet)
     options.check_outputs([output], [source, target, joint, model])
-    pairs = list(options.read_pairs(source, target, joint, encoding))
+    pairs = list(ParallelText(source, target, joint, columns, encoding).pairs())
 
     from itg_torch.pipeline import aligning, inputs, storage
     from itg_torch.pipeline.training import Training

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.cli.inputs import ParallelText
 
 
 class Level(StrEnum):
@@ -17,6 +18,7 @@ def rules(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
     chunker: options.Chunker = None,
     chunked: options.Chunked = False,
     links: Annotated[
@@ -37,8 +39,9 @@ def rules(
     quiet: options.Quiet = False,
 ) -> None:
     """Learn rules that put the source's chunks in the target's order, for `itg reorder`."""
+    terminal.show_messages(quiet)
     options.check_outputs([output, lm], [source, target, joint, chunker, links, config])
-    pairs = options.read_token_pairs(source, target, joint, chunked, encoding)
+    pairs = ParallelText(source, target, joint, columns, encoding).token_pairs(chunked)
 
     from itg_torch.formats import arpa
     from itg_torch.formats.reorderings import rule_lines

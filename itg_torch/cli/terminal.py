@@ -8,10 +8,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 
+from itg_torch.formats.text import is_pipe
 from itg_torch.runtime.errors import OutputError
 from itg_torch.runtime.files import write_atomically
 from itg_torch.runtime.progress import Progress, bar, lines, silent
 
+_BLOCK = 1000  # lines
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
 
@@ -39,6 +41,16 @@ def show_messages(quiet: bool = False) -> None:
 
 
 @contextmanager
+def muted() -> Iterator[None]:
+    """For work that will be done again, with its messages."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+@contextmanager
 def progress(quiet: bool) -> Iterator[Progress]:
     """A bar on a terminal, and otherwise a line as each step ends."""
     show_messages(quiet)
@@ -51,16 +63,23 @@ def progress(quiet: bool) -> Iterator[Progress]:
         yield lines(say)
 
 
-def write_lines(results: Iterable[str], path: str | None) -> None:
-    """Write UTF-8 lines, whatever the locale, to stdout or atomically to a file."""
+def write_lines(results: Iterable[str], path: str | None, promptly: bool = False) -> None:
+    """Write UTF-8 lines, whatever the locale, to stdout or atomically to a file.
+
+    `promptly` passes each line on before the next is asked for.
+    """
+    size = 1 if promptly else _BLOCK
     if path is not None and path != "-":
+        is_awaited = promptly and is_pipe(path)
         with write_atomically(path) as file:
-            for block in _blocks(results):
+            for block in _blocks(results, size):
                 file.write(block)
+                if is_awaited:
+                    file.flush()
         return
     if sys.stdout.isatty():
         results = (re.sub("[^\t\n]+", lambda match: printable(match[0]), x) for x in results)
-    for block in _blocks(results):
+    for block in _blocks(results, size):
         try:
             sys.stdout.buffer.write(block)
             sys.stdout.buffer.flush()
@@ -73,7 +92,7 @@ def write_lines(results: Iterable[str], path: str | None) -> None:
             ) from None
 
 
-def _blocks(results: Iterable[str]) -> Iterator[bytes]:
+def _blocks(results: Iterable[str], size: int) -> Iterator[bytes]:
     results = iter(results)
-    while some := list(islice(results, 1000)):
+    while some := list(islice(results, size)):
         yield "\n".join([*some, ""]).encode()

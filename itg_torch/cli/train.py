@@ -1,12 +1,13 @@
 """`itg train`."""
 
-from collections.abc import Iterable
 from typing import Annotated
 
 from typer import Option
 
 from itg_torch.cli import options
+from itg_torch.cli.inputs import ParallelText
 from itg_torch.formats.grammars import read_rules
+from itg_torch.runtime.errors import InputError
 
 
 def train(
@@ -14,6 +15,10 @@ def train(
     source: options.Source = None,
     target: options.Target = None,
     joint: options.Joint = None,
+    columns: options.Columns = None,
+    model: Annotated[
+        str | None, Option("--model", metavar="OLD", help="Go on from it, without its text.")
+    ] = None,
     config: options.Config = None,
     encoder: options.Encoder = None,
     gold: Annotated[
@@ -39,38 +44,45 @@ def train(
     source_brackets: options.SourceBrackets = None,
     target_brackets: options.TargetBrackets = None,
     tokenize: options.Tokenize = False,
+    subwords: options.Subwords = None,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
     device: options.Device = "cpu",
     quiet: options.Quiet = False,
 ) -> None:
     """Learn a model from parallel text, for `itg align --model`. Run it again to resume."""
-    pairs: Iterable[tuple[str, str]] = options.read_pairs(source, target, joint, encoding)
+    text = ParallelText(source, target, joint, columns, encoding)
+    if links is not None and subwords is not None:
+        raise InputError("--links would count pieces, not words. Drop it, or --subwords.")
     hinting = [lexicon, links, rules, source_brackets, target_brackets, *(gold or ()), *(dev or ())]
-    options.check_outputs([], [source, target, joint, config, *hinting], save)
+    options.check_outputs([], [*text.files, model, config, *hinting], save)
 
-    from itg_torch.pipeline import storage
+    from itg_torch.pipeline import originals, storage
     from itg_torch.pipeline.bracketing import Brackets
     from itg_torch.pipeline.training import Hints, Training, translations_in
     from itg_torch.runtime import checkpoints
 
     entries = options.read_lexicon(lexicon, vocabularies, encoding) or []
+    linked = None
     if links is not None:
-        pairs = text = list(pairs)
-        entries += translations_in(text, options.read_links_for(text, links, source, 0, encoding))
+        linked = list(text.pairs())
+        entries += translations_in(
+            linked, options.read_links_for(linked, links, source, 0, encoding)
+        )
     hints = Hints(
         options.read_gold(gold, gold_base, encoding),
         entries,
         options.read_gold(dev, gold_base, encoding),
         read_rules(rules, encoding) if rules else (),
         Brackets(source_brackets, target_brackets, encoding),
-        encoder,
+        encoder if model is None else None,
+        None if model is None else storage.load(model, encoder),
     )
-    with options.shared_run([source, target, joint, *hinting], threads, device, quiet) as run:
+    with options.shared_run([*text.files, *hinting], threads, device, quiet) as run:
         folder = checkpoints.folder_for(save)
         if links is None and not hints.brackets.given:
-            read, run = options.deal_pairs(source, target, joint, encoding, run, folder)
-            pairs = read()
+            text, run = text.dealt(run, folder)
+        pairs = originals.as_words(text.pairs() if linked is None else linked, subwords)
         training = Training(pairs, config, tokenize, run, hints, folder)
         training.require_text()
         if not run.ranks.rank:

@@ -6,15 +6,14 @@ line numbers stay true.
 """
 
 import codecs
-import io
 import os
 from collections.abc import Iterator, Sequence
-from itertools import pairwise, repeat
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 
 import numpy as np
 
-from itg_torch.formats.text import Lines, checked_lines, is_plain, read_lines
+from itg_torch.formats.text import Lines, decoded, is_plain, line_blocks, read_lines
 from itg_torch.runtime.files import PathLike
 from itg_torch.runtime.ranks import Ranks
 
@@ -33,7 +32,9 @@ def _has_plain_line_ends(encoding: str | None) -> bool:
     return name.startswith(single_byte) or name in ("utf-8", "gb18030", "gbk", "shift_jis", "big5")
 
 
-def _line_ends(path: PathLike, encoding: str | None, ranks: Ranks) -> np.ndarray | None:
+def _line_ends(
+    path: PathLike, encoding: str | None, ranks: Ranks, tabbed: bool
+) -> np.ndarray | None:
     """Where lines end in this rank's range of bytes. None if the file must be read whole."""
     if not os.path.isfile(path):
         return None
@@ -51,6 +52,8 @@ def _line_ends(path: PathLike, encoding: str | None, ranks: Ranks) -> np.ndarray
                 data = file.read(length + 1)
                 if b"\x1a" in data or data.count(b"\r", 0, length) > data.count(b"\r\n"):
                     return None
+                if tabbed and (head.startswith(b'"') or b'\t"' in data or b'\n"' in data):
+                    return None  # a quoted cell may run over several lines
                 is_end = np.frombuffer(data, np.uint8)[:length] == ord("\n")
                 is_end[-1] |= place + length == size
                 ends.append(place + 1 + np.flatnonzero(is_end))
@@ -59,14 +62,17 @@ def _line_ends(path: PathLike, encoding: str | None, ranks: Ranks) -> np.ndarray
     return np.concatenate(ends)
 
 
-def deal(paths: Sequence[PathLike], encoding: str | None, ranks: Ranks) -> tuple[Lines, Ranks]:
+def deal(
+    paths: Sequence[PathLike], encoding: str | None, ranks: Ranks, tabbed: bool = False
+) -> tuple[Lines, Ranks]:
     """A reader of these files that skips other ranks' lines, and the ranks as they are then dealt.
 
     Where that cannot be done, or the files differ in length, it is the plain reader.
     """
     if ranks.size == 1 or not _has_plain_line_ends(encoding):
         return read_lines, ranks
-    found = [ends for path in paths if (ends := _line_ends(path, encoding, ranks)) is not None]
+    every = (_line_ends(path, encoding, ranks, tabbed) for path in paths)
+    found = [ends for ends in every if ends is not None]
     if ranks.total(len(found)) < ranks.size * len(paths):
         return read_lines, ranks
     counts = np.array([part["n"] for part in ranks.gather({"n": list(map(len, found))})])
@@ -88,7 +94,7 @@ def deal(paths: Sequence[PathLike], encoding: str | None, ranks: Ranks) -> tuple
                     yield from repeat("", min(block, total - before))
                     continue
                 file.seek(start)
-                stream = io.BytesIO(file.read(stop - start))
-                yield from checked_lines(stream, encoding or "utf-8", path, before)
+                text = decoded([file.read(stop - start)], encoding or "utf-8", path, before)
+                yield from chain.from_iterable(line_blocks(text, path, before))
 
     return read, ranks._replace(block=block)

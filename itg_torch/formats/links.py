@@ -8,7 +8,7 @@ from functools import lru_cache
 from operator import index
 from typing import NamedTuple
 
-from itg_torch.formats.parallel import fields
+from itg_torch.formats.tables import fields
 from itg_torch.formats.text import read_lines
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of, quote
 from itg_torch.runtime.files import PathLike

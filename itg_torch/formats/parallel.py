@@ -1,25 +1,28 @@
-"""Parallel text: two files, or one with `source ||| target` or tab-separated lines."""
+"""Parallel text: two files, or one of any format, which is told from its content."""
 
-import os
 import re
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import chain, zip_longest
 
-from itg_torch.formats.text import Lines, read_lines
-from itg_torch.runtime.errors import InputError, at_line, counted, name_of
+from itg_torch.formats import joint, memories, records, tables
+from itg_torch.formats.columns import Columns
+from itg_torch.formats.tables import Layout
+from itg_torch.formats.text import Lines, is_pipe, line_blocks, read_lines, read_text
+from itg_torch.formats.tokens import without_placeholder
+from itg_torch.runtime.errors import InputError, counted, name_of
 from itg_torch.runtime.files import PathLike
 
+Pairs = Iterator[tuple[str, str]]
 _WRAPPED = re.compile(r"\s*<s snum=\"?(\d{1,18})\"?>(.*)</s>\s*", re.DOTALL)
-_BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t])")
-_QUOTED = re.compile(r'"(?:[^"]|"")*+"')
-_TOUCHING = re.compile(r'"(?! ).*(?<! )"')
-_LINKS = re.compile(r"(?:\s*\d+[-?p]\d+(?:-[PS])?)*+\s*")
+_START = 200  # characters that tell whether a file is XML
 
 
 def _unwrap(line: str) -> str:
     """Take off the `<s snum=N> ... </s>` of the Hansards."""
-    match = _WRAPPED.fullmatch(line) if "<s snum" in line else None
-    return match[2] if match else line
+    if "<" not in line:
+        return line
+    match = _WRAPPED.fullmatch(line)
+    return match[2] if match else without_placeholder(line)
 
 
 def sentence_numbers(path: PathLike, encoding: str | None = None) -> list[int]:
@@ -30,7 +33,7 @@ def sentence_numbers(path: PathLike, encoding: str | None = None) -> list[int]:
 
 def read_two_files(
     source: PathLike, target: PathLike, encoding: str | None = None, read: Lines = read_lines
-) -> Iterator[tuple[str, str]]:
+) -> Pairs:
     """Line N of one file with line N of the other. Unequal lengths raise at the end."""
     if source == target == "-":
         raise InputError("only one file can be standard input. For joint lines, use -i -.")
@@ -51,48 +54,88 @@ def read_two_files(
         yield _unwrap(left), _unwrap(right)
 
 
-def fields(line: str, bars: bool) -> list[str]:
-    """The columns of a joint line. Bars that touch a word count only if none stand alone."""
-    if bars:
-        parts = _BARS.split(line)
-        return parts if len(parts) > 1 else line.split("|||")
-    # Spreadsheets quote a cell that holds a quotation mark, and double the mark. Some quote all.
-    parts = line.split("\t")
-    every = all(_TOUCHING.fullmatch(part) for part in parts if part)
-    return [
-        part[1:-1].replace('""', '"')
-        if (every or '""' in part[1:-1]) and _QUOTED.fullmatch(part)
-        else part
-        for part in parts
-    ]
+def _started(pieces: Iterator[str]) -> tuple[str, Iterator[str]]:
+    """The start of a text, and all of it."""
+    start = ""
+    for piece in pieces:
+        start += piece
+        if len(start) >= _START or "\n" in start:
+            break
+    return start.lstrip("\ufeff"), chain([start], pieces)
+
+
+def _pairs(path: PathLike, encoding: str | None, columns: Columns | None) -> Pairs:
+    """A pipe's layout is told from as many lines as have come, so that none waits for the next."""
+    start, pieces = _started(read_text(path, encoding))
+    if memories.is_xml(start):
+        yield from memories.xml_pairs(
+            chain([next(pieces).lstrip("\ufeff \t\r\n")], pieces), path, columns
+        )
+        return
+    blocks = line_blocks(pieces, path)
+    may_wait = not is_pipe(path)
+    head: list[str] = []
+    answered = 0  # blank lines at the start of a pipe
+    layout = None
+    for block in chain(blocks, [[]]):
+        head += block
+        first = next(filter(str.strip, head), "")
+        if not first:
+            if not may_wait or not block:
+                yield from [("", "")] * (len(head) - answered)
+                answered = len(head)
+            continue
+        if records.is_json(first):
+            lines = chain(head[answered:], chain.from_iterable(blocks))
+            yield from records.json_pairs(lines, path, columns, answered)
+            return
+        is_all = not block or len(head) >= tables.MAX_ROW_LINES
+        if is_all or not may_wait or len(head) >= tables.HEAD_LINES:
+            if layout := joint.layout_of(head, path, columns):
+                break
+            if is_all:
+                raise joint.no_layout(head, path)
+    if layout is not None:
+        layout = layout._replace(above=max(layout.above, answered))
+        lines = chain(head, chain.from_iterable(blocks))
+        yield from joint.pairs(lines, head, layout, path, columns, may_wait)
+
+
+def _head(path: PathLike, encoding: str | None) -> list[str]:
+    head: list[str] = []
+    for block in line_blocks(read_text(path, encoding), path):
+        head += block
+        if len(head) >= tables.HEAD_LINES and any(map(str.strip, head)):
+            break
+    return head
+
+
+def plain_layout(path: PathLike, encoding: str | None, columns: Columns | None) -> Layout | None:
+    """That of a file with bars or tabs and no header, whose lines can be read apart."""
+    if memories.is_xml(_started(read_text(path, encoding))[0]):
+        return None
+    head = _head(path, encoding)
+    if records.is_json(next(filter(str.strip, head), "")):
+        return None
+    layout = joint.layout_of(head, path, columns)
+    is_plain = layout and layout.separator in (tables.BARS, tables.TAB) and not layout.above
+    return layout if is_plain else None
 
 
 def read_joint(
-    path: PathLike, encoding: str | None = None, read: Lines = read_lines
-) -> Iterator[tuple[str, str]]:
-    """Pairs from one file. Its first line sets the separator. A column of links is ignored."""
-    bars = None
-    if read is not read_lines:  # which may skip the first line
-        bars = "|||" in next(filter(str.strip, read_lines(path, encoding)), "")
-    for number, line in enumerate(read(path, encoding), 1):
-        if not line.strip():
-            yield "", ""
-            continue
-        bars = "|||" in line if bars is None else bars
-        parts = fields(line, bars)
-        if len(parts) < 2 or not _LINKS.fullmatch(" ".join(parts[2:])):
-            separator = "'|||'" if bars else "tab"
-            found = f"{len(parts) - 1} separators, so the split is unclear"
-            raise at_line(
-                path,
-                number,
-                f"the line has {found if len(parts) > 1 else f'no {separator}'}. Write each pair as"
-                " 'source ||| target' or with one tab between, the same way on every line, or"
-                " give two files.",
-            )
-        yield parts[0], parts[1]
-
-
-def can_reread(*paths: PathLike) -> bool:
-    """False for standard input and pipes."""
-    return all(path != "-" and os.path.isfile(path) for path in paths)
+    path: PathLike,
+    encoding: str | None = None,
+    read: Lines = read_lines,
+    columns: Columns | None = None,
+) -> Pairs:
+    """Pairs from one file. Only one with a `plain_layout` may be read by another reader."""
+    if read is not read_lines and (layout := plain_layout(path, encoding, columns)):
+        head = _head(path, encoding)
+        pairs = joint.pairs(read(path, encoding), head, layout, path, columns, may_wait=False)
+    else:
+        pairs = _pairs(path, encoding, columns)
+    for source, target in pairs:
+        if "<" in source or "<" in target:
+            yield without_placeholder(source), without_placeholder(target)
+        else:
+            yield source, target

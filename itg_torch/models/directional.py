@@ -4,9 +4,11 @@ To agree, both directions count a link by the product of their posteriors.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from itg_torch.models import directional_kernel, hmm_kernel
 from itg_torch.models.directional_kernel import Direction
@@ -17,6 +19,7 @@ from itg_torch.models.shards import Batch
 from itg_torch.models.stage import Counts, Decoded, Expectation, Stage
 from itg_torch.models.trellis import BACK
 
+_SENTENCE = 20  # words, for a text of which only their number is known
 _FAR_PLACES = 20  # far jumps are taken to share their count among this many places
 
 
@@ -134,6 +137,31 @@ class Hmm(_Directional):
         counts = counts if counting else {}
         summable = {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
         return Posteriors(links, log_ratio / batch.shapes[:, 1:].sum(1), summable)
+
+    def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
+        """Each word brings its old class's parameters to its new class, as often as it occurred."""
+        size, flatten = self.settings.hmm.classes, self.settings.hmm.flatten
+        moves = [
+            csr_array(
+                (old.frequency, np.minimum([new, np.arange(len(new))], size - 1)),
+                shape=(size, size),
+            )
+            for old, new in zip(self.lexicon.vocabularies, places, strict=True)
+        ]
+        jump, null, stay = (self.parameters[name].astype(np.float64) for name in Jumps._fields)
+        jump[..., FAR] *= _FAR_PLACES
+        jump = np.maximum(jump - flatten / (FAR + 1), 1e-9)
+        jump /= jump.sum(2, keepdims=True)
+        counts: Counts = {name: [] for name in Jumps._fields}
+        for backward in range(2):
+            given, generated = moves[backward], moves[1 - backward]
+            inner = generated @ (jump[backward, :START] * (1 - null[backward, :, None]))
+            outer = jump[backward, START:] * generated.sum() / _SENTENCE
+            counts["jump"].append(np.vstack([inner, outer]))
+            counts["null"].append(generated @ np.stack([null[backward], np.ones(size)], 1))
+            due = jump[backward, :START, BACK].mean()
+            counts["stay"].append(given @ np.stack([stay[backward], np.ones(size)], 1) * due)
+        return {name: np.array(value) for name, value in counts.items()}
 
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         prior, flatten = self.settings.hmm.backoff, self.settings.hmm.flatten

@@ -35,6 +35,7 @@ class Guidance(NamedTuple):
     error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
     sample: Callable[[float], Shards | None] = lambda _: None  # of Model 1's text, by its share
     is_large: bool = False  # whether to take the short cuts of `Settings.large`
+    earlier: Counts | None = None  # an earlier model's own counts, for the last stage
 
 
 def over_batches(
@@ -66,8 +67,9 @@ def iterate(
     name: str,
     given: csr_array | None = None,
     negligible: float = _NEGLIGIBLE,
+    earlier: Counts | None = None,
 ) -> Stage:
-    """One iteration. `given` holds counts of word pairs that are added to the expected ones."""
+    """One iteration. `given` counts of word pairs, and `earlier` ones, join the expected ones."""
     totals: Counts = {}
     links = LinkCounts(model.lexicon.dictionary.shape)
     if given is not None and not run.ranks.rank:
@@ -85,6 +87,7 @@ def iterate(
             done += batch.size
             run.progress(name, done, shards.pairs)
     totals = run.ranks.totals(totals | {"links": links.total()})
+    add_to(totals, earlier or {})
     return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
 
 
@@ -121,6 +124,9 @@ def train(
         if guidance.rules and model.takes_rules and not done:
             model = model.with_rules(guidance.rules)
         is_last = number == len(stages) - 1
+        earlier = guidance.earlier if is_last else None
+        if earlier and not done:
+            model = model.going_on(earlier)
         starts_another = number == 0 and not is_last
         if starts_another and large:
             iterations = max(iterations - large.fewer, min(iterations, 1))
@@ -128,7 +134,9 @@ def train(
             step = f"{name}, iteration {iteration} of {iterations}"
             share = large.first if large and 1 == iteration < iterations else 1.0
             sample = guidance.sample(share) if starts_another else None
-            trained = iterate(model, sample or shards, run, step, guidance.given, negligible)
+            trained = iterate(
+                model, sample or shards, run, step, guidance.given, negligible, earlier
+            )
             if guidance.error is not None and is_last:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")

@@ -5,6 +5,7 @@ They build on the plain SITG, which prunes for them, and takes the pairs that ar
 
 from abc import abstractmethod
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -80,6 +81,18 @@ class LabelledGrammar(Sitg):
     @cached_property
     def tables(self) -> dict[str, Table]:
         return {k: Table(v) for k, v in self.parameters.items() if isinstance(v, csr_array)}
+
+    @abstractmethod
+    def moved(self, name: str, entries: Any, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Any:
+        """The rows and columns of a table's COO entries for a larger lexicon, and its shape."""
+
+    def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
+        counts = super().own_counts(lexicon, places)
+        for name in self.tables:
+            entries = self.parameters[name].tocoo()
+            rows, columns, shape = self.moved(name, entries, lexicon, places)
+            counts[name] = csr_array((entries.data, (rows, columns)), shape=shape)
+        return counts
 
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         return type(self)(self.settings, lexicon, {**self.parameters, **counts})

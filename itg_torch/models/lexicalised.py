@@ -15,9 +15,9 @@ Departures from the paper:
   square root of the beam of the best in its row, or of the best in its column.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -59,6 +59,12 @@ def _common(settings: Settings, lexicon: Lexicon, side: int) -> int:
 class _Lexicalised(LabelledGrammar):
     has_heads = True
 
+    def _new_symbols(self, lexicon: Lexicon, places: Sequence[np.ndarray], side: int) -> np.ndarray:
+        """For a larger lexicon: the common words' numbers, the unknown token's, and ε's."""
+        unknown = _common(self.settings, lexicon, side)
+        common = places[side][: _common(self.settings, self.lexicon, side)]
+        return np.append(np.minimum(common, unknown), [unknown, unknown + 1])
+
     @cached_property
     def _unknown(self) -> tuple[int, int]:
         return _common(self.settings, self.lexicon, 0), _common(self.settings, self.lexicon, 1)
@@ -97,6 +103,12 @@ class Litg(_Lexicalised):
             lexicon,
             {**super().start(settings, lexicon).parameters, "heads": csr_array(shape)},
         )
+
+    def moved(self, name: str, entries: Any, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Any:
+        source, target = (self._new_symbols(lexicon, places, side) for side in range(2))
+        symbol, rule = np.divmod(entries.col, len(_RULE))
+        shape = source[-1] + 1, (target[-1] + 1) * len(_RULE)
+        return source[entries.row], target[symbol] * len(_RULE) + rule, shape
 
     @cached_property
     def _any_head(self) -> np.ndarray:
@@ -159,6 +171,19 @@ class Blitg(_Lexicalised):
             "root": csr_array((1, size)),
         }
         return cls(settings, lexicon, {**super().start(settings, lexicon).parameters, **tables})
+
+    def moved(self, name: str, entries: Any, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Any:
+        symbols = self._new_symbols(lexicon, places, 0)
+        size = symbols[-1] + 1
+        rows, height = (entries.row, 1) if name == "root" else (symbols[entries.row], size)
+        if name == "stop":
+            return rows, entries.col, (height, 1)
+        rule, symbol = np.divmod(entries.col, len(symbols))
+        return (
+            rows,
+            rule * size + symbols[symbol],
+            (height, entries.shape[1] // len(symbols) * size),
+        )
 
     @cached_property
     def _any_head(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

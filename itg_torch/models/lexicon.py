@@ -10,7 +10,7 @@ pair's own counts out, which stops rare words from explaining everything, and ye
 same whether or not it was in the training text. The papers have plain relative frequencies.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -28,6 +28,15 @@ from itg_torch.runtime.threads import map_all
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
 _WORTH_THREADS = 100_000  # slots
+
+
+def renumbered(
+    matrix: csr_array, places: Sequence[np.ndarray], shape: tuple[int, int]
+) -> csr_array:
+    """With each row and column at its new place."""
+    rows, columns = places
+    entries = matrix.tocoo()
+    return csr_array((entries.data, (rows[entries.row], columns[entries.col])), shape=shape)
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,17 @@ class Lexicon:
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
         dictionary = link_counts.as_matrix(entries, self.dictionary.shape).sorted_indices()
         return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
+
+    def link_counts(self) -> csr_array:
+        """What `reestimated` was given, for the dictionary's pairs. Discounts tell the squares."""
+        entries = self.dictionary.tocoo()
+        if not entries.nnz:
+            return csr_array(entries.shape, dtype=np.complex64)
+        source, target = (side.units[:, -1] for side in self.vocabularies)
+        discount = entries.data - self.counts[source[entries.row], target[entries.col]]
+        squares = np.maximum(discount, 0) * entries.data / (self.settings.leave_out or np.inf)
+        values = (entries.data + 1j * squares).astype(np.complex64)
+        return csr_array((values, (entries.row, entries.col)), shape=entries.shape)
 
     @cached_property
     def _by_unit(self) -> list[np.ndarray]:

@@ -82,6 +82,19 @@ class NonterminalGrammar(LabelledGrammar):
     def _pair_column(self, source: Any, target: Any) -> Any:
         return np.asarray(source, np.int64) * (len(self.lexicon.vocabularies[1].words) + 1) + target
 
+    def moved(self, name: str, entries: Any, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Any:
+        sizes = [len(side.words) + 1 for side in lexicon.vocabularies]
+        source, target = (np.append(new, size - 1) for new, size in zip(places, sizes, strict=True))
+        if name == "pairs":
+            i, j = np.divmod(entries.col, len(target))
+            columns, width = source[i].astype(np.int64) * sizes[1] + target[j], sizes[0] * sizes[1]
+        elif name in _KINDS:
+            side = int(name == _KINDS[-1])
+            columns, width = (source, target)[side][entries.col], sizes[side]
+        else:
+            columns, width = entries.col, entries.shape[1]
+        return entries.row, columns, (entries.shape[0], width)
+
     def restored(self, state: Mapping[str, Any]) -> Self:
         pairs = {"pairs": csr_array(self._pairs_shape)} if "pairs" in state else {}
         return LabelledGrammar.restored(

@@ -56,6 +56,9 @@ class Sitg(Stage):
         links = lexicon.linked[0].sum() + 2
         return cls(settings, lexicon, {"rules": links * np.array([0.8, 0.2])})
 
+    def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
+        return {"rules": self.parameters["rules"]}
+
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         return type(self)(self.settings, lexicon, {"rules": counts["rules"] + 1e-3})
 

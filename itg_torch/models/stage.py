@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -118,6 +118,19 @@ class Stage(ABC):
     ) -> Self:
         """After EM, learn from the gold links of some pairs."""
         raise TypeError("this model does not learn from gold")
+
+    def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
+        """The counts that its parameters came from, and its weights, for a larger lexicon.
+
+        `places` has the numbers there of each side's words.
+        """
+        return {}
+
+    def going_on(self, earlier: Counts) -> Self:
+        """Start from the `own_counts` of an earlier model."""
+        weights = {name: value for name, value in earlier.items() if name.startswith(WEIGHT)}
+        model = replace(self, parameters={**self.parameters, **weights})
+        return model.maximise(self.lexicon, dict(earlier))
 
     @abstractmethod
     def expect(self, batch: Batch, device: str | None) -> Expectation:

@@ -19,7 +19,7 @@ from itg_torch.models.scorer import ENDINGS, Features, Padded, Scorer, link_loss
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, Shards, Side
-from itg_torch.models.stage import WEIGHT, Decoded
+from itg_torch.models.stage import WEIGHT, Counts, Decoded
 from itg_torch.models.targets import link_matrices
 from itg_torch.models.word_pairs import MAX_LETTERS
 from itg_torch.runtime.checkpoints import Checkpoints
@@ -59,6 +59,17 @@ class Supervised(SeededItg):
         if settings.scorer.corrects:
             weights[_SHARE] = np.zeros(1, np.float32)
         return cls(settings, lexicon, {**parameters, **_stored(weights)})
+
+    def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
+        """A word keeps its vector. One that is newly among the commonest has that of all others."""
+        weights = {k: v.copy() for k, v in self.parameters.items() if k.startswith(WEIGHT)}
+        common = self.settings.scorer.words
+        for vectors, new in zip(weights[f"{WEIGHT}symbols"], places, strict=True):
+            old = np.full(common, common)
+            kept = np.flatnonzero(new[:common] < common)
+            old[new[kept]] = kept
+            vectors[:common] = vectors[old]
+        return super().own_counts(lexicon, places) | weights
 
     def _network(self, device: str | None) -> Scorer:
         network = _new_network(self.settings)

@@ -6,14 +6,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
+from operator import ne
 from typing import Any, NamedTuple
 
 import numpy as np
 from anyascii import anyascii
 
-from itg_torch.formats.archive import expect, expect_words
+from itg_torch.formats.archive import expect, expect_words, from_states, part
 from itg_torch.formats.corpus import Text, number_items, offsets_of
 from itg_torch.models.attachment import CLOSES, COMMONNESS, FAMILIARITY, OPENS, PUNCTUATION
+from itg_torch.models.spellings import Spellings
 from itg_torch.models.word_pairs import MAX_LETTERS
 from itg_torch.runtime.ranks import Ranks
 
@@ -67,6 +69,20 @@ def folding(words: Sequence[str], counts: np.ndarray) -> tuple[list[str], np.nda
     return [forms[index] for index in order.tolist()], rank[numbers]
 
 
+def spellings_of(words: Sequence[str], counts: np.ndarray) -> Spellings:
+    """From a text's distinct tokens."""
+    kept = np.flatnonzero(np.fromiter(map(ne, words, map(normalise, words)), bool) & (counts > 0))
+    return Spellings([words[index] for index in kept.tolist()], counts[kept])
+
+
+def _levels(words: list[str], stem_lengths: Sequence[int]) -> tuple[list[list[str]], np.ndarray]:
+    """Those of a `Vocabulary`, and its units."""
+    stems = [number_items(stem(word, letters) for word in words) for letters in stem_lengths]
+    levels, numbers = zip(*stems, (words, np.arange(len(words))), strict=True)
+    starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
+    return list(levels), (np.stack(numbers, 1) + starts).astype(np.int32)
+
+
 def _tally(text: Text, is_punctuation: np.ndarray) -> np.ndarray:
     """(3, words) how often each word occurs, opens a clause and closes one."""
     chosen = [text.tokens]
@@ -97,15 +113,13 @@ class Vocabulary:
     units: np.ndarray  # (words, levels)
     frequency: np.ndarray
     edges: np.ndarray  # (words, 2) log of how much more than others a word opens or closes a clause
+    spellings: Spellings | None = None  # models of format version 1 have none
 
     @classmethod
     def of(
         cls, words: list[str], parts: Iterable[Text], stem_lengths: Sequence[int], ranks: Ranks
     ) -> "Vocabulary":
         """From folded text with no empty sentence. A listed word that never occurs counts once."""
-        stems = [number_items(stem(word, letters) for word in words) for letters in stem_lengths]
-        levels, numbers = zip(*stems, (words, np.arange(len(words))), strict=True)
-        starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
         is_punctuation = _is_punctuation(words)
         frequency, *at_edges = ranks.total(sum(_tally(text, is_punctuation) for text in parts))
         tokens = frequency.sum()
@@ -114,8 +128,20 @@ class Vocabulary:
         for seen in at_edges:
             rate = max(seen.sum(), 1) / max(tokens, 1)
             edges.append(np.log((seen / rate + 2) / (frequency + 2)))
-        units = (np.stack(numbers, 1) + starts).astype(np.int32)
-        return cls(list(stem_lengths), list(levels), units, frequency, np.stack(edges, 1))
+        return cls(list(stem_lengths), *_levels(words, stem_lengths), frequency, np.stack(edges, 1))
+
+    def plus(self, other: "Vocabulary") -> "Vocabulary":
+        """That of both texts."""
+        words, numbers = number_items([*self.words, *other.words])
+        counts = np.concatenate([self.frequency, other.frequency])
+        frequency = np.bincount(numbers, counts, len(words)).astype(np.float64)
+        at_edges = np.exp(np.concatenate([self.edges, other.edges])) * (counts[:, None] + 2) - 2
+        seen = np.stack([np.bincount(numbers, column, len(words)) for column in at_edges.T], 1)
+        edges = np.log((np.maximum(seen, 0) + 2) / (frequency[:, None] + 2))
+        order = np.argsort(-frequency, kind="stable")
+        levels = _levels([words[index] for index in order.tolist()], self.stem_lengths)
+        spellings = other.spellings and other.spellings.plus(self.spellings)
+        return Vocabulary(self.stem_lengths, *levels, frequency[order], edges[order], spellings)
 
     @property
     def words(self) -> list[str]:
@@ -142,12 +168,20 @@ class Vocabulary:
             for level, start in zip(self.levels, starts, strict=False)
         ]
 
+    def places(self, words: Sequence[str]) -> np.ndarray:
+        """The numbers of normalised words. That of an unknown one is the vocabulary's size."""
+        unknown = self.unit_count
+        found = np.fromiter(map(self._numbers[-1].get, words, repeat(unknown)), np.int32)
+        return found - np.int32(unknown - len(self.words))
+
+    def probabilities(self, words: Sequence[str]) -> np.ndarray:
+        return np.append(self.frequency, 0)[self.places(words)] / self.tokens
+
     def look_up(self, words: Sequence[str]) -> Words:
         """Describe normalised words. An unknown word still has its spelling, and maybe stems."""
         size = len(self.words)
         unknown = self.unit_count
-        found = np.fromiter(map(self._numbers[-1].get, words, repeat(unknown)), np.int32)
-        index = found - np.int32(unknown - size)
+        index = self.places(words)
         known = index < size
         new = np.flatnonzero(index == size)
         units = np.full((len(words), len(self.levels)), unknown, np.int32)
@@ -166,7 +200,8 @@ class Vocabulary:
         return Words(index, units, _spellings(words), traits, np.lexsort(units.T[::-1]))
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("levels", "units", "frequency", "edges")}
+        fields = {name: getattr(self, name) for name in ("levels", "units", "frequency", "edges")}
+        return fields | from_states(spellings=self.spellings)
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], stem_lengths: Sequence[int]) -> "Vocabulary":
@@ -181,4 +216,5 @@ class Vocabulary:
             expect(state["units"], np.int32, size, len(levels), most=units - 1),
             expect(state["frequency"], np.float64, size, least=1, most=1e15),
             expect(state["edges"], np.float64, size, 2, least=-100, most=100),
+            Spellings.restore(spelt) if (spelt := part(state, "spellings")) else None,
         )

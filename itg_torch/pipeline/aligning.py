@@ -19,7 +19,9 @@ from itg_torch.pipeline import corpora, inputs
 from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair, pharaoh_by_pair
 from itg_torch.pipeline.bracketing import Brackets
 from itg_torch.pipeline.inputs import Pair
+from itg_torch.pipeline.mistakes import Watch
 from itg_torch.runtime.errors import InputError, SearchBudgetError, counted
+from itg_torch.runtime.pipes import bursts
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import MAX_ITEMS, MAX_WORDS, ExactSearch
 from itg_torch.search.duals import directions
@@ -167,15 +169,17 @@ def stream(
     run: Run,
     brackets: Brackets | None = None,
     finish: Finish = align,
+    piped: bool = False,
 ) -> Iterator[Any]:
-    """Align new text a part at a time."""
+    """Align new text a part at a time. If it is `piped`, a part is what has come so far."""
     tokenize = tokenize or model.settings.tokenize
     text = (brackets or Brackets()).on(inputs.checked_pairs(pairs, tokenize), model.settings)
+    watch = Watch(tokenize, model.lexicon.vocabularies)
     done = 0
-    for texts in corpora.parts(text, run.ranks, shared_words=False):
-        if not len(texts[0].lengths):
-            return
-        if not done and not tokenize:
-            inputs.warn_if_untokenized(texts)
-        yield from finish(model, [texts], shards_for(model, [texts], run), run, done)
-        done += len(texts[0].lengths)
+    for some in bursts(text, corpora.PART_PAIRS) if piped else [text]:
+        for texts in corpora.parts(some, run.ranks, shared_words=False, before=done):
+            if not len(texts[0].lengths):
+                return
+            watch.look_at(texts)
+            yield from finish(model, [texts], shards_for(model, [texts], run), run, done)
+            done += len(texts[0].lengths)

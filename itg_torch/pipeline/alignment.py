@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from itertools import compress
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from itg_torch.chart.pruned.guided_kernel import FIRST_CELL, IN_TREE, MAX_WORDS
 from itg_torch.chart.shift_reduce import LABEL
 from itg_torch.chart.tree import Tree
 from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
+from itg_torch.formats.tokens import Sentence, offsets_in
 from itg_torch.models.stage import Decoded
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike
@@ -48,6 +49,46 @@ class Alignment:
     _in_tree: list[bool] = field(default_factory=list, repr=False)
     _cells: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False, compare=False)
     _derivation: tuple[np.ndarray, bool] | None = field(default=None, repr=False, compare=False)
+    _given: tuple[Sentence, Sentence] | None = field(default=None, repr=False, compare=False)
+
+    def _text(self, side: int) -> str:
+        given = (self._given or (self.source, self.target))[side]
+        return given if isinstance(given, str) else " ".join(given)
+
+    @property
+    def source_offsets(self) -> list[tuple[int, int]]:
+        """Each token's start and end in the string that was given, or in the tokens with spaces."""
+        return offsets_in(self._text(0), self.source)
+
+    @property
+    def target_offsets(self) -> list[tuple[int, int]]:
+        """As `source_offsets`."""
+        return offsets_in(self._text(1), self.target)
+
+    @overload
+    def project(self, annotation: str) -> str: ...
+
+    @overload
+    def project(self, annotation: Iterable[Any]) -> list[Any]: ...
+
+    def project(self, annotation: str | Iterable[Any]) -> str | list[Any]:
+        """Carry what is marked in the source over to the target. The result is well nested.
+
+        Args:
+            annotation: (start, end) spans of tokens, each maybe with more items, such as a label;
+                or a BIO or BIOES label for each token; or the source's text with inline tags.
+
+        Returns:
+            The same of the target. A span with no counterpart is None, and its tags are empty.
+        """
+        from itg_torch.pipeline import projection
+
+        if isinstance(annotation, str):
+            return projection.project_tags(self, annotation, self._text(1))
+        items = list(annotation)
+        if items and all(isinstance(item, str) for item in items):
+            return projection.project_labels(self, items)
+        return projection.project_spans(self, items)
 
     @property
     def tree(self) -> Tree:

@@ -45,14 +45,19 @@ def _warn_if_too_long(texts: Texts, ranks: Ranks, before: int) -> None:
         )
 
 
-def parts(pairs: Iterable[Sentences], ranks: Ranks, shared_words: bool) -> Iterator[Texts]:
-    """This rank's pairs in numbered tokens. There is one part even if there is no pair."""
+def parts(
+    pairs: Iterable[Sentences], ranks: Ranks, shared_words: bool, before: int = 0
+) -> Iterator[Texts]:
+    """This rank's pairs in numbered tokens. There is one part even if there is no pair.
+
+    It had `before` pairs before these.
+    """
     pairs = ranks.share(pairs)
     builders = TextBuilder(), TextBuilder()
     done = 0
     while True:
         texts = _part(pairs, builders if shared_words else (TextBuilder(), TextBuilder()))
-        _warn_if_too_long(texts, ranks, done)
+        _warn_if_too_long(texts, ranks, before + done)
         if len(texts[0].lengths) or not done:
             yield texts
         if not len(texts[0].lengths):
@@ -84,7 +89,7 @@ def _words_of_all(corpus: Corpus, side: int, ranks: Ranks) -> tuple[list[str], n
     return distinct, numbers[len(words) :]
 
 
-def _renumbered(
+def renumbered(
     corpus: Iterable[Texts], by_side: Callable[[int], tuple[list[str], np.ndarray]]
 ) -> StoredCorpus:
     """`by_side` gives the new words, and the number among them of each old one."""
@@ -102,7 +107,7 @@ def read(pairs: Iterable[Sentences], ranks: Ranks = ALONE) -> Corpus:
     corpus = StoredCorpus(parts(pairs, ranks, shared_words=True))
     if ranks.size == 1:
         return corpus
-    return _renumbered(corpus, lambda side: _words_of_all(corpus, side, ranks))
+    return renumbered(corpus, lambda side: _words_of_all(corpus, side, ranks))
 
 
 def where(texts: Texts, keep: np.ndarray) -> Texts:
@@ -113,16 +118,22 @@ def usable_pairs(texts: Texts) -> Texts:
     return where(texts, usable(*texts))
 
 
-def folded(corpus: Corpus, ranks: Ranks = ALONE) -> StoredCorpus:
-    """The pairs that can be aligned, in normalised words that are numbered from the commonest."""
-    words = [text.words for text in corpus[0]]
-    counts = [np.zeros(len(side)) for side in words]
+def word_counts(corpus: Corpus, ranks: Ranks) -> list[np.ndarray]:
+    """For each side, how often each word is in a pair that can be aligned."""
+    counts = [np.zeros(len(text.words)) for text in corpus[0]]
     for texts in map(usable_pairs, corpus):
         for total, text in zip(counts, texts, strict=True):
             total += np.bincount(text.tokens, minlength=len(total))
-    return _renumbered(
-        map(usable_pairs, corpus), lambda side: folding(words[side], ranks.total(counts[side]))
-    )
+    return list(map(ranks.total, counts))
+
+
+def folded(
+    corpus: Corpus, ranks: Ranks = ALONE, counts: list[np.ndarray] | None = None
+) -> StoredCorpus:
+    """The pairs that can be aligned, in normalised words that are numbered from the commonest."""
+    words = [text.words for text in corpus[0]]
+    totals = counts or word_counts(corpus, ranks)
+    return renumbered(map(usable_pairs, corpus), lambda side: folding(words[side], totals[side]))
 
 
 def even_sample(corpus: Corpus, pairs: int, ranks: Ranks) -> Iterator[tuple[np.ndarray, ...]]:

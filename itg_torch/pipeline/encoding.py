@@ -11,6 +11,7 @@ from itg_torch.models.encoder.choice import Evidence
 from itg_torch.models.encoder.record import Record
 from itg_torch.models.encoder.similarities import Similarities, by_cell, some_of
 from itg_torch.models.encoder.vectors import Encoder
+from itg_torch.models.settings import Settings
 from itg_torch.models.shards import usable
 from itg_torch.pipeline import aligning, corpora
 from itg_torch.runtime.errors import InputError
@@ -59,7 +60,16 @@ def fitted(
     trust = round(trust * choice.need(words), 3)
     _log.info(f"Using layer {layers[best]} of the encoder, with a trust of {trust:g}.")
     record = Record(name, encoder.fingerprint, layers[best], trust, opened={run.device: encoder})
-    similarities = aligning.similarities_of(texts, record, statistics.settings, run)
-    similarities.put(probed, similarity[best])
-    similarities.encode(run, _sample(texts, settings.sample, run))
-    return record, similarities
+    return record, sampled(record, statistics.settings, texts, run, probed, similarity[best])
+
+
+def sampled(
+    record: Record, settings: Settings, texts: Texts, run: Run, *known: np.ndarray
+) -> Similarities:
+    """With the pairs that EM sees encoded. `known` has some pairs, and their similarities."""
+    assert settings.encoder is not None
+    similarities = aligning.similarities_of(texts, record, settings, run)
+    if known:
+        similarities.put(*known)
+    similarities.encode(run, _sample(texts, settings.encoder.sample, run))
+    return similarities

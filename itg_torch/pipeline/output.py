@@ -18,7 +18,7 @@ from itg_torch.search.lattices import best_path
 _LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
 
 
-def _json_line(record: dict[str, Any]) -> str:
+def json_line(record: Any) -> str:
     return json.dumps(record, ensure_ascii=False).translate(_LINE_BREAKS)
 
 
@@ -28,7 +28,7 @@ def _tree(alignment: Alignment) -> str:
     return alignment.tree.bracketed(alignment.source, alignment.target)
 
 
-def _json(alignment: Alignment, heads: Any) -> str:
+def _json(alignment: Alignment, heads: Any, offsets: bool) -> str:
     record: dict[str, Any] = {
         "source": alignment.source,
         "target": alignment.target,
@@ -36,9 +36,12 @@ def _json(alignment: Alignment, heads: Any) -> str:
         "probabilities": [round(probability, 4) for probability in alignment.probabilities],
         "score": None if alignment.score is None else round(alignment.score, 4),
     }
+    if offsets:
+        record["source_offsets"] = alignment.source_offsets
+        record["target_offsets"] = alignment.target_offsets
     if heads is not None:
         record["heads"] = dict(zip(("source", "target"), alignment.heads(heads), strict=True))
-    return _json_line(record if alignment.exact is None else record | {"exact": alignment.exact})
+    return json_line(record if alignment.exact is None else record | {"exact": alignment.exact})
 
 
 def _words(alignment: Alignment) -> str:
@@ -57,7 +60,7 @@ def _words(alignment: Alignment) -> str:
 
 
 def alignment_lines(
-    alignments: Iterable[Alignment], style: str, heads: Any, ranks: Ranks
+    alignments: Iterable[Alignment], style: str, heads: Any, offsets: bool, ranks: Ranks
 ) -> Iterable[str]:
     """`heads` is a choice of `Alignment.heads`, or None to leave them out of JSON."""
     if style.startswith("conllu"):
@@ -73,7 +76,7 @@ def alignment_lines(
     writers: dict[str, Callable[[Alignment], str]] = {
         "pharaoh": str,
         "tree": _tree,
-        "jsonl": lambda alignment: _json(alignment, heads),
+        "jsonl": lambda alignment: _json(alignment, heads, offsets),
         "words": _words,
         "score": lambda alignment: "" if alignment.score is None else f"{alignment.score:.4f}",
     }
@@ -103,6 +106,6 @@ def translation_lines(results: Iterable[Translation], style: str) -> Iterable[st
             f"{result} ||| {format_pharaoh(result.links)}" if result.target else ""
         ),
         "tree": lambda result: result.tree.bracketed(result.source, result.target),
-        "jsonl": lambda result: _json_line(asdict(result)),
+        "jsonl": lambda result: json_line(asdict(result)),
     }
     return map(writers[style], results)

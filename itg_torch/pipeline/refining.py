@@ -78,4 +78,6 @@ def with_tuned_encoder(model: Stage, examples: Gold, run: Run, checkpoints: Chec
     changes = tuning.tuned(
         record.encoder(run.device), record.layer, short, settings, run, checkpoints
     )
+    for key, earlier in record.tuned.items():
+        changes[key] = changes.get(key, np.float16(0)) + earlier
     return replace(model, encoder=replace(record, tuned=changes, opened={}))

@@ -1,5 +1,6 @@
 """All that a run of EM depends on, so that it goes on from no other run's checkpoint."""
 
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,8 @@ from itg_torch import __version__
 from itg_torch.formats.parts import Corpus, in_pieces
 from itg_torch.models.encoder.record import Record
 from itg_torch.models.settings import Settings
+from itg_torch.models.stage import Stage
+from itg_torch.runtime import packing
 
 # Checkpoints of format version 1 lack these. EM uses only `large`, which counts if changed.
 _NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent", "large"], True) | {
@@ -18,7 +21,12 @@ _FORMER_PATIENCE = 1500  # the default that they have. EM does not use it
 
 
 def facts(
-    settings: Settings, hinted: Any, corpus: Corpus, folded: Corpus, record: Record | None
+    settings: Settings,
+    hinted: Any,
+    corpus: Corpus,
+    folded: Corpus,
+    record: Record | None,
+    old: Stage | None,
 ) -> Iterator[Any]:
     values = settings.model_dump(exclude=_NEWER)
     values["scorer"]["patience"] = _FORMER_PATIENCE
@@ -26,6 +34,8 @@ def facts(
     yield from (*in_pieces(folded, 0), *in_pieces(folded, 1))
     if changed := settings.large.model_dump(exclude_defaults=True):
         yield changed
+    if old is not None:
+        yield zlib.crc32(packing.pack("model", old.state()))
     if record is not None:
         yield from (record.state(), str(settings.encoder))
         yield from (*in_pieces(corpus, 0), *in_pieces(corpus, 1))

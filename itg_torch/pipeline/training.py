@@ -1,46 +1,38 @@
 """From parallel text, with gold links and a word list if there are any, to a model."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.sparse import csr_array
-
 from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
-from itg_torch.formats.corpus import number_items
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links
-from itg_torch.formats.parts import one_side, whole
+from itg_torch.formats.parts import whole
 from itg_torch.metrics.alignment import score_links
 from itg_torch.models import em
 from itg_torch.models.directional import Hmm
 from itg_torch.models.encoder.record import lasting_name, open_encoder
-from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.nonterminals import names_in
 from itg_torch.models.schedule import model_of
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Shards
 from itg_torch.models.stage import Stage
-from itg_torch.models.vocabulary import Vocabulary, normalise
-from itg_torch.pipeline import aligning, corpora, inputs, refining, resuming
+from itg_torch.pipeline import aligning, beginning, corpora, inputs, refining, resuming
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.bracketing import Brackets, Sentences
 from itg_torch.pipeline.inputs import Pair
+from itg_torch.pipeline.mistakes import Watch
 from itg_torch.pipeline.refining import Gold
 from itg_torch.runtime.checkpoints import Checkpoints
-from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike
 from itg_torch.runtime.ranks import Ranks
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
-
-_LINKED = 0.8
-_LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
 
 
 class Hints(NamedTuple):
@@ -52,6 +44,7 @@ class Hints(NamedTuple):
     rules: Sequence[Rule] = ()
     brackets: Brackets = Brackets()
     encoder: PathLike | None = None  # a folder, or a name on the hub
+    model: Stage | None = None  # to go on from
 
 
 class Training:
@@ -69,28 +62,22 @@ class Training:
         settings = _settings(config, tokenize, hints)
         gold = [] if hints.gold is None else _checked_gold(hints.gold)
         dev = [] if hints.dev is None else _checked_gold(hints.dev)
-        translations = _checked_translations(hints.lexicon or ())
+        translations = beginning.checked_translations(
+            () if hints.lexicon is None else hints.lexicon
+        )
         text = hints.brackets.on(inputs.checked_pairs(pairs, settings.tokenize), settings)
         self._run = run
         name = "" if hints.encoder is None else lasting_name(hints.encoder)
         encoder = None if hints.encoder is None else open_encoder(name, run.device)
         text = _with_gold(text, gold + dev, run.ranks) if gold or dev else text
         self.corpus = corpora.read(text, run.ranks)
-        if not settings.tokenize:
-            inputs.warn_if_untokenized(self.corpus[0])
-        folded = corpora.folded(self.corpus, run.ranks)
-        folded.words, given = _with_translations(folded.words, translations)
-        stems = sorted(set(settings.lexicon.stems))
-        vocabularies = (
-            Vocabulary.of(folded.words[0], one_side(folded, 0), stems, run.ranks),
-            Vocabulary.of(folded.words[1], one_side(folded, 1), stems, run.ranks),
-        )
-        lexicon = Lexicon.untrained(settings.lexicon, vocabularies)
+        old = hints.model
+        Watch(settings.tokenize, old.lexicon.vocabularies if old else None).look_at(self.corpus[0])
+        start = beginning.beginning(self.corpus, settings.lexicon, translations, run.ranks)
+        folded, lexicon, given, earlier = start if old is None else beginning.after(old, start)
+        del start
         self.shards = aligning.shards_of(folded, lexicon, keep=True)
         size = run.ranks.total(self.shards.pairs)
-        if given is not None:
-            lexicon = lexicon.reestimated(_at_corpus_scale(given, vocabularies[0].frequency))
-            given = given * np.float32(settings.lexicon.given)
 
         def error(model: Stage) -> float:
             results = aligning.stream(
@@ -114,7 +101,12 @@ class Training:
             return Shards([some], self.shards.words, keep=True)
 
         record = self._similarities = None
-        if encoder is not None:
+        if old is not None and old.encoder is not None:
+            from itg_torch.pipeline import encoding
+
+            record = old.encoder
+            self._similarities = encoding.sampled(record, settings, whole(self.corpus), run)
+        elif encoder is not None:
             from itg_torch.pipeline import encoding  # and with it torch
 
             plain = _changed(settings, {"model": "hmm"})
@@ -123,13 +115,16 @@ class Training:
             assert isinstance(statistics, Hmm)
             if found := encoding.fitted(name, encoder, statistics, whole(self.corpus), run):
                 record, self._similarities = found
-                self.shards = Shards(folded, self.shards.words, self._similarities, keep=True)
+        if record is not None:
+            self.shards = Shards(folded, self.shards.words, self._similarities, keep=True)
 
         is_large = size >= settings.large.pairs and model_of(settings).takes_short_cuts
         is_large = is_large and record is None  # a sample has no encoder's similarities
-        guidance = em.Guidance(given, hints.rules, error if dev else None, sample, is_large)
+        guidance = em.Guidance(
+            given, hints.rules, error if dev else None, sample, is_large, earlier
+        )
         hinted = translations, str(hints.rules), [sorted(map(sorted, links)) for _, links in dev]
-        facts = resuming.facts(settings, hinted, self.corpus, folded, record)
+        facts = resuming.facts(settings, hinted, self.corpus, folded, record, old)
         of_rank = Checkpoints(checkpoints, facts)
         digests = [part["digest"] for part in run.ranks.gather({"digest": of_rank.digest})]
         self.model = em.train(
@@ -157,11 +152,13 @@ class Training:
 
 
 def _changed(settings: Settings, changes: dict[str, Any]) -> Settings:
-    return configs.load(Settings, "default", settings.model_dump(), **changes)
+    return configs.load(Settings, "default", settings.model_dump(exclude_none=True), **changes)
 
 
 def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
     """The config's, changed to the form of its model that can use the hints."""
+    if hints.model is not None:
+        return _going_on(hints.model, config, tokenize, hints)
     settings = configs.load(Settings, "default", config, **({"tokenize": True} if tokenize else {}))
     if hints.brackets.given or hints.rules:
         settings = _changed(settings, model_of(settings).for_brackets_and_rules(settings))
@@ -179,6 +176,19 @@ def _settings(config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
                 f"model {settings.model!r} needs gold links. Give them with itg train --gold."
             )
         return settings
+    return _for_gold(settings, hints)
+
+
+def _going_on(model: Stage, config: configs.Config, tokenize: bool, hints: Hints) -> Settings:
+    if config is not None or hints.rules or hints.encoder is not None:
+        raise InputError(
+            "a model goes on with its own config, rules and encoder. Drop those, or the model."
+        )
+    settings = _changed(model.settings, {"tokenize": True} if tokenize else {})
+    return settings if hints.gold is None else _for_gold(settings, hints)
+
+
+def _for_gold(settings: Settings, hints: Hints) -> Settings:
     if hints.brackets.given:
         raise InputError(
             "the model that learns from gold cannot follow brackets. Drop one of them."
@@ -193,7 +203,7 @@ def _checked_gold(gold: Iterable[Sequence[Any]]) -> Gold:
     """The pairs that can teach something. Their text is never retokenised, as links count it."""
     items = list(gold)
     checked = []
-    if any(isinstance(item, str) or len(item) != 3 for item in items):
+    if any(isinstance(item, str | Mapping) or len(item) != 3 for item in items):
         raise InputError("gold must be a list of (source, target, links).")
     pairs = inputs.token_pairs((item[:2] for item in items), False)
     for number, ((source, target), item) in enumerate(zip(pairs, items, strict=True), 1):
@@ -215,46 +225,6 @@ def _with_gold(pairs: Iterable[Sentences], gold: Gold, ranks: Ranks) -> Iterator
             seen[pair] = 1
         yield source, target
     yield from compress(seen, ranks.total(list(seen.values())) == 0)
-
-
-def _checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]:
-    checked = []
-    for entry in entries:
-        try:
-            source, target, *rest = entry
-            probability = rest[0] if rest else 1.0
-            if isinstance(entry, str) or not 0 <= probability <= 1:
-                raise ValueError
-            if probability >= _LEAST_GIVEN:
-                checked.append((normalise(source), normalise(target), probability))
-        except (TypeError, ValueError, AttributeError):
-            raise InputError(
-                f"the lexicon holds {quote(str(entry))}. Give a path, or a list of (source word,"
-                " target word) with an optional probability."
-            ) from None
-    return checked
-
-
-def _with_translations(
-    words: list[list[str]], entries: list[Translation]
-) -> tuple[list[list[str]], csr_array | None]:
-    """Each side's words with the entries' listed too, and the entries as a matrix of counts."""
-    if not entries:
-        return words, None
-    extended = []
-    places = []
-    for side, known in enumerate(words):
-        distinct, numbers = number_items([*known, *(str(entry[side]) for entry in entries)])
-        extended.append(distinct)
-        places.append(numbers[len(known) :])
-    counts = np.array([probability for *_, probability in entries], np.complex64)
-    return extended, csr_array((counts, tuple(places)), shape=tuple(map(len, extended)))
-
-
-def _at_corpus_scale(given: csr_array, frequency: np.ndarray) -> csr_array:
-    """The counts if most occurrences of each listed word had been linked as the entries say."""
-    scale = _LINKED * frequency / np.maximum(given.sum(1).real, 1)
-    return csr_array(given * scale.astype(np.float32)[:, None])
 
 
 def translations_in(pairs: Iterable[Pair], links: Iterable[Links]) -> list[Translation]:

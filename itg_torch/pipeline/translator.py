@@ -13,13 +13,14 @@ from itg_torch.decode.translation import Translation
 from itg_torch.decode.word.system import WordSystem
 from itg_torch.decode.word.table import WordTable
 from itg_torch.formats import archive, arpa, moses
+from itg_torch.formats.columns import Columns
 from itg_torch.formats.lattices import as_lattices
 from itg_torch.formats.tokens import Sentence
 from itg_torch.lm.model import LanguageModel
 from itg_torch.phrases.table import PhraseTable
 from itg_torch.pipeline import building, inputs
 from itg_torch.pipeline import config as configs
-from itg_torch.pipeline.inputs import Pair
+from itg_torch.pipeline.inputs import Pairs
 from itg_torch.reorder.chunker import load_for
 from itg_torch.reorder.reorderer import Reorderer, lattices_of
 from itg_torch.runtime import packing
@@ -48,10 +49,11 @@ class Translator:
     @classmethod
     def build(
         cls,
-        pairs: Iterable[Pair],
-        dev: Iterable[Pair] = (),
+        pairs: Pairs,
+        dev: Pairs = (),
         config: configs.Config = None,
         *,
+        columns: Columns | None = None,
         chunker: PathLike | None = None,
         steps: PathLike | None = None,
         threads: int | None = None,
@@ -64,6 +66,7 @@ class Translator:
             dev: sources with a reference each.
             config: phrase-based by default; "chunk-lattice" reorders the source first, and
                 "word-itg" is the word-based ITG decoder.
+            columns: as for `Aligner.train`, of both texts.
             chunker: for "chunk-lattice", a file from `itg chunker train`.
             steps: a folder for a phrase-based build's finished steps. Given the same text and
                 config again, the build goes on from them.
@@ -72,7 +75,8 @@ class Translator:
         """
         settings = settings_of(config)
         run = inputs.make_run(threads, "cpu", progress)
-        held_out, text = (list(inputs.token_pairs(part, False)) for part in (dev, pairs))
+        given_parts = (inputs.given_pairs(part, columns) for part in (dev, pairs))
+        held_out, text = (list(inputs.token_pairs(part, False)) for part in given_parts)
         reorders = isinstance(settings, PhraseSystemSettings) and settings.lattice.level != "none"
         if chunker is not None and not reorders:
             raise InputError("this config takes no chunker. Give --config chunk-lattice.")

@@ -1,8 +1,6 @@
 """Writing files atomically, and saying why a file cannot be read or written."""
 
-import gzip
 import io
-import lzma
 import os
 import secrets
 import shutil
@@ -11,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from itg_torch.runtime import compression
 from itg_torch.runtime.errors import InputError, name_of
 
 PathLike = str | os.PathLike[str]
@@ -29,6 +28,15 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {name_of(path)}: its folder does not exist. Create it.")
     if not os.access(target if target.exists() else target.parent, os.W_OK):
         raise InputError(f"cannot write {name_of(path)}: no permission. Choose another place.")
+
+
+def check_text_name(path: PathLike) -> None:
+    """Refuse a name that promises a kind of file that is not written."""
+    if (suffix := Path(path).suffix.lower()) in compression.UNWRITTEN:
+        raise InputError(
+            f"cannot write {name_of(path)}: {suffix} files are not written. Give a name for plain"
+            " text, or one that ends in .gz, .bz2, .xz or .zst."
+        )
 
 
 @contextmanager
@@ -58,7 +66,7 @@ class _Draft(io.FileIO):
 
 @contextmanager
 def write_atomically(path: PathLike, compress: bool = True) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole. Names ending in .gz or .xz compress."""
+    """A file that replaces `path` only once it is whole. It is compressed as its name says."""
     special = Path(path).exists() and not Path(path).is_file()  # a pipe or device is just written
     target = Path(path) if special else Path(path).resolve()
     draft = target if special else target.with_name(f".{target.name[:80]}.{secrets.token_hex(4)}")
@@ -66,10 +74,8 @@ def write_atomically(path: PathLike, compress: bool = True) -> Iterator[IO[bytes
         with io.BufferedWriter(_Draft(draft, path)) as file:
             with ExitStack() as stack:
                 out: Any = file
-                if compress and target.suffix == ".gz":
-                    out = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-                elif compress and target.suffix == ".xz":
-                    out = stack.enter_context(lzma.open(file, "wb"))
+                if compress and (kind := compression.by_name(os.fspath(path))):
+                    out = stack.enter_context(kind.writer(file))
                 yield out
             if not special:
                 with writing(path):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from itg_torch import InputError
-from itg_torch.cli import options
+from itg_torch.cli.inputs import ParallelText
 from itg_torch.formats import dealing
 from itg_torch.formats.parallel import read_joint, read_two_files
 from itg_torch.formats.text import read_lines
@@ -113,6 +113,6 @@ def test_ranks_go_on_line_by_line_from_a_checkpoint_of_format_version_1(
 
     def work(ranks):
         steps = None if ranks.rank else tmp_path  # as on another machine
-        return options.deal_pairs(path, path, None, None, Run(ranks=ranks), steps)[1].ranks.block
+        return ParallelText(path, path).dealt(Run(ranks=ranks), steps)[1].ranks.block
 
     assert on_ranks(2, work) == [block] * 2

@@ -1,0 +1,108 @@
+"""Where EM begins: the text's words, with those of a word list and of an earlier model."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from itg_torch.formats.corpus import number_items
+from itg_torch.formats.lexicons import Translation, as_probabilities
+from itg_torch.formats.parts import Corpus, StoredCorpus, one_side
+from itg_torch.models.lexicon import Lexicon, renumbered
+from itg_torch.models.settings import LexiconSettings
+from itg_torch.models.stage import Counts, Stage
+from itg_torch.models.vocabulary import Vocabulary, normalise, spellings_of
+from itg_torch.pipeline import corpora
+from itg_torch.runtime.errors import InputError, quote
+from itg_torch.runtime.ranks import Ranks
+
+_LINKED = 0.8
+_LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
+
+
+class Beginning(NamedTuple):
+    folded: StoredCorpus  # with its words numbered as the lexicon's
+    lexicon: Lexicon
+    given: csr_array | None  # counts of word pairs, to be added to the text's
+    earlier: Counts  # likewise for the model's own parameters
+
+
+def checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]:
+    checked = []
+    for entry in entries:
+        try:
+            source, target, *rest = entry
+            weight = rest[0] if rest else 1.0
+            if isinstance(entry, str | Mapping) or not 0 <= weight < np.inf:
+                raise ValueError
+            checked.append((normalise(source), normalise(target), weight))
+        except (TypeError, ValueError, AttributeError):
+            raise InputError(
+                f"the lexicon holds {quote(str(entry))}. Give a path, or a list of (source word,"
+                " target word) with an optional probability or count."
+            ) from None
+    return [entry for entry in as_probabilities(checked) if entry[2] >= _LEAST_GIVEN]
+
+
+def _with_translations(
+    words: list[list[str]], entries: list[Translation]
+) -> tuple[list[list[str]], csr_array | None]:
+    """Each side's words with the entries' listed too, and the entries as a matrix of counts."""
+    if not entries:
+        return words, None
+    extended = []
+    places = []
+    for side, known in enumerate(words):
+        distinct, numbers = number_items([*known, *(str(entry[side]) for entry in entries)])
+        extended.append(distinct)
+        places.append(numbers[len(known) :])
+    counts = np.array([probability for *_, probability in entries], np.complex64)
+    return extended, csr_array((counts, tuple(places)), shape=tuple(map(len, extended)))
+
+
+def _at_corpus_scale(given: csr_array, frequency: np.ndarray) -> csr_array:
+    """The counts if most occurrences of each listed word had been linked as the entries say."""
+    scale = _LINKED * frequency / np.maximum(given.sum(1).real, 1)
+    return csr_array(given * scale.astype(np.float32)[:, None])
+
+
+def beginning(
+    corpus: Corpus, settings: LexiconSettings, translations: list[Translation], ranks: Ranks
+) -> Beginning:
+    counts = corpora.word_counts(corpus, ranks)
+    folded = corpora.folded(corpus, ranks, counts)
+    folded.words, given = _with_translations(folded.words, translations)
+    stems = sorted(set(settings.stems))
+    source, target = (
+        replace(
+            Vocabulary.of(folded.words[side], one_side(folded, side), stems, ranks),
+            spellings=spellings_of(corpus[0][side].words, counts[side]),
+        )
+        for side in range(2)
+    )
+    lexicon = Lexicon.untrained(settings, (source, target))
+    if given is not None:
+        lexicon = lexicon.reestimated(_at_corpus_scale(given, source.frequency))
+        given = given * np.float32(settings.given)
+    return Beginning(folded, lexicon, given, {})
+
+
+def after(model: Stage, new: Beginning) -> Beginning:
+    """Incremental EM (Neal and Hinton 1998), in which a model's counts stand for its text."""
+    sides = list(zip(model.lexicon.vocabularies, new.lexicon.vocabularies, strict=True))
+    source, target = vocabularies = tuple(old.plus(added) for old, added in sides)
+    old_places, new_places = (
+        [both.places(side[k].words) for both, side in zip(vocabularies, sides, strict=True)]
+        for k in range(2)
+    )
+    folded = corpora.renumbered(new.folded, lambda k: (vocabularies[k].words, new_places[k]))
+    lexicon = Lexicon.untrained(new.lexicon.settings, (source, target))
+    shape = lexicon.dictionary.shape
+    given = renumbered(model.lexicon.link_counts(), old_places, shape)
+    if new.given is not None:
+        given = given + renumbered(new.given, new_places, shape)
+    return Beginning(
+        folded, lexicon.reestimated(given), given, model.own_counts(lexicon, old_places)
+    )

@@ -1,0 +1,108 @@
+"""Finding the target span that translates a source span (annotation projection).
+
+Yarowsky, Ngai and Wicentowski (2001) take the span from the first linked word to the last. Here a
+span is scored, so one stray link does not stretch it, and the spans are chosen to nest.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Span = tuple[int, int]
+_BLOCKED = -1e6
+
+
+class Weights(NamedTuple):
+    """Chosen on the dev sets, by `experiments/projection.py`."""
+
+    link: float = 0.5  # of a chosen link, beside its posterior
+    outside: float = 0.5  # the cost of a word's links out of the span, for 1 of those into it
+    word: float = 0.1  # the cost of each word
+    node: float = 0.2  # the gain at each end that the tree's constituent shares
+
+
+class Projector:
+    """For one pair."""
+
+    def __init__(
+        self,
+        posteriors: np.ndarray,
+        links: Sequence[tuple[int, int]],
+        leaves: Sequence[tuple[int, int]],
+        weights: Weights = Weights(),  # noqa: B008 (it is immutable)
+    ) -> None:
+        """`posteriors` is (n, m), and `leaves` has the links of the tree."""
+        mass = (1 - weights.link) * posteriors.astype(np.float64)
+        mass[tuple(np.array(links, np.int64).reshape(-1, 2).T)] += weights.link
+        self._before = np.vstack([np.zeros(mass.shape[1]), mass.cumsum(0)])  # (n + 1, m)
+        self._leaves = np.array(leaves, np.int64).reshape(-1, 2).T
+        self._weights = weights
+        self.shape = mass.shape
+
+    def _constituent(self, span: Span) -> Span | None:
+        """The target span of the leaves in a source span, if no other leaf lies within it.
+
+        They then form a node, or a run of sisters, of the tree.
+        """
+        i, j = self._leaves
+        inside = (span[0] <= i) & (i < span[1])
+        if not inside.any():
+            return None
+        u, v = j[inside].min(), j[inside].max() + 1
+        return None if ((u <= j) & (j < v) & ~inside).any() else (u, v)
+
+    def best(self, span: Span, free: np.ndarray) -> tuple[float, Span | None]:
+        """The best run of free target words, and its score. None if no free word is linked."""
+        inside = self._before[span[1]] - self._before[span[0]]
+        if not (inside[free] > 1e-9).any():
+            return 0.0, None
+        gain = inside - self._weights.outside * (self._before[-1] - inside) - self._weights.word
+        totals = np.append(0, np.where(free, gain, _BLOCKED).cumsum())
+        at_edge = np.where(inside > 1e-9, 0, _BLOCKED)
+        opening, closing = at_edge - totals[:-1], at_edge + totals[1:]
+        if constituent := self._constituent(span):
+            opening[: constituent[0] + 1] += self._weights.node
+            closing[constituent[1] - 1 :] += self._weights.node
+        scores = closing + np.maximum.accumulate(opening)
+        last = int(scores.argmax())
+        return float(scores[last]), (int(opening[: last + 1].argmax()), last + 1)
+
+    def gap(self, place: int, allowed: np.ndarray, latest: bool) -> int:
+        """The allowed place between target words that best parts those before a source place."""
+        lead = np.append(0, (2 * self._before[place] - self._before[-1]).cumsum())
+        lead = np.where(allowed, lead, _BLOCKED)
+        return int(np.flatnonzero(lead >= lead.max() - 1e-9)[-1 if latest else 0])
+
+    def nested(self, spans: Sequence[Span], parents: Sequence[int]) -> list[Span | None]:
+        """Each span's lies within its parent's, and apart from its sisters'. The surest go first.
+
+        A parent comes before its children, and -1 is the whole sentence.
+        """
+        n, m = self.shape
+        found: dict[int, Span | None] = {-1: (0, m) if m else None}
+        children: dict[int, list[int]] = {}
+        for child, parent in enumerate(parents):
+            children.setdefault(parent, []).append(child)
+        for parent in sorted(children):
+            free = np.zeros(m, bool)
+            free[slice(*found[parent] or (0, 0))] = True
+            whole = spans[parent] if parent >= 0 else (0, n)
+            scores = {child: self.best(spans[child], free)[0] for child in children[parent]}
+            for child in sorted(scores, key=lambda k: (spans[k] != whole, -scores[k])):
+                is_all = spans[child] == whole and whole[0] < whole[1] and free.any()
+                found[child] = found[parent] if is_all else self.best(spans[child], free)[1]
+                free[slice(*found[child] or (0, 0))] = False
+        return [found[child] for child in range(len(spans))]
+
+
+def parents_of(spans: Sequence[Span]) -> list[int]:
+    """For spans sorted by start, the longer first: the latest before each that holds it."""
+    parents = []
+    open_: list[int] = []
+    for number, (_, stop) in enumerate(spans):
+        while open_ and spans[open_[-1]][1] < stop:
+            open_.pop()
+        parents.append(open_[-1] if open_ else -1)
+        open_.append(number)
+    return parents
