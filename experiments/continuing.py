@@ -13,7 +13,12 @@ def main() -> None:
     parser.add_argument("--part", choices=["dev", "test"], default="test")
     options = parser.parse_args()
     print_header(
-        "Set", "Whole", "Cut at random", "Gold in the first half", "In the second", "First half alone"
+        "Set",
+        "Whole",
+        "Cut at random",
+        "Test pairs in the first half",
+        "In the second",
+        "First half alone",
     )
     rows = []
     for name in options.sets:

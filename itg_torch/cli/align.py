@@ -1,6 +1,7 @@
 """`itg align`."""
 
 from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 from typer import Option
@@ -95,7 +96,9 @@ def align(
         pairs = originals.as_words(
             backlog.noting(text.pairs()) if needs_text else text.pairs(), subwords
         )
-        finish = aligning.pharaoh if style == Format.pharaoh and not needs_text else aligning.align
+        finish: aligning.Finish = partial(aligning.align, complete=style != Format.pharaoh)
+        if style == Format.pharaoh and not needs_text:
+            finish = aligning.pharaoh
         if loaded is None:
             hints = Hints(lexicon=entries, brackets=brackets, encoder=encoder)
             training = Training(pairs, config, tokenize, run, hints, folder)
@@ -108,7 +111,7 @@ def align(
             run.ranks.gather({})
             results = aligning.stream(loaded, pairs, tokenize, run, brackets, finish, piped)
         if needs_text:
-            results = originals.restored(results, run.ranks.share(backlog), subwords)
+            results = originals.restored(results, run.ranks.share(backlog), subwords, False)
         if heads is None and loaded.has_heads and subwords is None:
             heads = Heads.model
         has_offsets = tokenize or loaded.settings.tokenize

@@ -53,7 +53,7 @@ def _under_header(head: Sequence[str], layout: Layout, columns: Columns | None) 
         return naming.is_header(cells) and bool(names or not naming.may_be_words(cells))
 
     def is_data(cells: list[str]) -> bool:
-        return _is_pair(cells) and (layout.separator in (BARS, TAB) or _touches(cells))
+        return tables.has_neighbours(cells) and (layout.separator in (BARS, TAB) or _touches(cells))
 
     if not names:
         return tables.with_header(head, layout, is_plain, is_data)
@@ -132,7 +132,7 @@ def _misshapen(path: PathLike, row: Row, layout: Layout) -> InputError:
     return at_line(
         path,
         number,
-        f"the row has {len(cells)} cells, but the first has {layout.width}. Put a cell that holds"
+        f"the row has {len(cells)} cells, and does not fit the first. Put a cell that holds"
         f" {layout.separator!r} or a line break in quotation marks.",
     )
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
@@ -56,7 +57,7 @@ def _trimmed(cells: Sequence[str]) -> list[str]:
 
 def _is_entry(cells: Sequence[str]) -> bool:
     row = [cells[place] for place in tables.filled(cells)]
-    return len(row) == 2 or (len(row) == 3 and is_number(row[2]))
+    return tables.has_neighbours(cells) and (len(row) == 2 or (len(row) == 3 and is_number(row[2])))
 
 
 def _layout(head: list[str]) -> Layout:
@@ -140,10 +141,14 @@ def as_probabilities(entries: Sequence[Translation]) -> list[Translation]:
     """If a number is above 1, all are counts, and each becomes a share of its source word's."""
     if max((value for *_, value in entries), default=0) <= 1 + _ROUNDING:
         return [(source, target, min(value, 1.0)) for source, target, value in entries]
+    words = [unicodedata.normalize("NFKC", source).casefold() for source, *_ in entries]
     totals: defaultdict[str, float] = defaultdict(float)
-    for source, _, count in entries:
-        totals[source] += count
-    return [(source, target, count and count / totals[source]) for source, target, count in entries]
+    for word, (*_, count) in zip(words, entries, strict=True):
+        totals[word] += count
+    return [
+        (source, target, count and count / totals[word])
+        for word, (source, target, count) in zip(words, entries, strict=True)
+    ]
 
 
 def read_translations(
@@ -179,6 +184,8 @@ def read_translations(
         raise InputError(
             f"{name_of(path)} holds word numbers. Give --vocabularies SRC.vcb TGT.vcb."
         )
+    if not names and all(is_number(target) and not is_number(source) for source, target in pairs):
+        raise InputError(f"{name_of(path)} has one column of words. Give their translations too.")
     values = read_numbers(cells, lines, path)
     if min(values) < 0:
         if max(values) > _ROUNDING:

@@ -85,7 +85,7 @@ def _pairs(path: PathLike, encoding: str | None, columns: Columns | None) -> Pai
                 yield from [("", "")] * (len(head) - answered)
                 answered = len(head)
             continue
-        if records.is_json(first):
+        if records.is_json(first, path):
             lines = chain(head[answered:], chain.from_iterable(blocks))
             yield from records.json_pairs(lines, path, columns, answered)
             return
@@ -115,7 +115,7 @@ def plain_layout(path: PathLike, encoding: str | None, columns: Columns | None) 
     if memories.is_xml(_started(read_text(path, encoding))[0]):
         return None
     head = _head(path, encoding)
-    if records.is_json(next(filter(str.strip, head), "")):
+    if records.is_json(next(filter(str.strip, head), ""), path):
         return None
     layout = joint.layout_of(head, path, columns)
     is_plain = layout and layout.separator in (tables.BARS, tables.TAB) and not layout.above

@@ -8,7 +8,7 @@ from typing import Any
 
 from itg_torch.formats import columns as naming
 from itg_torch.formats.columns import Columns, UnclearError
-from itg_torch.runtime.errors import InputError, at_line, quote
+from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 
 MAX_DEPTH = 64  # of JSON and XML
@@ -85,9 +85,9 @@ def parse_json(line: str, path: PathLike, number: int, **options: Any) -> Any:
         raise at_line(path, number, message) from None
 
 
-def is_json(line: str) -> bool:
+def is_json(line: str, path: PathLike) -> bool:
     """By a file's first line, or its start. A joint line may open alike, and is then no JSON."""
-    if not _OPENING.match(line):
+    if not _OPENING.match(line) and not re.search(r"\.(nd)?jsonl?\b", name_of(path)[-12:]):
         return line.strip() in ("[", "{")
     return not re.search(r"\t|\|\|\|", re.sub(r'"(?:[^"\\]|\\.)*+"?', "", line.strip()))
 

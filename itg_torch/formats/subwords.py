@@ -25,7 +25,8 @@ def _sentencepiece(pieces: Sequence[str]) -> list[str]:
 
 def _bpe(pieces: Sequence[str]) -> list[str]:
     return [
-        piece[:-2] if piece.endswith("@@") and piece != "@@" else f"{piece} " for piece in pieces
+        piece[:-2] if "@@" in piece and piece[1:].endswith("@@") else piece + " "
+        for piece in pieces
     ]
 
 

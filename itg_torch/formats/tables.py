@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from itg_torch.formats.tokens import split
@@ -175,6 +175,11 @@ def rows(
 
 def filled(cells: Sequence[str]) -> list[int]:
     return [place for place, cell in enumerate(cells) if cell.strip()]
+
+
+def has_neighbours(cells: Sequence[str]) -> bool:
+    """Whether two cells side by side are filled, which they are not in a row of titles."""
+    return any(a.strip() and b.strip() for a, b in pairwise(cells))
 
 
 def first_rows(head: Sequence[str], layout: Layout) -> list[Row]:

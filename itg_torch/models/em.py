@@ -27,6 +27,17 @@ Result = TypeVar("Result")
 _NEGLIGIBLE = 1e-7  # a link's expected count, which the lexicon goes without
 
 
+class Earlier(NamedTuple):
+    """A model's counts, which stand for its text in incremental EM (Neal and Hinton 1998).
+
+    The first iteration goes without them. From a lexicon that is already sharp, known words would
+    not take new partners.
+    """
+
+    links: csr_array  # of word pairs
+    own: Counts  # for the last stage's parameters
+
+
 class Guidance(NamedTuple):
     """What steers training besides the text."""
 
@@ -35,7 +46,7 @@ class Guidance(NamedTuple):
     error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
     sample: Callable[[float], Shards | None] = lambda _: None  # of Model 1's text, by its share
     is_large: bool = False  # whether to take the short cuts of `Settings.large`
-    earlier: Counts | None = None  # an earlier model's own counts, for the last stage
+    earlier: Earlier | None = None
 
 
 def over_batches(
@@ -108,6 +119,9 @@ def train(
     large = settings.large if guidance.is_large else None
     negligible = large.negligible if large else _NEGLIGIBLE
     inherited = Counts()
+    given, earlier = guidance.given, guidance.earlier
+    if earlier is not None:
+        given = earlier.links if given is None else given + earlier.links
     kept = run.ranks.gather({} if run.ranks.rank else checkpoints.recall("em") or {})[0]
     any_pairs = run.ranks.total(shards.pairs)
     for number, (name, kind, iterations) in enumerate(stages):
@@ -124,9 +138,10 @@ def train(
         if guidance.rules and model.takes_rules and not done:
             model = model.with_rules(guidance.rules)
         is_last = number == len(stages) - 1
-        earlier = guidance.earlier if is_last else None
-        if earlier and not done:
-            model = model.going_on(earlier)
+        own = earlier.own if earlier and is_last else None
+        if own and not done:
+            model = model.going_on(own)
+        later = sum(count for *_, count in stages[number + 1 :])
         starts_another = number == 0 and not is_last
         if starts_another and large:
             iterations = max(iterations - large.fewer, min(iterations, 1))
@@ -134,9 +149,9 @@ def train(
             step = f"{name}, iteration {iteration} of {iterations}"
             share = large.first if large and 1 == iteration < iterations else 1.0
             sample = guidance.sample(share) if starts_another else None
-            trained = iterate(
-                model, sample or shards, run, step, guidance.given, negligible, earlier
-            )
+            is_first = not number and iteration == 1 and iterations + later > 1
+            added = guidance.given if is_first else given
+            trained = iterate(model, sample or shards, run, step, added, negligible, own)
             if guidance.error is not None and is_last:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")

@@ -94,6 +94,10 @@ class LabelledGrammar(Sitg):
             counts[name] = csr_array((entries.data, (rows, columns)), shape=shape)
         return counts
 
+    def going_on(self, earlier: Counts) -> Self:
+        """Its nonterminals keep their meanings."""
+        return self.maximise(self.lexicon, dict(earlier))
+
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         return type(self)(self.settings, lexicon, {**self.parameters, **counts})
 

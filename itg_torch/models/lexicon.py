@@ -27,6 +27,7 @@ from itg_torch.runtime.threads import map_all
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
+_DOUBT = 1.12  # chosen on the dev sets
 _WORTH_THREADS = 100_000  # slots
 
 
@@ -70,13 +71,17 @@ class Lexicon:
         return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
 
     def link_counts(self) -> csr_array:
-        """What `reestimated` was given, for the dictionary's pairs. Discounts tell the squares."""
+        """What `reestimated` was given, for the dictionary's pairs. Discounts tell the squares.
+
+        Those are raised a little: links that can no longer be corrected deserve more doubt.
+        """
         entries = self.dictionary.tocoo()
         if not entries.nnz:
             return csr_array(entries.shape, dtype=np.complex64)
         source, target = (side.units[:, -1] for side in self.vocabularies)
         discount = entries.data - self.counts[source[entries.row], target[entries.col]]
         squares = np.maximum(discount, 0) * entries.data / (self.settings.leave_out or np.inf)
+        squares = _DOUBT * np.minimum(squares, entries.data * np.minimum(entries.data, 1))
         values = (entries.data + 1j * squares).astype(np.complex64)
         return csr_array((values, (entries.row, entries.col)), shape=entries.shape)
 

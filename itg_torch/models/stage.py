@@ -127,10 +127,9 @@ class Stage(ABC):
         return {}
 
     def going_on(self, earlier: Counts) -> Self:
-        """Start from the `own_counts` of an earlier model."""
+        """Take what EM cannot find again from the `own_counts` of an earlier model."""
         weights = {name: value for name, value in earlier.items() if name.startswith(WEIGHT)}
-        model = replace(self, parameters={**self.parameters, **weights})
-        return model.maximise(self.lexicon, dict(earlier))
+        return replace(self, parameters={**self.parameters, **weights})
 
     @abstractmethod
     def expect(self, batch: Batch, device: str | None) -> Expectation:

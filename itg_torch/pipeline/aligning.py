@@ -7,6 +7,8 @@ from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from itg_torch.formats.corpus import Texts
 from itg_torch.formats.parts import Corpus, whole
 from itg_torch.models import em
@@ -14,7 +16,7 @@ from itg_torch.models.encoder.record import Record
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch, ByCell, Shards, usable
-from itg_torch.models.stage import Stage
+from itg_torch.models.stage import Decoded, Stage
 from itg_torch.pipeline import corpora, inputs
 from itg_torch.pipeline.alignment import Alignment, Fields, fields_by_pair, pharaoh_by_pair
 from itg_torch.pipeline.bracketing import Brackets
@@ -115,15 +117,18 @@ def _derives(model: Stage, corpus: Corpus) -> bool:
 
 
 def align(
-    model: Stage, corpus: Corpus, shards: Shards, run: Run, before: int = 0
+    model: Stage, corpus: Corpus, shards: Shards, run: Run, before: int = 0, complete: bool = True
 ) -> Iterator[Alignment]:
     """An alignment for every pair of a corpus, given the shards of the usable ones.
 
-    This rank had `before` pairs before these.
+    This rank had `before` pairs before these. Unless they are to be `complete`, only the links are true.
     """
 
     def decode(batch: Batch, device: str | None) -> Iterator[Fields]:
-        return fields_by_pair(batch.shapes, model.decode(batch, device))
+        if complete or derives or model.exact:
+            return fields_by_pair(batch.shapes, model.decode(batch, device))
+        marks = model.links(batch, device)
+        return fields_by_pair(batch.shapes, Decoded(marks, marks > 0, np.zeros(batch.size)))
 
     too_long = []
     derives = _derives(model, corpus)

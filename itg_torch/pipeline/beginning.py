@@ -10,9 +10,10 @@ from scipy.sparse import csr_array
 from itg_torch.formats.corpus import number_items
 from itg_torch.formats.lexicons import Translation, as_probabilities
 from itg_torch.formats.parts import Corpus, StoredCorpus, one_side
+from itg_torch.models.em import Earlier
 from itg_torch.models.lexicon import Lexicon, renumbered
 from itg_torch.models.settings import LexiconSettings
-from itg_torch.models.stage import Counts, Stage
+from itg_torch.models.stage import Stage
 from itg_torch.models.vocabulary import Vocabulary, normalise, spellings_of
 from itg_torch.pipeline import corpora
 from itg_torch.runtime.errors import InputError, quote
@@ -26,7 +27,7 @@ class Beginning(NamedTuple):
     folded: StoredCorpus  # with its words numbered as the lexicon's
     lexicon: Lexicon
     given: csr_array | None  # counts of word pairs, to be added to the text's
-    earlier: Counts  # likewise for the model's own parameters
+    earlier: Earlier | None
 
 
 def checked_translations(entries: Iterable[Sequence[Any]]) -> list[Translation]:
@@ -69,40 +70,38 @@ def _at_corpus_scale(given: csr_array, frequency: np.ndarray) -> csr_array:
 
 
 def beginning(
-    corpus: Corpus, settings: LexiconSettings, translations: list[Translation], ranks: Ranks
+    corpus: Corpus,
+    settings: LexiconSettings,
+    translations: list[Translation],
+    old: Stage | None,
+    ranks: Ranks,
 ) -> Beginning:
     counts = corpora.word_counts(corpus, ranks)
     folded = corpora.folded(corpus, ranks, counts)
     folded.words, given = _with_translations(folded.words, translations)
     stems = sorted(set(settings.stems))
-    source, target = (
+    sides = [
         replace(
             Vocabulary.of(folded.words[side], one_side(folded, side), stems, ranks),
             spellings=spellings_of(corpus[0][side].words, counts[side]),
         )
         for side in range(2)
-    )
-    lexicon = Lexicon.untrained(settings, (source, target))
+    ]
+    if old is not None:
+        sides = list(map(Vocabulary.plus, old.lexicon.vocabularies, sides))
+        places = list(map(Vocabulary.places, sides, folded.words))
+        folded = corpora.renumbered(folded, lambda side: (sides[side].words, places[side]))
+        if given is not None:
+            given = renumbered(given, places, (len(sides[0].words), len(sides[1].words)))
+    lexicon = Lexicon.untrained(settings, (sides[0], sides[1]))
     if given is not None:
-        lexicon = lexicon.reestimated(_at_corpus_scale(given, source.frequency))
+        lexicon = lexicon.reestimated(_at_corpus_scale(given, sides[0].frequency))
         given = given * np.float32(settings.given)
-    return Beginning(folded, lexicon, given, {})
+    return Beginning(folded, lexicon, given, None if old is None else _earlier(old, lexicon))
 
 
-def after(model: Stage, new: Beginning) -> Beginning:
-    """Incremental EM (Neal and Hinton 1998), in which a model's counts stand for its text."""
-    sides = list(zip(model.lexicon.vocabularies, new.lexicon.vocabularies, strict=True))
-    source, target = vocabularies = tuple(old.plus(added) for old, added in sides)
-    old_places, new_places = (
-        [both.places(side[k].words) for both, side in zip(vocabularies, sides, strict=True)]
-        for k in range(2)
-    )
-    folded = corpora.renumbered(new.folded, lambda k: (vocabularies[k].words, new_places[k]))
-    lexicon = Lexicon.untrained(new.lexicon.settings, (source, target))
-    shape = lexicon.dictionary.shape
-    given = renumbered(model.lexicon.link_counts(), old_places, shape)
-    if new.given is not None:
-        given = given + renumbered(new.given, new_places, shape)
-    return Beginning(
-        folded, lexicon.reestimated(given), given, model.own_counts(lexicon, old_places)
-    )
+def _earlier(old: Stage, lexicon: Lexicon) -> Earlier:
+    known = (side.words for side in old.lexicon.vocabularies)
+    places = list(map(Vocabulary.places, lexicon.vocabularies, known))
+    links = renumbered(old.lexicon.link_counts(), places, lexicon.dictionary.shape)
+    return Earlier(links, old.own_counts(lexicon, places))

@@ -1,6 +1,7 @@
 """Pairs as they were given, kept while their words are aligned, and results in their terms."""
 
 import json
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from itg_torch.formats import subwords
-from itg_torch.formats.corpus import runs
+from itg_torch.formats.links import Link
 from itg_torch.formats.tokens import Sentence, offsets_in
 from itg_torch.pipeline.alignment import Alignment
 from itg_torch.pipeline.inputs import token_pairs
 from itg_torch.runtime.scratch import Kept, Scratch
 
+Ranges = tuple[list[range], list[range]]  # by side and word
 _TOGETHER = 5000  # items that go to scratch space
 
 
@@ -51,48 +53,56 @@ def as_words(pairs: Iterable[Sequence[Sentence]], kind: str | None) -> Iterable[
     return ([subwords.joined(side, kind) for side in pair] for pair in token_pairs(pairs, False))
 
 
-def _pieces_of(words: Sequence[str], pieces: Sequence[str], kind: str) -> np.ndarray:
-    """(2, words) the range of pieces that spell each. One with no letters joins the next."""
+def _pieces_of(words: Sequence[str], pieces: Sequence[str], kind: str) -> list[range]:
+    """Those that spell each word. One with no letters joins the next."""
     text, bounds = subwords.with_bounds(pieces, kind)
-    starts, ends = np.array(offsets_in(text, words), np.int64).reshape(-1, 2).T
-    piece_starts, piece_ends = np.array(bounds[:-1]), np.array(bounds[1:])
-    first = piece_ends.searchsorted(starts, "right")
-    stop = piece_starts.searchsorted(ends, "left")
-    return np.array([np.minimum(first, np.append(0, stop[:-1])), stop])
+    ranges = []
+    stop = 0
+    for start, end in offsets_in(text, words):
+        first = stop if bounds[stop] <= start else stop - 1  # a piece may spell several
+        stop = bisect_left(bounds, end, stop)
+        ranges.append(range(first, stop))
+    return ranges
 
 
-def _spread(
-    i: np.ndarray, j: np.ndarray, values: np.ndarray, ranges: Sequence[np.ndarray], width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """From cells of words to those of their pieces, in order, each with its highest value."""
-    rows, cell = runs(*ranges[0][:, i])
-    columns, row = runs(*ranges[1][:, j[cell]])
-    places, spread = rows[row] * width + columns, values[cell[row]]
-    order = np.lexsort((-spread, places))
-    order = order[np.diff(places[order], prepend=-1) > 0]
-    return places[order], spread[order]
+def _spread(cells: Iterable[Link], values: Iterable[float], ranges: Ranges) -> dict[Link, float]:
+    """From cells of words to those of their pieces, each with its highest value."""
+    rows, columns = ranges
+    rising = sorted(zip(values, cells, strict=True))
+    return {(a, b): value for value, (i, j) in rising for a in rows[i] for b in columns[j]}
 
 
-def _of_pieces(result: Alignment, pair: Sequence[Sentence], kind: str) -> Alignment:
+def _of_pieces(result: Alignment, pair: Sequence[Sentence], kind: str, whole: bool) -> Alignment:
     """Each piece of a word is linked with each piece of the word's partners."""
     source, target = map(list, next(token_pairs([pair], False)))
     if result._cells is None:
         return Alignment(source, target, score=result.score)
     ranges = _pieces_of(result.source, source, kind), _pieces_of(result.target, target, kind)
-    i, j = np.array(result.links, np.int64).reshape(-1, 2).T
-    places, probabilities = _spread(i, j, np.array(result.probabilities), ranges, len(target))
-    links = list(zip(*(side.tolist() for side in np.divmod(places, len(target))), strict=True))
-    i, j = np.divmod(result._cells[0], len(result.target))
-    cells = _spread(i, j, result._cells[1], ranges, len(target))
-    fields = links, probabilities.tolist(), result.score, result.exact
+    spread = _spread(result.links, result.probabilities, ranges)
+    links = sorted(spread)
+    fields = links, list(map(spread.__getitem__, links)), result.score, result.exact
+    if not whole:
+        return Alignment(source, target, *fields)
+    places, values = (array.tolist() for array in result._cells)
+    spread = _spread((divmod(place, len(result.target)) for place in places), values, ranges)
+    cells = (
+        np.array([i * len(target) + j for i, j in spread], np.int64),
+        np.array([*spread.values()]),
+    )
     return Alignment(source, target, *fields, _cells=cells)
 
 
 def restored(
-    results: Iterable[Alignment], pairs: Iterable[Sequence[Sentence]], kind: str | None
+    results: Iterable[Alignment],
+    pairs: Iterable[Sequence[Sentence]],
+    kind: str | None,
+    posteriors: bool = True,
 ) -> Iterator[Alignment]:
-    """Each with the text that it came from, and over its subwords if they are of a `kind`."""
+    """Each with the text that it came from, and over its subwords if they are of a `kind`.
+
+    Those then have `posteriors` only if they are wanted.
+    """
     for result, (source, target) in zip(results, pairs, strict=False):
         if kind is not None:
-            result = _of_pieces(result, (source, target), kind)
+            result = _of_pieces(result, (source, target), kind, posteriors)
         yield replace(result, _given=(source, target))

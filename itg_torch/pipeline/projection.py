@@ -29,12 +29,12 @@ class Aligned(Protocol):
     def tree(self) -> Tree: ...
 
 
-def projector_of(pair: Aligned) -> Projector:
+def projector_of(pair: Aligned, guesses: bool = False) -> Projector:
     """Links from elsewhere, which have no posteriors, count as certain."""
     posteriors = pair.posteriors
     if pair.links and not posteriors.any():
         posteriors[tuple(np.transpose(pair.links))] = 1
-    return Projector(posteriors, pair.links, pair.tree.links if pair.links else [])
+    return Projector(posteriors, pair.links, pair.tree.links if pair.links else [], guesses=guesses)
 
 
 def _checked(span: Any, length: int) -> Span:
@@ -91,7 +91,7 @@ def _token_spans(plain: str, elements: list[Element], tokens: list[str]) -> list
 
 def _places(pair: Aligned, spans: list[Span], parents: list[int], hugs: list[bool]) -> list[Span]:
     """In the target. An element with no counterpart gets an empty span between its sisters."""
-    projector = projector_of(pair)
+    projector = projector_of(pair, guesses=True)
     found = projector.nested(spans, parents)
     n, m = projector.shape
     places: list[Span] = []

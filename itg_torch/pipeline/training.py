@@ -73,11 +73,13 @@ class Training:
         self.corpus = corpora.read(text, run.ranks)
         old = hints.model
         Watch(settings.tokenize, old.lexicon.vocabularies if old else None).look_at(self.corpus[0])
-        start = beginning.beginning(self.corpus, settings.lexicon, translations, run.ranks)
-        folded, lexicon, given, earlier = start if old is None else beginning.after(old, start)
-        del start
+        folded, lexicon, given, earlier = beginning.beginning(
+            self.corpus, settings.lexicon, translations, old, run.ranks
+        )
         self.shards = aligning.shards_of(folded, lexicon, keep=True)
         size = run.ranks.total(self.shards.pairs)
+        if old is not None:
+            self.require_text()
 
         def error(model: Stage) -> float:
             results = aligning.stream(

@@ -11,15 +11,17 @@ import numpy as np
 
 Span = tuple[int, int]
 _BLOCKED = -1e6
+_ROUNDING = 1e-9
 
 
 class Weights(NamedTuple):
     """Chosen on the dev sets, by `experiments/projection.py`."""
 
-    link: float = 0.5  # of a chosen link, beside its posterior
-    outside: float = 0.5  # the cost of a word's links out of the span, for 1 of those into it
+    link: float = 0.85  # of a chosen link; its posterior has the rest
+    outside: float = 0.25  # the cost of a word's links out of the span, for 1 of those into it
     word: float = 0.1  # the cost of each word
-    node: float = 0.2  # the gain at each end that the tree's constituent shares
+    node: float = 0.1  # the gain at each end that the tree's constituent shares
+    least: float = 0.07  # the weight of links into the span that its first and last word need
 
 
 class Projector:
@@ -31,13 +33,18 @@ class Projector:
         links: Sequence[tuple[int, int]],
         leaves: Sequence[tuple[int, int]],
         weights: Weights = Weights(),  # noqa: B008 (it is immutable)
+        guesses: bool = False,
     ) -> None:
-        """`posteriors` is (n, m), and `leaves` has the links of the tree."""
+        """`posteriors` is (n, m), and `leaves` has the links of the tree.
+
+        If it `guesses`, any posterior will do for a span that has nothing better.
+        """
         mass = (1 - weights.link) * posteriors.astype(np.float64)
         mass[tuple(np.array(links, np.int64).reshape(-1, 2).T)] += weights.link
         self._before = np.vstack([np.zeros(mass.shape[1]), mass.cumsum(0)])  # (n + 1, m)
         self._leaves = np.array(leaves, np.int64).reshape(-1, 2).T
         self._weights = weights
+        self._guesses = guesses
         self.shape = mass.shape
 
     def _constituent(self, span: Span) -> Span | None:
@@ -55,11 +62,14 @@ class Projector:
     def best(self, span: Span, free: np.ndarray) -> tuple[float, Span | None]:
         """The best run of free target words, and its score. None if no free word is linked."""
         inside = self._before[span[1]] - self._before[span[0]]
-        if not (inside[free] > 1e-9).any():
+        is_linked = inside > self._weights.least
+        if self._guesses and not is_linked[free].any():
+            is_linked = inside > _ROUNDING
+        if not is_linked[free].any():
             return 0.0, None
         gain = inside - self._weights.outside * (self._before[-1] - inside) - self._weights.word
         totals = np.append(0, np.where(free, gain, _BLOCKED).cumsum())
-        at_edge = np.where(inside > 1e-9, 0, _BLOCKED)
+        at_edge = np.where(is_linked, 0, _BLOCKED)
         opening, closing = at_edge - totals[:-1], at_edge + totals[1:]
         if constituent := self._constituent(span):
             opening[: constituent[0] + 1] += self._weights.node
@@ -72,7 +82,7 @@ class Projector:
         """The allowed place between target words that best parts those before a source place."""
         lead = np.append(0, (2 * self._before[place] - self._before[-1]).cumsum())
         lead = np.where(allowed, lead, _BLOCKED)
-        return int(np.flatnonzero(lead >= lead.max() - 1e-9)[-1 if latest else 0])
+        return int(np.flatnonzero(lead >= lead.max() - _ROUNDING)[-1 if latest else 0])
 
     def nested(self, spans: Sequence[Span], parents: Sequence[int]) -> list[Span | None]:
         """Each span's lies within its parent's, and apart from its sisters'. The surest go first.

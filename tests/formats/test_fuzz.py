@@ -14,13 +14,17 @@ from conftest import ROOT
 from corpora import PAIRS
 from scipy.sparse import issparse
 
+from itg_torch import InputError
+from itg_torch.formats.parallel import read_joint
 from itg_torch.runtime import packing
+from itg_torch.runtime.files import write_atomically
 
 ROUNDS = int(os.environ.get("ITG_FUZZ", "25"))
 STORED = ROOT / "tests" / "stored" / "1"
 ODD = [
     "", "0", "-1", "7", "99999999999999999999", "1e999", "-1e999", "1e-999", "nan", "inf", "٣", "²",
     "(", ")", "[", "]", "|||", "\t", "\n", " ", "\\", "'", ",", "#", "-", "/", "<s>", "\u2028",
+    '"', ";", "\r", "<", "&", "{", "null",
 ]  # fmt: skip
 FILES = {
     "text": "a b ||| x y\nb a c ||| y x\n",
@@ -38,6 +42,21 @@ FILES = {
     "1\tb\t_\tB\t_\t_\t0\t_\t_\t_\n2\ta\t_\tA\t_\t_\t1\t_\t_\t_\n3\tc\t_\tC\t_\t_\t1\t_\t_\t_\n",
     "grammar": "S -> [ S A ] 0.4\nS -> < A S > 0.1\nS -> */* 0.5\nA -> a/* 0.2\nA -> ε/x 0.1\n",
     "words": "a\tx\t0.5\nb\ty\n",
+    "sheet": "English;Spanish;Count\na;x;1,5\nb;y;2\n",
+    "csv": 'Title\nid,en,es\n1,"a ""b""",x y\n2,"b\na",y\n',
+    "tsv": 'source\ttarget\n"a ""b"""\tx y\n"b\na"\ty\n',
+    "jsonl": '{"t": {"en": "a b", "es": ["x", "y"]}}\n{"t": {"en": "b", "es": null}}\n',
+    "tmx": '<?xml version="1.0" encoding="utf-8"?><tmx><header srclang="en"/><body><tu>'
+    '<tuv lang="en"><seg>a <ph>1</ph>b</seg></tuv><tuv lang="es"><seg>x y</seg></tuv>'
+    "</tu></body></tmx>",
+    "xliff": '<xliff><file source-language="en"><trans-unit><source>a b</source><seg-source><mrk'
+    ' mtype="seg" mid="1">a</mrk></seg-source><target>x</target></trans-unit></file></xliff>',
+    "xliff2": '<xliff srcLang="en" trgLang="es"><file><unit><segment><source>a <pc>b</pc></source>'
+    "<target>x</target></segment></unit></file></xliff>",
+    "labels": "B-X I-X\nO S-Y O\n",
+    "spans": '[[0, 2, "X"]]\n[[0, 1], [1, 3]]\n',
+    "tagged": '<a x="1">a</a> b<br/> ||| x y\n<b>b <i>a</i></b> c ||| y x\n',
+    "pieces": "▁a b ▁ <0xC3> <0xA9> ||| ▁x ▁y\n▁b ||| ▁y x\n",
     "chunks": "[NP a/A b/B ] c/C [NP a/A ]\n",
     "columns": "a A B-NP\nb B I-NP\nc C O\n",
     "rules": "# level: chunk\nNP C ||| 1 0 ||| 2 ||| 0.5\nNP C NP ||| 2 0 1\n",
@@ -55,6 +74,12 @@ READERS = {
     "conllu": "align -i text --source-brackets conllu",
     "grammar": "train -i text --config sitg --rules grammar --save out",
     "words": "align -i text --lexicon words",
+    "sheet": "align -i text --lexicon sheet",
+    **{name: f"align -i {name} --columns en es" for name in ("csv", "jsonl", "xliff2")},
+    **{name: f"align -i {name}" for name in ("tsv", "tmx", "xliff")},
+    **{name: f"project -i text --{name} {name}" for name in ("labels", "spans")},
+    "tagged": "project -i tagged --tags",
+    "pieces": "align -i pieces --subwords sentencepiece --tokenize --format jsonl",
     "chunks": "reorder chunks --chunked --rules rules --lm arpa",
     "columns": "reorder columns --chunked --rules rules",
     "rules": "reorder chunks --chunked --rules rules --lm arpa --format order",
@@ -87,6 +112,23 @@ def test_damaged_text_files(itg, tmp_path, monkeypatch, name, command):
         statuses.add(status := itg(command).status)
         assert status in (0, 2), text
     assert 2 in statuses
+
+
+@pytest.mark.parametrize("suffix", [".gz", ".bz2", ".xz", ".zst"])
+def test_damaged_compression(tmp_path, suffix):
+    path = tmp_path / f"text{suffix}"
+    with write_atomically(path) as file:
+        file.write(FILES["text"].encode() * 9)
+    whole, wanted = path.read_bytes(), list(read_joint(path))
+    refused = 0
+    for rng in map(random.Random, range(4 * ROUNDS)):
+        at = rng.randrange(8, len(whole))
+        path.write_bytes(whole[:at] + rng.randbytes(1) + whole[at + rng.choice([1, 1, 999]) :])
+        try:
+            assert list(read_joint(path)) == wanted
+        except InputError:
+            refused += 1
+    assert refused > 2 * ROUNDS
 
 
 def damaged(value, rng):

@@ -15,6 +15,11 @@ from itg_torch.formats.lexicons import read_translations
         'a,x\nb,",",0.5\n',
         "a; x\nb;,;0.5\n",
         "a ||| x\nb ||| , ||| 0.5\n",
+        "English;Spanish;Probability\r\na;x;1\r\n;;\r\nb;,;0,5\r\n",
+        'Our words,,\n\nword,translation,p\na,x,100%\nb,",","50,0 %"\n',
+        "id\tscore\ttarget\tsource\n1\t1\tx\ta\n2\t0.5\t,\tb\n",
+        "left right prob\na x 1\nb , 0.5\n",
+        ";a;x\n;b;,;0,5\n",
         "<eps>\tx\t-1\na\tx\t0\nb\t,\t-0.69314718\n",
     ],
 )
@@ -28,6 +33,9 @@ def test_tables_of_translations(tmp_path, text):
     [
         ("a b\nc\n", "line 2"),
         ("a b c\n", "line 1"),
+        ("a;b;0,5\nc;d;0.5\n", "line 2.*decimals"),
+        ("en,es,fr\na,b,c\n", "unclear.*'fr'"),
+        ("a\t0.5\nb\t0.5\n", "one column of words"),
         ("1 2 0.5\n", "--vocabularies"),
         ("a b -1\nc d 1", "negative"),
     ],
@@ -36,6 +44,22 @@ def test_bad_tables_are_named(tmp_path, text, message):
     (tmp_path / "table").write_text(text)
     with pytest.raises(InputError, match=message):
         read_translations(tmp_path / "table")
+
+
+@pytest.mark.parametrize(
+    ("rare", "common"),
+    [("500", "1500"), ("500", "1,500"), ("500", "1.500"), ("500", "1\xa0500"), ("0,5", "1,500"),
+     ("500,00", "1.500,00"), ("500000", "1,500,000")],
+)  # fmt: skip
+def test_counts_become_shares(file, rare, common):
+    entries = read_translations(file(f"ice cream;x;{rare}\nIce cream;y;{common}\nb;y\n"))
+    assert entries == [("ice cream", "x", 0.25), ("Ice cream", "y", 0.75), ("b", "y", 1)]
+
+
+def test_counts_in_python():
+    counts = [("fuz", "bip", 1), ("fuz", "quon", 900), ("wam", "bip", 900), ("wam", "quon", 1)]
+    pairs = [("fuz wam", "bip quon")]
+    assert str(Aligner.train(pairs, lexicon=counts).align(pairs)[0]) == "0-1 1-0"
 
 
 def test_a_real_giza_table(data):

@@ -39,6 +39,13 @@ def ignorant(tmp_path_factory):
     return write_encoder(tmp_path_factory.mktemp("ignorant"), words, initializer_range=0.2)
 
 
+def test_training_goes_on_with_the_models_encoder(knowing):
+    old = Aligner.train(TEXT[:75], encoder=knowing)
+    new = Aligner.train(TEXT[75:], model=old)
+    assert new._model.encoder == old._model.encoder
+    assert right(new) >= right(old) > right(Aligner.train(TEXT))
+
+
 def right(aligner, **options):
     results = aligner.align(TEXT, **options)
     return sum(result.links == links for result, links in zip(results, GOLD, strict=True))

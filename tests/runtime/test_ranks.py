@@ -1,5 +1,6 @@
 """Jobs of two ranks under torchrun."""
 
+import json
 import os
 import re
 import subprocess
@@ -42,6 +43,8 @@ class TestTwoRanks:
         monkeypatch.chdir(tmp_path)
         (tmp_path / "text").write_text(f"\n{'w ' * 1001}||| w\n{SAMPLE.read_text()}the ||| el\n")
         (tmp_path / "one").write_text("\nthe cat ||| el gato\n")
+        rows = (f'{source}\t"{target}\n"\n' for source, target in PAIRS)
+        (tmp_path / "table").write_text("".join(rows))
         (tmp_path / "sample.toml").write_text("[ibm1]\nsample = 30")
         configs = ["default", "ibm1", "hmm", "sitg", "sitg-5", "litg", "blitg", "sample.toml"]
         write_knowing_encoder("encoder")
@@ -49,6 +52,9 @@ class TestTwoRanks:
             "train -i text --encoder encoder --save NAME.joined",
             "train -i one --save NAME.one",
             "align -i text -o NAME.links",
+            "train -i one --model alone.default --save NAME.more",
+            "align -i table --tokenize --format jsonl -o NAME.offsets",
+            "align -i text --model alone.default --subwords bpe -o NAME.pieces",
             "align -i text --model alone.default --format conllu-source -o NAME.conllu",
         ]
         for command in commands:
@@ -58,11 +64,19 @@ class TestTwoRanks:
         )
         assert done.returncode == 0, done.stderr
         assert "line 2 has 1,001" in done.stderr
-        for name in ("links", "conllu"):
+        for name in ("links", "conllu", "pieces"):
             assert (tmp_path / f"both.{name}").read_text() == (
                 tmp_path / f"alone.{name}"
             ).read_text()
-        for name in [*configs, "one", "joined"]:
+        alone, both = (
+            [
+                json.loads(row)["target_offsets"]
+                for row in (tmp_path / name).read_text().splitlines()
+            ]
+            for name in ("alone.offsets", "both.offsets")
+        )
+        assert (both, len(both)) == (alone, len(PAIRS))
+        for name in [*configs, "one", "more", "joined"]:
             alone, both = (Aligner.load(f"{n}.{name}")._model.state() for n in ("alone", "both"))
             for key, value in alone.items():
                 found, other = (x.toarray() if issparse(x) else x for x in (both[key], value))
