@@ -17,7 +17,9 @@ _WRAPPER = "_ZN7cpython"  # starts the name of a function that Python calls
 
 class _Library(codegen.JITCodeLibrary):
     def _finalize_final_module(self) -> None:
-        if any(function.name.startswith(_WRAPPER) for function in self._final_module.functions):
+        is_cached = getattr(self, "_compiled_object", None) is not None  # so its module is empty
+        names = (function.name for function in self._final_module.functions)
+        if is_cached or any(name.startswith(_WRAPPER) for name in names):
             super()._finalize_final_module()
         else:
             self._finalize_dynamic_globals()

@@ -57,3 +57,18 @@ def test_a_kernel_is_compiled_again_when_anything_in_it_changes(tmp_path):
     assert result_and_hits("helpers", "+", "-") == ["9", "0"]
     assert result_and_hits("constants", "1", "2") == ["8", "0"]
     assert len(list((tmp_path / "cache").rglob("*.nbc"))) == 1  # the stale ones are gone
+
+
+def test_a_cached_kernel_still_runs_after_a_new_one_has_called_it(tmp_path):
+    """As after an interrupted first run, or two first runs at once."""
+    (tmp_path / "toy").mkdir()
+    (tmp_path / "toy" / "__init__.py").touch()
+    (tmp_path / "toy" / "both.py").write_text(
+        "from itg_torch.jit.decorators import kernel\n"
+        "@kernel\ndef inner(x):\n    return x + 1\n"
+        "@kernel\ndef outer(x):\n    return 2 * inner(x)\n"
+    )
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for calls, wanted in (("inner(1)", "2\n"), ("outer(1), inner(1)", "4 2\n")):
+        command = [sys.executable, "-B", "-c", f"from toy.both import *; print({calls})"]
+        assert subprocess.check_output(command, cwd=tmp_path, env=variables, text=True) == wanted
