@@ -11,7 +11,7 @@ from itg_torch.cli import options, terminal
 from itg_torch.formats.links import read_links
 from itg_torch.formats.parallel import sentence_numbers
 from itg_torch.formats.text import can_reread, read_lines
-from itg_torch.formats.treebanks import is_conllu, parse_conllu
+from itg_torch.formats.treebanks import heads_over, is_conllu, parse_conllu
 from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of
@@ -90,20 +90,22 @@ def _score_dependencies(output: str, gold: str, encoding: str | None) -> Rows:
         [tree for tree in parse_conllu(path, list(read_lines(path, encoding))) if tree.words]
         for path in (output, gold)
     )
+    heads = []
     for parsed, right in zip(predicted, wanted, strict=False):
-        if len(parsed.words) != len(right.words):
+        if (over_words := heads_over(right, parsed.heads)) is None:
             found = (
                 f"{len(parsed.words)} words, but {len(right.words)} at {gold}, line {right.line:,}"
             )
             raise at_line(
                 output, parsed.line, f"the sentence has {found}. Align the treebank's words."
             )
+        heads.append(over_words)
     if len(predicted) != len(wanted):
         raise InputError(
             f"{name_of(output)} has {counted(len(predicted), 'sentence')} but {gold} has"
             f" {len(wanted):,}. Align the treebank's sentences, in its order."
         )
-    scores = attachment_scores((tree.heads for tree in predicted), (tree.heads for tree in wanted))
+    scores = attachment_scores(heads, (tree.heads for tree in wanted))
     return {"UAS": {"": 100 * scores[0]}, "undirected": {"": 100 * scores[1]}}
 
 

@@ -1,13 +1,35 @@
 """`itg extract`."""
 
+from collections.abc import Iterator
+from contextlib import nullcontext
 from itertools import chain
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.cli.inputs import ParallelText
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import write_atomically
+
+if TYPE_CHECKING:
+    from itg_torch.formats.orientations import Kind
+
+
+def _kind(table: str | None, name: str | None) -> "Kind":
+    from itg_torch.formats.orientations import USUAL, Kind
+
+    if table == "-" or (name is not None and table is None):
+        raise InputError("name the reordering table's file with --reordering-table.")
+    try:
+        kind = Kind.named(name or USUAL)
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+    if not kind.by_words or "leftright" in (name or "").lower():
+        raise InputError(
+            "only wbe tables are written: of type msd, mslr or monotonicity. Give one."
+        )
+    return kind
 
 
 def extract(
@@ -28,6 +50,12 @@ def extract(
         bool, Option("--combine", help="Count the trees without the brackets as well.")
     ] = False,
     longest: Annotated[int, Option(min=1, max=12, metavar="N", help="Words a side.")] = 7,
+    reordering_table: Annotated[
+        str | None, Option(metavar="FILE", help="Also write a lexicalised reordering table.")
+    ] = None,
+    reordering_type: Annotated[
+        str | None, Option(metavar="TYPE", help="Its type: wbe-msd-bidirectional-fe by default.")
+    ] = None,
     output: options.Output = None,
     encoding: options.Encoding = None,
     threads: options.Threads = None,
@@ -39,10 +67,12 @@ def extract(
     if (links is None) == (not model) or (links and (source_brackets or target_brackets)):
         raise InputError("give either --links, or --model with or without brackets.")
     used = [source, target, joint, links, source_brackets, target_brackets, *(model or ())]
-    options.check_outputs([output], used)
+    options.check_outputs([output, reordering_table], used)
+    kind = _kind(reordering_table, reordering_type)
     pairs = ParallelText(source, target, joint, columns, encoding).token_pairs()
 
     from itg_torch.formats.moses import table_lines
+    from itg_torch.formats.orientations import reordering_lines
     from itg_torch.phrases import extraction
     from itg_torch.phrases.corpus import link_text
     from itg_torch.pipeline import aligning, inputs, storage
@@ -67,5 +97,13 @@ def extract(
             text = link_text(
                 (result.source, result.target, result.links, result.tree) for result in results
             )
-        parts = extraction.extract(text, longest)
-        terminal.write_lines(chain.from_iterable(map(table_lines, parts)), output)
+        parts = extraction.extract(text, longest, by_words=reordering_table is not None)
+        with write_atomically(reordering_table) if reordering_table else nullcontext() as file:
+
+            def lines() -> Iterator[str]:
+                for part in parts:
+                    if file is not None:
+                        file.writelines(terminal.blocks(reordering_lines(part, kind)))
+                    yield from table_lines(part)
+
+            terminal.write_lines(lines(), output)

@@ -72,14 +72,14 @@ def write_lines(results: Iterable[str], path: str | None, promptly: bool = False
     if path is not None and path != "-":
         is_awaited = promptly and is_pipe(path)
         with write_atomically(path) as file:
-            for block in _blocks(results, size):
+            for block in blocks(results, size):
                 file.write(block)
                 if is_awaited:
                     file.flush()
         return
     if sys.stdout.isatty():
         results = (re.sub("[^\t\n]+", lambda match: printable(match[0]), x) for x in results)
-    for block in _blocks(results, size):
+    for block in blocks(results, size):
         try:
             sys.stdout.buffer.write(block)
             sys.stdout.buffer.flush()
@@ -92,7 +92,8 @@ def write_lines(results: Iterable[str], path: str | None, promptly: bool = False
             ) from None
 
 
-def _blocks(results: Iterable[str], size: int) -> Iterator[bytes]:
+def blocks(results: Iterable[str], size: int = _BLOCK) -> Iterator[bytes]:
+    """So many lines at a time, encoded."""
     results = iter(results)
     while some := list(islice(results, size)):
         yield "\n".join([*some, ""]).encode()

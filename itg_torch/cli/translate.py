@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.text import read_lines
+from itg_torch.formats.text import is_pipe, read_lines
 from itg_torch.runtime.errors import InputError, at_line
 
 
@@ -27,10 +27,12 @@ def _not_lattices(path: str, sentences: Iterable[Sequence[str]]) -> Iterator[Seq
 
 def translate(
     text: options.Text = "-",
-    system: options.System = None,
+    system: Annotated[
+        str | None, Option("--system", metavar="SYSTEM", help="From `itg build`, or a moses.ini.")
+    ] = None,
     moses: Annotated[
         tuple[str, str, str] | None,
-        Option(metavar="TABLE ARPA WEIGHTS", help="Moses's files, in place of a system."),
+        Option(metavar="TABLE ARPA INI", help="Moses's files, with its ini or bare weights."),
     ] = None,
     lattice: Annotated[bool, Option("--lattice", help="Each line is a lattice, in PLF.")] = False,
     chunked: options.Chunked = False,
@@ -71,10 +73,10 @@ def translate(
     options.check_outputs([output], [text, system, *(moses or ())])
     if (system is None) == (moses is None):
         raise InputError("give either --system or --moses.")
-    if lattice and chunked:
-        raise InputError("a lattice has no chunks. Give --lattice or --chunked, not both.")
 
     from itg_torch.formats.lattices import as_lattices
+    from itg_torch.formats.moses_ini import is_ini
+    from itg_torch.pipeline import inputs, moses_system
     from itg_torch.pipeline.output import translation_lines
     from itg_torch.pipeline.translator import Translator
 
@@ -82,15 +84,25 @@ def translate(
         method=search, reordering=reordering, pops=pops, stack=stack, best=nbest, density=density,
         heuristic=heuristic, hooks=hooks, beam=beam, max_items=max_items,
     )  # fmt: skip
-    translator = (
-        Translator.from_moses(*moses, encoding=encoding) if moses else Translator.load(str(system))
-    )
+    if system is not None and not is_ini(system):
+        translator = Translator.load(system)
+    else:
+        ini = moses[2] if moses else str(system)
+        loaded, files = moses_system.load(ini, moses[:2] if moses else (), encoding)
+        options.check_outputs([output], map(str, files))
+        translator = Translator(loaded)
+    asked = translator._moses
+    lattice = lattice or bool(asked and asked.lattices)
+    if lattice and chunked:
+        raise InputError("a lattice has no chunks. Give --lattice or --chunked, not both.")
     sentences: Any
     if lattice:
         sentences = as_lattices(text, read_lines(text, encoding))
     else:
         sentences = _not_lattices(text, options.read_sentences(text, chunked, encoding))
-    results = translator.stream(sentences, changes, lattice=lattice, threads=threads, device=device)
-    terminal.write_lines(
-        translation_lines(results, "nbest" if nbest and style == Format.text else style), output
-    )
+    piped = is_pipe(text)
+    run = inputs.make_run(threads, device, None)
+    results = translator._stream(sentences, changes, lattice, run, piped)
+    shown = "nbest" if nbest and style == Format.text else style
+    shows_path = lattice and bool(asked and asked.shows_path)
+    terminal.write_lines(translation_lines(results, shown, shows_path), output, piped)

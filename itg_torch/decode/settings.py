@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from itg_torch.decode.phrase.model import FEATURES
+from itg_torch.decode.phrase.features import FEATURES, may_vary
 from itg_torch.formats.reorderings import MAX_TAGS
 from itg_torch.models.settings import Fraction, Section, Weight
 
@@ -55,6 +55,7 @@ class PhraseModelSettings(Section):
     class_order: Annotated[int, Field(ge=0, le=20)]
     templates: bool
     phrases: Literal["links", "trees", "both"] = "links"  # as in systems of format version 1
+    without: list[Literal["Rarity0", "Inversion0", "Orientation0"]] = Field(default_factory=list)
 
 
 class BeamSettings(Section):
@@ -86,6 +87,15 @@ class RiskSettings(TuningSettings):
     pops: Annotated[int, Field(ge=1)]
 
 
+class MosesSettings(Section):
+    """What a `moses.ini` asks for, besides its weights and its search."""
+
+    names: dict[str, str]  # of its features, by ours
+    lattices: bool  # whether its input is PLF
+    shows_path: bool
+    early_distortion: bool
+
+
 class PhraseSystemSettings(Section):
     system: Literal["phrase"]
     model: PhraseModelSettings
@@ -93,14 +103,14 @@ class PhraseSystemSettings(Section):
     search: BeamSettings
     tuning: RiskSettings
     weights: dict[str, list[Annotated[float, Field(ge=-1e6, le=1e6)]]]
+    moses: MosesSettings | None = None
 
-    @field_validator("weights")
-    @classmethod
-    def _known(cls, weights: dict[str, list[float]]) -> dict[str, list[float]]:
-        for name, values in weights.items():
-            if FEATURES.get(name) != len(values):
-                raise ValueError(f"there is no feature {name!r} of {len(values)} values")
-        return weights
+    @model_validator(mode="after")
+    def _known(self) -> Self:
+        for name, values in self.weights.items():
+            if FEATURES.get(name) != len(values) and not (self.moses and may_vary(name)):
+                raise ValueError(f"weights has no feature {name!r} of {len(values)} values")
+        return self
 
     @model_validator(mode="after")
     def _trees_fit(self) -> Self:

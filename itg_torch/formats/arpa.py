@@ -52,21 +52,36 @@ def lines(model: Ngrams) -> Iterator[str]:
     yield from ("", "\\end\\")
 
 
+def empty() -> Ngrams:
+    """A model under which every word is certain."""
+    nothing = np.zeros(4, np.float32)
+    nodes = np.zeros(4, np.int64), np.array([0, 0, 1, 2])
+    return Ngrams([UNKNOWN, START, END], np.array([1, 4]), *nodes, nothing, nothing)
+
+
+def up_to(model: Ngrams, order: int) -> Ngrams:
+    ends = model.ends[: order + 1]
+    return Ngrams(model.words, ends, *(part[: ends[-1]] for part in model[2:]))
+
+
 class _Reader:
     def __init__(self) -> None:
         self.words: dict[str, int] = {}
         self.contexts: dict[str, int] = {}  # the nodes of the section before, by their text
         self.current: dict[str, int] = {"": 0}
+        self.listed: set[str] = set()  # the n-grams with the unknown word, as they are spelt
+        self.repeats = 0  # those of this section that differ from another only in its case
         self.ends: list[int] = []
         self.columns: list[array[Any]] = [array(kind, [0]) for kind in "qqff"]
 
     def add(self, words: list[str], probability: float, backoff: float) -> None:
         """Raises ValueError with what is wrong."""
+        spelt = " ".join(words)
         words = [UNKNOWN if word == "<UNK>" else word for word in words]
         text, context = " ".join(words), " ".join(words[:-1])
         if len(words) == 1:
             self.words.setdefault(text, len(self.words))
-        if text in self.current:
+        if text in self.current and (UNKNOWN not in words or spelt in self.listed):
             raise ValueError(f"{quote(text)} is listed twice. Remove one")
         if words[-1] not in self.words or context not in self.contexts:
             missing = context if words[-1] in self.words else words[-1]
@@ -75,15 +90,23 @@ class _Reader:
             raise ValueError(
                 "the numbers must be log10 probabilities and finite back-offs. Correct them"
             )
-        self.current[text] = len(self.columns[0])
+        if UNKNOWN in words:
+            self.listed.add(spelt)
         row = (
             self.contexts[context],
             self.words[words[-1]],
             max(probability, -1e4),
             max(backoff, -1e4),
         )
-        for column, value in zip(self.columns, row, strict=True):
-            column.append(value)
+        if text not in self.current:
+            self.current[text] = len(self.columns[0])
+            for column, value in zip(self.columns, row, strict=True):
+                column.append(value)
+            return
+        self.repeats += 1
+        if len(words) == 1:  # KenLM keeps the last of such unigrams, and the first of longer ones
+            for column, value in zip(self.columns, row, strict=True):
+                column[self.current[text]] = value
 
     def close_section(self) -> None:
         if len(self.ends) == 1:
@@ -93,6 +116,7 @@ class _Reader:
         self.ends.append(len(self.columns[0]))
         self.contexts = self.current
         self.current = {}
+        self.repeats = 0
 
 
 def read(path: PathLike, encoding: str | None = None) -> Ngrams:
@@ -103,14 +127,18 @@ def read(path: PathLike, encoding: str | None = None) -> Ngrams:
     for number, line in enumerate(read_lines(path, encoding), 1):
         fields = split(line)
         order = len(reader.ends)
+        if not started and fields[:1] in (["iARPA"], ["qARPA"]):
+            cause = f"this is IRSTLM's {fields[0]}, whose numbers are not an ARPA file's."
+            raise at_line(path, number, f"{cause} Convert it with compile-lm --text=yes.")
         if not started or ended or not fields:
             started = started or fields == ["\\data\\"]
             continue
         section = _SECTION.fullmatch(fields[0])
         try:
             if section or fields == ["\\end\\"]:
-                if order and len(reader.current) != counts[order]:
-                    found = f"{len(reader.current):,} {order}-grams, not {counts[order]:,}"
+                listed = len(reader.current) + reader.repeats
+                if order and listed != counts[order]:
+                    found = f"{listed:,} {order}-grams, not {counts[order]:,}"
                     raise ValueError(f"there are {found}. Check that the file is whole")
                 if (int(section[1]) if section else 0) != (order + 1 if order + 1 in counts else 0):
                     raise ValueError("the sections do not follow the header's counts. Reorder them")

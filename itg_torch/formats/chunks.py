@@ -11,6 +11,7 @@ from itg_torch.runtime.files import PathLike
 
 Chunk = tuple[int, int, str]  # start, stop, kind
 LABEL = re.compile(r"O|[BIES]-[^ \t/]+")
+_DOCUMENT = "-DOCSTART-"  # CoNLL-2003 opens each so
 _SHAPE = "'[NP the/DT dog/NN ] runs/VBZ'"
 
 
@@ -68,9 +69,10 @@ def _parse_columns(path: PathLike, lines: list[str]) -> Iterator[Chunked]:
     rows: list[list[str]] = []
     for number, line in enumerate([*lines, ""], 1):
         row = split(line)
+        row = [] if row[:1] == [_DOCUMENT] else row
         if row and not _is_row(row):
             raise at_line(path, number, f"{quote(line)} is not like 'dog NN I-NP'. Correct it.")
-        if row and row[0] != "-DOCSTART-":
+        if row:
             rows.append(row[:3])
         elif rows:
             words, tags, labels = zip(*rows, strict=True)
@@ -124,8 +126,9 @@ def _minimal_subtrees(path: PathLike, tree: treebanks.Parsed) -> Chunked:
 def read_chunked(path: PathLike, encoding: str | None = None) -> list[Chunked]:
     """Any of the formats, told from the content."""
     lines = list(read_lines(path, encoding))
-    first = next((line for line in lines if line.strip()), "")
-    if not treebanks.is_conllu(lines) and _is_row(split(first)):
+    first = next((line for line in lines if line.strip() and not treebanks.is_banner(line)), "")
+    row = split(first)
+    if not treebanks.is_conllu(lines) and (_is_row(row) or row[:1] == [_DOCUMENT]):
         return list(_parse_columns(path, lines))
     if treebanks.is_conllu(lines) or re.match(r"\s*\((?!/)", first):
         return [_minimal_subtrees(path, tree) for tree in treebanks.parse_trees(path, lines)]

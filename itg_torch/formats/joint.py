@@ -12,7 +12,7 @@ from itg_torch.formats.tables import BARS, TAB, Layout, Row, filled
 from itg_torch.runtime.errors import InputError, at_line, name_of
 from itg_torch.runtime.files import PathLike
 
-_LINKS = re.compile(r"(?:\s*\d+[-?p]\d+(?:-[PS])?)*+\s*")
+_LINKS = re.compile(r"(?:\s*\d+[-?p]\d+(?:-[PS])?)*+(?:\s+-[0-9.e+-]+)?\s*")  # maybe with a score
 _LINK_NAMES = ("links", "alignment", "alignments", "gold", "pharaoh")
 _REMEDY = (
     "Write each pair as 'source ||| target' or with one tab between, the same way on every line,"
@@ -117,7 +117,7 @@ def _chosen(layout: Layout, first: list[str], columns: Columns | None) -> tuple[
             raise UnclearError("no row names these columns, and they are not its numbers", first)
         source, target = naming.choose([""] * len(first), columns, ordered=True)
         return source, target
-    texts = [k for k in filled(first) if k < 2 or not _LINKS.fullmatch(first[k])]
+    texts = [k for k in filled(first) if k < 2 or not _LINKS.fullmatch(f" {first[k]}")]
     if len(texts) > 2:
         raise UnclearError("it is unclear which are the source and the target", first)
     return (texts[0], texts[1]) if len(texts) == 2 and layout.separator != BARS else (0, 1)

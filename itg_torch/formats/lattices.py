@@ -1,5 +1,6 @@
 """Word lattices, and PLF, the one-line format in which Moses and cdec read them."""
 
+import logging
 import math
 import re
 from collections import defaultdict
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.runtime.errors import at_line, quote
+from itg_torch.runtime.errors import at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 
 MAX_NODES, MAX_ARCS = 5_000, 100_000
@@ -19,6 +20,9 @@ _ARC = re.compile(
     r"""\(\s*(?:'((?:[^'\\]|\\.)*+)'|"((?:[^"\\]|\\.)*+)")"""
     rf"((?:\s*,\s*{_NUMBER})+)\s*,\s*([-+]?[0-9]{{1,9}})\s*(?:,\s*)?\)\s*(?:,\s*)?"
 )
+_NAMED = re.compile(r"""\(\s*(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")[^()]*?[{=]""")
+_ROUNDING = 1e-4
+_MOSES_JUMP = 20  # its default max-phrase-length
 _OPEN, _CLOSE = re.compile(r"\s*\(\s*"), re.compile(r"\)\s*(?:,\s*)?")
 Arc = tuple[int, int, str, float]  # start, stop, word, log-score
 
@@ -94,6 +98,8 @@ def _scan(line: str) -> tuple[list[tuple[int, int, str, list[float]]], int]:
     else:
         if opening and _CLOSE.fullmatch(line, at):
             return arcs, node
+    if _NAMED.match(line, at):
+        raise ValueError(f"the arc at character {at + 1} has named features, in place of scores")
     raise ValueError(
         f"at character {at + 1}, {quote(line[at:])} does not continue a lattice"
         " such as ((('word',0.5,1),),)"
@@ -123,10 +129,22 @@ def _without_empty_arcs(arcs: list[Arc]) -> list[Arc]:
 
 
 def parse_plf(line: str) -> Lattice:
-    """Raises ValueError. Scores are logarithms if one is negative or all are 0; an arc's add up."""
+    """Raises ValueError."""
+    return _parse(line)[0]
+
+
+def _parse(line: str) -> tuple[Lattice, bool | None]:
+    """And whether its scores are logarithms: one is negative, or one is 0 and none much above."""
     written, last = _scan(line) if line.strip() else ([], 0)
     values = [score for *_, scores in written for score in scores]
-    logs = min(values, default=0) < 0 or not any(values)
+    if not values:
+        return Lattice.of_sentence([]), None
+    logs = min(values) < 0 or (min(values) == 0 and max(values) < _ROUNDING)
+    return _lattice(written, last, logs), logs
+
+
+def _lattice(written: list[tuple[int, int, str, list[float]]], last: int, logs: bool) -> Lattice:
+    """An arc's logarithms add up."""
     arcs = []
     for start, stop, word, scores in written:
         arc = f"the arc {quote(word)} of node {start}"
@@ -153,11 +171,42 @@ def parse_plf(line: str) -> Lattice:
 
 def as_lattices(path: PathLike, lines: Iterable[object]) -> Iterator[Lattice]:
     """From lines of PLF; `path` names them in errors. Lattices stay as they are."""
+    scales: list[bool] = []  # in the order that they come
     for number, line in enumerate(lines, 1):
         try:
-            yield line if isinstance(line, Lattice) else parse_plf(str(line))
+            lattice, logs = (line, None) if isinstance(line, Lattice) else _parse(str(line))
         except ValueError as error:
             raise at_line(path, number, f"{error}. Correct it.") from None
+        if logs is not None and logs not in scales:
+            scales.append(logs)
+            if len(scales) == 2:
+                before, now = (("probabilities", "logarithms")[scale] for scale in scales)
+                logging.getLogger(__name__).warning(
+                    f"{name_of(path)}, line {number:,}: its scores are read as {now}, but earlier"
+                    f" lines' as {before}. Each line is judged alone: write all as probabilities."
+                )
+        yield lattice
+
+
+def plf_lines(lattices: Iterable[Lattice]) -> Iterator[str]:
+    """At their end, a warning says what Moses needs to read them."""
+    longest = 0
+    stops: dict[str, int] = {}  # the first line with each fault
+    for number, lattice in enumerate(lattices, 1):
+        longest = max(longest, int((lattice.stop - lattice.start).max(initial=0)))
+        if not len(lattice.word):
+            stops.setdefault("is empty, and Moses takes that for the end of its input", number)
+        if EMPTY in lattice.words or any("|" in word for word in lattice.words):
+            stops.setdefault(f"has '|' or {EMPTY} in a word, which Moses cannot take", number)
+        yield format_plf(lattice)
+    log = logging.getLogger(__name__)
+    for cause, number in stops.items():
+        log.warning(f"line {number:,} {cause}. For Moses, remove or change such lines.")
+    if longest > _MOSES_JUMP:
+        log.warning(
+            f"arcs jump up to {longest:,} nodes. For Moses to read them, give it -max-phrase-length"
+            f" {longest}."
+        )
 
 
 def format_plf(lattice: Lattice) -> str:

@@ -5,9 +5,11 @@ import logging
 import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import islice
 from operator import index
 from typing import NamedTuple
 
+from itg_torch.formats.columns import is_header
 from itg_torch.formats.tables import fields
 from itg_torch.formats.text import read_lines
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of, quote
@@ -20,6 +22,8 @@ _NAACL = re.compile(
     rf"\s*{_NUMBER}\s+{_NUMBER}\s+{_NUMBER}(?:\s+([SP]))?(?:\s+[0-9.]+(?:e[-+]?[0-9]+)?)?\s*",
     re.IGNORECASE,
 )
+_SCORED = re.compile(r"\|\|\| *-?(?:[0-9.]+(?:e[-+]?[0-9]+)?|inf|nan)\s*$")  # by fast_align
+_GIZA_NUMBER = re.compile(r"#\s*Sentence pair\s*\(([0-9]{1,18})\)")
 _GIZA_POSITIONS = re.compile(r" \(\{((?: [0-9]{1,9})*) \}\)")
 _EVIDENT = 20  # this many sentences with links but no position 0 cannot be chance
 
@@ -85,10 +89,16 @@ def read_links(
         return [_read_json(path, number, line) for number, line in enumerate(lines, 1)]
     if _NAACL.fullmatch(first):
         return _read_naacl(path, lines, numbers)
+    if _SCORED.search(first):
+        lines = [_SCORED.sub("", line) for line in lines]
+        first = next((line for line in lines if line.strip()), "")
     bars = "|||" in first
+    has_header = False
     if (bars or "\t" in first) and not all(map(_PHARAOH.fullmatch, first.split())):
         lines = [" ".join(fields(line, bars)[2:]) for line in _with_columns(path, lines, bars)]
-    return _rebase(path, [_read_pharaoh(path, n, line) for n, line in enumerate(lines, 1)], base)
+        has_header = lines[0].strip().isalpha() and is_header(fields(first, bars))
+    numbered = islice(enumerate(lines, 1), has_header, None)
+    return _rebase(path, [_read_pharaoh(path, number, line) for number, line in numbered], base)
 
 
 def _with_columns(path: PathLike, lines: list[str], bars: bool) -> list[str]:
@@ -143,9 +153,10 @@ def _read_json(path: PathLike, number: int, line: str) -> Links:
 
 
 def _read_giza(path: PathLike, lines: list[str]) -> list[Links]:
+    """Pairs go by their numbers, as each thread of MGIZA writes only some of them."""
     while not lines[-1].strip():
         lines.pop()
-    pairs = []
+    pairs: dict[int, tuple[int, Links]] = {}  # by number: its line, and its links
     for at in range(0, len(lines), 3):
         block = lines[at : at + 3]
         if len(block) < 3 or not block[0].startswith("#") or not block[2].startswith("NULL ({"):
@@ -155,8 +166,19 @@ def _read_giza(path: PathLike, lines: list[str]) -> list[Links]:
         marked = [(i, int(j) - 1, True) for i, group in enumerate(groups) for j in group.split()]
         if any(j < 0 for _, j, _ in marked):
             raise at_line(path, at + 3, "a position is 0, but GIZA++ counts from 1. Correct it.")
-        pairs.append(_links(marked))
-    return pairs
+        written = _GIZA_NUMBER.match(block[0])
+        number = int(written[1]) if written else at // 3 + 1
+        if number in pairs:
+            message = f"pair number {number:,} comes twice. Join each part of one run once."
+            raise at_line(path, at + 1, message)
+        pairs[number] = at + 1, _links(marked)
+    for wanted, number in enumerate(sorted(pairs), 1):
+        if number != wanted:
+            cause = f"this is pair number {number:,}, but there is no number {wanted:,}."
+            raise at_line(
+                path, pairs[number][0], f"{cause} Join all the run's parts, in any order."
+            )
+    return [pairs[number][1] for number in sorted(pairs)]
 
 
 def _read_naacl(path: PathLike, lines: list[str], numbers: Sequence[int] | None) -> list[Links]:

@@ -31,6 +31,7 @@ _BYTE_ORDER_MARKS = _WIDE_MARKS | {codecs.BOM_UTF8: "utf-8"}
 _DECLARED = re.compile(rb"""<\?xml [^>]*?encoding\s*=\s*["'](?!utf-?(?:16|32))([\w.-]+)""", re.I)
 _NOT_TEXT = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a zip or office file. Unpack it, or save it as CSV or text",
+    rb"mmap lm http|Q?blmt [0-9]": "a binary language model. Give the ARPA file that it came from",
     rb"PAR1\x15|ARROW1\0": "a Parquet or Arrow file. Save it as JSON Lines or CSV",
 }
 _UNDECODED = "\udcff"

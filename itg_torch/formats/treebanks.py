@@ -1,11 +1,13 @@
 """Penn-style trees and CoNLL-U: brackets from either, and dependencies from and to CoNLL-U."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 from itg_torch.formats.text import read_lines
+from itg_torch.formats.tokens import split
 from itg_torch.runtime.errors import at_line, quote
 from itg_torch.runtime.files import PathLike
 
@@ -34,6 +36,18 @@ def is_conllu(lines: Sequence[str]) -> bool:
     return bool(_CONLLU_ROW.match(first)) and first.count("\t") > 5
 
 
+def is_banner(line: str) -> bool:
+    """Whether it is part of the notice that opens a Brown file of the Penn Treebank."""
+    return line.startswith("*x*")
+
+
+def _without_banners(lines: list[str]) -> list[tuple[int, str]]:
+    """Numbered lines. Blank ones beside a banner go with it."""
+    groups = groupby(enumerate(lines, 1), lambda item: is_banner(item[1]) or not item[1].strip())
+    runs = [list(run) for _, run in groups]
+    return [item for run in runs if not any(is_banner(line) for _, line in run) for item in run]
+
+
 def read_trees(path: PathLike, encoding: str | None = None) -> list[Parsed]:
     """Either format, told from the content."""
     return parse_trees(path, list(read_lines(path, encoding)))
@@ -48,10 +62,11 @@ def _parse_penn(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
 
     What touches an opening bracket is a label. A line may have few brackets, or none.
     """
-    by_line = all(line.count("(") == line.count(")") for line in lines)
+    numbered = _without_banners(lines)
+    by_line = all(line.count("(") == line.count(")") for _, line in numbered)
     sentence = Parsed.at(1)
     stack: list[tuple[int, str]] = []
-    for number, line in enumerate(lines, 1):
+    for number, line in numbered:
         if not stack:
             sentence = Parsed.at(number)
         for label, closing, word in _ATOM.findall(line):
@@ -122,8 +137,34 @@ def spans_over(sentence: Parsed, tokens: int) -> list[tuple[int, int]] | None:
     """Its brackets over a text's tokens, or None. A word with spaces may be several tokens."""
     if len(sentence.words) in (0, tokens):
         return sentence.spans
-    places = [0, *accumulate(word.count(" ") + 1 for word in sentence.words)]
+    places = _first_tokens(sentence)
     return [(places[s], places[t]) for s, t in sentence.spans] if places[-1] == tokens else None
+
+
+def _first_tokens(sentence: Parsed) -> list[int]:
+    """Of each word, if it is cut at its spaces; and their number."""
+    return [0, *accumulate(max(len(split(word)), 1) for word in sentence.words)]
+
+
+def heads_over(sentence: Parsed, heads: list[int]) -> list[int] | None:
+    """The heads of its words, from those of their tokens, or None if those do not fit.
+
+    A word of several tokens takes the head of the one that is nearest the root.
+    """
+    if len(heads) == len(sentence.words):
+        return heads
+    places = _first_tokens(sentence)
+    if places[-1] != len(heads):
+        return None
+
+    def depth(token: int) -> int:
+        steps = 0
+        while token:
+            token, steps = heads[token - 1], steps + 1
+        return steps
+
+    tops = (min(range(start + 1, stop + 1), key=depth) for start, stop in pairwise(places))
+    return [bisect_left(places, heads[top - 1]) for top in tops]
 
 
 def conllu_block(number: int, words: Sequence[str], heads: Sequence[int]) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from itg_torch.formats.moses import MAX_PHRASE, Entries, as_keys
 from itg_torch.phrases import phrase_pairs
 from itg_torch.phrases.corpus import LinkedText, word_counts
-from itg_torch.phrases.phrase_pairs import S, T, U, V
+from itg_torch.phrases.phrase_pairs import UNTOLD, S, T, U, V
 from itg_torch.runtime.errors import InputError
 
 PART_ROWS = 2_000_000  # occurrences in memory at once, at about 500 bytes each
@@ -78,11 +78,15 @@ def _spans(text: LinkedText, longest: int) -> Iterator[np.ndarray]:
         yield phrase_pairs.consistent_spans(text.corpus, first, stop, longest)
 
 
-def _describe(text: LinkedText, spans: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
+def _describe(
+    text: LinkedText, spans: np.ndarray, longest: int, by_words: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     rows = np.zeros((len(spans), 3 * longest), np.int32)
     orientations = np.empty((len(spans), 2), np.uint8)
     rows[:, : 2 * longest] = text.pad
     phrase_pairs.describe(text.corpus, spans, rows, orientations)
+    if by_words:
+        phrase_pairs.orient_by_words(text.corpus, spans, orientations)
     linked = rows[:, 2 * longest :].any(1)
     return rows[linked], orientations[linked]
 
@@ -127,7 +131,7 @@ class _Scorer:
         firsts, _ = _groups(rows)
         pair = _groups(rows[:, : 2 * size])[1]
         by_orientation = [
-            np.bincount(4 * pair + side, minlength=4 * pair[-1] + 4).reshape(-1, 4)
+            np.bincount(5 * pair + side, minlength=5 * pair[-1] + 5).reshape(-1, 5)[:, :UNTOLD]
             for side in orientations.T
         ]
         seen = np.diff(firsts, append=len(rows))
@@ -157,8 +161,11 @@ class _Scorer:
         )
 
 
-def extract(text: LinkedText, longest: int = 7) -> Iterator[Entries]:
-    """The phrase table in sorted parts, each with all the entries of its sources."""
+def extract(text: LinkedText, longest: int = 7, by_words: bool = False) -> Iterator[Entries]:
+    """The phrase table in sorted parts, each with all the entries of its sources.
+
+    With `by_words`, orientations are counted as Moses counts them.
+    """
     if not 1 <= longest <= MAX_PHRASE:
         raise InputError(f"phrases may have 1 to {MAX_PHRASE} words, not {longest}.")
     total = 0
@@ -174,7 +181,7 @@ def extract(text: LinkedText, longest: int = 7) -> Iterator[Entries]:
         closing(_Parts(as_keys(known[:, :longest]), count)) as by_source,
     ):
         for spans in _spans(text, longest):
-            rows, orientations = _describe(text, spans, longest)
+            rows, orientations = _describe(text, spans, longest, by_words)
             by_target.add(as_keys(rows[:, target]), rows, orientations)
         score = _Scorer(text)
         for part in by_target:

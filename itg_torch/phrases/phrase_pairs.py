@@ -15,7 +15,7 @@ from itg_torch.jit.decorators import helper, inline, kernel
 from itg_torch.jit.hash_table import ABSENT, look_up, new_table, set_default
 
 # How a phrase's source lies to that of the phrase before it in the target.
-NEXT, FURTHER_ON, SWAPPED, FURTHER_BACK = range(4)
+NEXT, FURTHER_ON, SWAPPED, FURTHER_BACK, UNTOLD = range(5)
 PAIR, S, T, U, V = range(5)  # the columns of a phrase pair's spans
 START, STOP = range(2)  # of one span
 SOURCE, TARGET = range(2)  # of a link
@@ -42,6 +42,16 @@ def orientation(before_start: int, before_stop: int, start: int, stop: int) -> i
     if start >= before_stop:
         return NEXT if start == before_stop else FURTHER_ON
     return SWAPPED if stop == before_start else FURTHER_BACK
+
+
+@inline
+def block_orientation(
+    coverage: int, before_start: int, before_stop: int, start: int, stop: int
+) -> int:
+    """Of a phrase to the block after it, as the next phrase tells (Galley and Manning 2008)."""
+    if start >= before_stop:
+        return FURTHER_ON if coverage >> before_stop & 1 else NEXT
+    return FURTHER_BACK if coverage >> (before_start - 1) & 1 else SWAPPED
 
 
 @helper
@@ -116,6 +126,36 @@ def describe(corpus: Linked, spans: np.ndarray, rows: np.ndarray, orientations: 
         after = (down[v, START], down[v, STOP]) if v < len(down) else (len(across), len(across) + 1)
         orientations[index, _TO_PREVIOUS] = orientation(before[START], before[STOP], s, t)
         orientations[index, _TO_NEXT] = orientation(s, t, after[START], after[STOP])
+
+
+@helper
+def _by_corners(links: np.ndarray, n: int, m: int, s: int, t: int, j: int) -> int:
+    """How source words s .. t - 1 lie to the partners of target word j, or to a sentence's end."""
+    at_left, at_right = j < 0 and s == 0, j == m and t == n
+    on_left, on_right = j < 0, j == m
+    for link in range(len(links)):
+        i = links[link, SOURCE]
+        if links[link, TARGET] == j:
+            at_left, at_right = at_left or i == s - 1, at_right or i == t
+            on_left, on_right = on_left or i < s, on_right or i >= t
+    if at_left != at_right:
+        return NEXT if at_left else SWAPPED
+    if on_left != on_right:
+        return FURTHER_ON if on_left else FURTHER_BACK
+    return UNTOLD
+
+
+@kernel
+def orient_by_words(corpus: Linked, spans: np.ndarray, orientations: np.ndarray) -> None:
+    """As `describe` does, but by the links at each pair's corners (Koehn et al. 2005)."""
+    for index in range(len(spans)):
+        pair, s, t, u, v = spans[index]
+        links = corpus.links[corpus.link_offsets[pair] : corpus.link_offsets[pair + 1]]
+        n = corpus.source_offsets[pair + 1] - corpus.source_offsets[pair]
+        m = corpus.target_offsets[pair + 1] - corpus.target_offsets[pair]
+        orientations[index, _TO_PREVIOUS] = _by_corners(links, n, m, s, t, u - 1)
+        after = _by_corners(links, n, m, s, t, v)
+        orientations[index, _TO_NEXT] = UNTOLD if after == UNTOLD else (after + 2) % 4  # mirrored
 
 
 @kernel

@@ -9,11 +9,18 @@ import numpy as np
 
 from itg_torch.formats.archive import expect, expect_words
 from itg_torch.formats.lattices import Lattice
-from itg_torch.formats.moses import BARS, MAX_READ, PAIR_COUNT, Entries, as_keys, escape
+from itg_torch.formats.moses import (
+    BARS,
+    MAX_READ,
+    PAIR_COUNT,
+    Entries,
+    as_keys,
+    escape,
+    floored_log,
+)
 from itg_torch.runtime.errors import InputError
 from itg_torch.search import lattices
 
-_FLOOR = -100.0  # of a log-probability, as in Moses
 _MAX_MATCHES = 1 << 20
 _ORIENTATION_PRIOR = 1.0  # the weight, in counts, of all phrases' orientations
 
@@ -32,7 +39,7 @@ class PhraseTable:
     source: np.ndarray  # as in `Entries`
     target: np.ndarray
     masks: np.ndarray
-    features: np.ndarray  # (entries, 5) the log of the four scores, and 1 over the pair's count
+    features: np.ndarray  # (entries, scores + 1) the log of each score, and 1 over the pair's count
     orientations: np.ndarray  # (entries, 8) log-probabilities of orientations
     straight: np.ndarray  # (1,) the share of phrases that follow their predecessor in the source
 
@@ -51,9 +58,7 @@ class PhraseTable:
             (orientations + _ORIENTATION_PRIOR * overall.ravel())
             / (orientations[:, :4].sum(1, keepdims=True) + _ORIENTATION_PRIOR)
         )
-        features = np.column_stack(
-            [np.log(np.maximum(scores, np.exp(_FLOOR))), 1 / np.maximum(counts[:, PAIR_COUNT], 1)]
-        )
+        features = np.column_stack([floored_log(scores), 1 / np.maximum(counts[:, PAIR_COUNT], 1)])
         numbers = (
             features.astype(np.float32),
             orientations.astype(np.float32),
@@ -113,7 +118,14 @@ class PhraseTable:
             source,
             target,
             expect(state["masks"], np.int32, size, longest),
-            expect(state["features"], np.float32, size, 5, least=-1e3, most=1e3),
+            expect(
+                state["features"],
+                np.float32,
+                size,
+                max(state["features"].shape[-1], 2),
+                least=-1e3,
+                most=1e3,
+            ),
             expect(state["turns"], np.float32, size, 8, least=-1e3, most=1),
             expect(state["straight"], np.float64, 1, least=1e-15, most=1 - 1e-15),
         )

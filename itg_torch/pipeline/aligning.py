@@ -121,7 +121,8 @@ def align(
 ) -> Iterator[Alignment]:
     """An alignment for every pair of a corpus, given the shards of the usable ones.
 
-    This rank had `before` pairs before these. Unless they are to be `complete`, only the links are true.
+    This rank had `before` pairs before these.
+    Unless they are to be `complete`, only the links are true.
     """
 
     def decode(batch: Batch, device: str | None) -> Iterator[Fields]:

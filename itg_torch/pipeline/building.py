@@ -1,10 +1,12 @@
 """From parallel text to a translation system, with checkpoints for a resumed build."""
 
 from collections.abc import Iterator, Sequence
+from itertools import count, takewhile
 
 import numpy as np
 
 from itg_torch.decode.phrase import risk
+from itg_torch.decode.phrase.features import reordering_name
 from itg_torch.decode.phrase.model import PhraseModel
 from itg_torch.decode.phrase.system import PhraseSystem
 from itg_torch.decode.settings import PhraseModelSettings, PhraseSystemSettings, WordSystemSettings
@@ -13,6 +15,7 @@ from itg_torch.decode.word.system import WordSystem
 from itg_torch.decode.word.table import WordTable
 from itg_torch.formats import archive
 from itg_torch.formats.corpus import Text, number_sentences
+from itg_torch.formats.orientations import Reordering
 from itg_torch.lm import kneser_ney
 from itg_torch.lm.classes import induce
 from itg_torch.lm.model import LanguageModel
@@ -122,6 +125,7 @@ def state_of(model: PhraseModel, reorderer: Reorderer | None) -> Contents:
         classes=model.classes,
         templates=model.templates,
         reorderer=reorderer,
+        **{reordering_name(number): table for number, table in enumerate(model.reorderings)},
     )
 
 
@@ -132,11 +136,16 @@ def restore(state: Contents) -> tuple[PhraseModel, Reorderer | None]:
     classes, templates, reorderer = (
         archive.part(state, name) for name in ("classes", "templates", "reorderer")
     )
+    has_classes = bool(classes) and state["word_classes"] is not None
+    reorderings = takewhile(bool, (archive.part(state, reordering_name(k)) for k in count()))
     model = PhraseModel(
         table,
         LanguageModel.restore(archive.part(state, "lm")),
         LanguageModel.restore(classes) if classes else None,
-        archive.expect(state["word_classes"], np.int32, size, most=1000) if classes else None,
+        archive.expect(state["word_classes"], np.int32, size, most=1000) if has_classes else None,
         Templates.restore(templates, size, longest) if templates else None,
+        [Reordering.restore(part, len(table.source)) for part in reorderings],
     )
+    if model.templates and model.templates.table.features.shape[1] != table.features.shape[1]:
+        raise ValueError("the templates have other scores")
     return model, Reorderer.restore(reorderer) if reorderer else None

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from itg_torch.decode.translation import Translation
-from itg_torch.formats.lattices import Lattice, format_plf
+from itg_torch.formats.lattices import Lattice, plf_lines
 from itg_torch.formats.links import format_pharaoh
 from itg_torch.formats.moses import nbest_line
 from itg_torch.formats.treebanks import conllu_block
@@ -90,18 +90,22 @@ def lattice_lines(lattices: Iterable[Lattice], style: str) -> Iterable[str]:
         text = " ".join(map(lattice.words.__getitem__, order))
         return f"{text} ||| {' '.join(map(str, order))}" if style == "order" and order else text
 
-    return map(format_plf if style == "plf" else best, lattices)
+    return plf_lines(lattices) if style == "plf" else map(best, lattices)
 
 
-def translation_lines(results: Iterable[Translation], style: str) -> Iterable[str]:
+def translation_lines(
+    results: Iterable[Translation], style: str, shows_path: bool = False
+) -> Iterable[str]:
+    """If it `shows_path`, text and n-best lists have the words that were taken from a lattice."""
     if style == "nbest":
         return (
             nbest_line(number, candidate.target, candidate.features, candidate.score)
+            + f" ||| {' '.join(candidate.source)}" * shows_path
             for number, result in enumerate(results)
             for candidate in (result, *result.alternatives)
         )
     writers: dict[str, Callable[[Translation], str]] = {
-        "text": str,
+        "text": lambda result: f"{' '.join(result.source)} ||| " * shows_path + str(result),
         "links": lambda result: (
             f"{result} ||| {format_pharaoh(result.links)}" if result.target else ""
         ),

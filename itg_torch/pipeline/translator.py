@@ -6,19 +6,18 @@ from itertools import chain
 from typing import Any
 
 from itg_torch import __version__
-from itg_torch.decode.phrase.model import FEATURES, PhraseModel
 from itg_torch.decode.phrase.system import PhraseSystem
-from itg_torch.decode.settings import PhraseSystemSettings, WordSystemSettings
+from itg_torch.decode.settings import MosesSettings, PhraseSystemSettings, WordSystemSettings
 from itg_torch.decode.translation import Translation
 from itg_torch.decode.word.system import WordSystem
 from itg_torch.decode.word.table import WordTable
-from itg_torch.formats import archive, arpa, moses
+from itg_torch.formats import archive
 from itg_torch.formats.columns import Columns
 from itg_torch.formats.lattices import as_lattices
+from itg_torch.formats.moses_ini import is_ini
 from itg_torch.formats.tokens import Sentence
 from itg_torch.lm.model import LanguageModel
-from itg_torch.phrases.table import PhraseTable
-from itg_torch.pipeline import building, inputs
+from itg_torch.pipeline import building, inputs, moses_system
 from itg_torch.pipeline import config as configs
 from itg_torch.pipeline.inputs import Pairs
 from itg_torch.reorder.chunker import load_for
@@ -27,9 +26,12 @@ from itg_torch.runtime import packing
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike
+from itg_torch.runtime.pipes import bursts
 from itg_torch.runtime.progress import Progress
+from itg_torch.runtime.run import Run
 
 _KIND = "translator"
+_BURST = 1000  # sentences
 
 
 def settings_of(config: configs.Config, **changes: Any) -> Any:
@@ -80,6 +82,8 @@ class Translator:
         reorders = isinstance(settings, PhraseSystemSettings) and settings.lattice.level != "none"
         if chunker is not None and not reorders:
             raise InputError("this config takes no chunker. Give --config chunk-lattice.")
+        if getattr(settings, "moses", None):
+            raise InputError("[moses] comes from a moses.ini. Remove it from the config.")
         if isinstance(settings, WordSystemSettings):
             return cls(building.word_system(settings, text, held_out, run))
         loaded = load_for([source for source, _ in text + held_out], chunker) if reorders else None
@@ -98,21 +102,17 @@ class Translator:
     def from_moses(
         cls, table: PathLike, lm: PathLike, weights: PathLike, *, encoding: str | None = None
     ) -> "Translator":
-        """From a Moses phrase table, an ARPA file and weights, with Moses's jump limit of 6."""
-        ours = ("LM1", "Orientation0", "Template0", "Rules0")
-        sizes = {name: size for name, size in FEATURES.items() if name not in ours}
-        named = {"UnknownWordPenalty0": [1.0]} | moses.read_weights(weights, sizes, encoding)
-        zeros = {name: [0.0] * size for name, size in FEATURES.items()}
-        settings = settings_of(None, weights=zeros | named, search={"reordering": "limit:6"})
-        model = PhraseModel(
-            PhraseTable.of([moses.read_table(table, encoding)]),
-            LanguageModel(arpa.read(lm, encoding)),
-        )
-        return cls(PhraseSystem(settings, model))
+        """From a Moses phrase table, an ARPA file, and weights or a `moses.ini`, which is obeyed.
+
+        With bare weights, the jump limit is 6.
+        """
+        return cls(moses_system.load(weights, (table, lm), encoding)[0])
 
     @classmethod
     def load(cls, path: PathLike) -> "Translator":
-        """Open a saved system. This never runs code from the file."""
+        """Open a saved system, or that of a `moses.ini`. This never runs code from a file."""
+        if is_ini(path):
+            return cls(moses_system.load(path)[0])
         with packing.reading(path, _KIND) as contents:
             if contents["settings"]["system"] == "phrase":
                 phrases = PhraseSystemSettings.model_validate(contents["settings"])
@@ -147,7 +147,7 @@ class Translator:
         Args:
             sentences: the text.
             search: settings of the config's `[search]` table, in place of the system's.
-            lattice: each sentence is a lattice, as a line of PLF.
+            lattice: each sentence is a lattice, as a line of PLF. A `moses.ini` may say so too.
             threads: all cores by default. They do not change the result.
             device: where the "tensor" method runs.
         """
@@ -165,16 +165,37 @@ class Translator:
         """As `translate`, but lazily and in constant memory."""
         if isinstance(sentences, str):
             raise InputError("give a list of sentences, not one string.")
+        return self._stream(sentences, search, lattice, inputs.make_run(threads, device, None))
+
+    @property
+    def _moses(self) -> MosesSettings | None:
+        return getattr(self._system.settings, "moses", None)
+
+    def _stream(
+        self,
+        sentences: Iterable[Any],
+        search: Mapping[str, Any] | None,
+        lattice: bool,
+        run: Run,
+        piped: bool = False,
+    ) -> Iterator[Translation]:
+        """If they are `piped`, none waits for a sentence that has not come."""
         settings = settings_of(self._system.settings.model_dump(), search=search or {})
         system = replace(self._system, settings=settings)
-        run = inputs.make_run(threads, device, None)
+        lattice = lattice or bool(self._moses and self._moses.lattices)
         pairs = inputs.token_pairs(((sentence, ()) for sentence in sentences), False)
-        tokens = (words for words, _ in pairs)
+        items: Any = (
+            as_lattices("the input", sentences) if lattice else (words for words, _ in pairs)
+        )
+        parts = bursts(items, _BURST) if piped else [items]
         if isinstance(system, WordSystem):
             if lattice:
                 raise InputError("a word-based system takes no lattices. Use a phrase-based one.")
-            return system.stream(tokens, run)
+            return system.stream(parts, run)
         run.stays_on_cpu("the phrase decoder")
-        if lattice:
-            return system.stream(as_lattices("the input", sentences), run)
-        return system.stream(lattices_of(tokens, self._reorderer, settings.search.density), run)
+        system.warn_of_left_out()
+        density = settings.search.density
+        return chain.from_iterable(
+            system.stream(part if lattice else lattices_of(part, self._reorderer, density), run)
+            for part in parts
+        )

@@ -6,6 +6,8 @@ from itg_torch.formats.lattices import Lattice
 from itg_torch.jit.buffer import add_row, contents, new_buffer
 from itg_torch.jit.decorators import inline, int64, kernel
 
+_FAR = 200  # arcs: more than on any path that is searched
+
 
 @inline
 def _first_from(source: np.ndarray, column: int, low: int, high: int, word: int) -> int:
@@ -46,6 +48,26 @@ def matches(
             for following in range(first_arcs[stop[arc]], first_arcs[stop[arc] + 1]):
                 waiting.append((following, depth, low, high))
     return contents(paths)
+
+
+def distances(lattice: Lattice) -> np.ndarray:
+    """(nodes, nodes) the fewest arcs that join two, either way. Empty if their levels tell that."""
+    if (lattice.level[lattice.stop] - lattice.level[lattice.start] == 1).all():
+        return np.zeros((0, 0), np.uint8)
+    table = _distances(lattice.start, lattice.stop, len(lattice.level))
+    return np.minimum(table, table.T)
+
+
+@kernel
+def _distances(start: np.ndarray, stop: np.ndarray, nodes: int) -> np.ndarray:
+    table = np.full((nodes, nodes), _FAR, np.uint8)
+    for node in range(nodes):
+        table[node, node] = 0
+    for arc in range(len(start) - 1, -1, -1):
+        origin, onwards = table[start[arc]], table[stop[arc]]
+        for node in range(stop[arc], nodes):
+            origin[node] = min(origin[node], onwards[node] + 1)
+    return table
 
 
 def best_path(lattice: Lattice) -> np.ndarray:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from conftest import ITG_COMMAND
+from conftest import ITG_COMMAND, ROOT
 
 from itg_torch.runtime.pipes import bursts
 
@@ -43,6 +43,21 @@ def test_each_line_is_answered_at_once(model, command, exchanges, end):
         finally:
             child.kill()
     assert child.returncode == 0
+
+
+def test_each_sentence_is_translated_at_once():
+    system = ROOT / "tests" / "stored" / "1" / "phrase.itg"
+    arguments = [*ITG_COMMAND, "translate", "--system", system]
+    with subprocess.Popen(
+        arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+    ) as child:
+        try:
+            for _ in range(2):
+                child.stdin.write(b"zzz\n")
+                assert select.select([child.stdout], [], [], 200)[0]
+                assert child.stdout.readline() == b"zzz\n"
+        finally:
+            child.kill()
 
 
 def test_bursts_lose_nothing_and_pass_on_a_failure():

@@ -36,6 +36,12 @@ FILES = {
     "\\2-grams:\n-.5\t<s> x\n-.3\tx y\n\\end\\\n",
     "table": "a ||| x ||| .5 .5 .5 .5 ||| 0-0 ||| 1 1 1\nb a ||| y x ||| 1 1 1 1 ||| 0-0 1-1\n",
     "weights": "[weight]\nLM0= 0.5 # tuned\nTranslationModel0= .1 .1 .1 .1\nInputFeature0= 1\n",
+    "ini": "[distortion-limit]\n2\n[stack]\n9\n[feature]\nDistortion\nKENLM name=L path=arpa\n"
+    "PhraseDictionaryMemory table-limit=3 path=table\nLexicalReordering name=R path=orientations"
+    " type=hier-monotonicity-bidirectional-fe default-scores=1,1,1,1\n[weight]\nL= 1\nR= 1 1 1 1\n",
+    "old": "[ttable-file]\n0 0 0 4 table\n[lmodel-file]\n0 0 2 arpa\n[weight-t]\n1\n1\n1\n1\n",
+    "orientations": "a ||| x ||| .5 .5 .1 .9\nb a ||| y x ||| 1 0 1 0\n",
+    "giza": "# Sentence pair (2)\ny x\nNULL ({ }) b ({ 1 })\n# Sentence pair (1)\nx\nNULL ({ })\n",
     "plf": "((('a',0.5,1),('*EPS*',.1,1),('c',0.5,2),),(('b',1,1),),(('a',1,1),),)\n",
     "trees": "(S (A a) (B b))\n(S (X (B b) (A a)) (C c))\n",
     "conllu": "1\ta\t_\tA\t_\t_\t2\t_\t_\t_\n2\tb\t_\tB\t_\t_\t0\t_\t_\t_\n\n"
@@ -69,6 +75,9 @@ READERS = {
     "arpa": f"{MOSES} source",
     "table": f"{MOSES} source",
     "weights": f"{MOSES} source",
+    **{name: f"translate source --system {name}" for name in ("ini", "old")},
+    "orientations": "translate source --system ini",
+    "giza": "extract -i text --links giza --reordering-table out",
     "plf": f"{MOSES} plf --lattice",
     "trees": "align -i text --source-brackets trees",
     "conllu": "align -i text --source-brackets conllu",

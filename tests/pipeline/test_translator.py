@@ -44,7 +44,7 @@ def test_an_interrupted_build_resumes_to_the_same_system(itg, tmp_path, monkeypa
 @pytest.mark.parametrize(
     ("table", "weights", "message"),
     [
-        ("a ||| b ||| 1 1 1", "LM0= 1", "table, line 1"),
+        ("a ||| b ||| 1 1 1\nc ||| d ||| 1", "LM0= 1", "table, line 2"),
         ("a ||| b ||| 1 1 1 1 ||| 0-1", "LM0= 1", "table, line 1"),
         ("a ||| b ||| 1 1 1 nan", "LM0= 1", "table, line 1"),
         ("", "LM0= 1", "no entries"),

@@ -1,9 +1,9 @@
 """Phrase-based beam search under a reordering constraint (Zens et al. 2004, sections 2 and 3).
 
 The input is a lattice (Zhang, Zens and Ney 2007, section 3.2), and a sentence the lattice of one
-path. Coverage, jumps and constraints count the lattice's levels. Each uncovered gap runs from one
-lattice node to another, and a phrase may go in it only if paths lead from the one to the phrase and
-on to the other.
+path. Coverage counts the lattice's levels, and a jump the fewest arcs between its nodes, as in
+Moses. Each uncovered gap runs from one lattice node to another, and a phrase may go in it only if
+paths lead from the one to the phrase and on to the other.
 
 Stacks hold the hypotheses that cover the same number of levels. To fill one, every earlier
 hypothesis offers each span that it may translate next, with the best option after its last word.
@@ -23,6 +23,9 @@ from itg_torch.decode.phrase.constraints import ITG, ITG_COVERAGE, LIMIT, bits
 from itg_torch.decode.phrase.hypotheses import Graph, best_paths, new_graph
 from itg_torch.decode.phrase.options import (
     AFTER,
+    AT_END,
+    BLOCK_AFTER,
+    BLOCK_BEFORE,
     CLASSES,
     RANKED,
     WORDS,
@@ -35,7 +38,7 @@ from itg_torch.jit.decorators import borrowing, helper, inline, int64
 from itg_torch.jit.hash_table import ABSENT, HashTable, clear, mix, new_table, set_default
 from itg_torch.jit.heap import Heap, new_heap, pop, push, top_item, top_priority
 from itg_torch.lm.automaton import Language, advance, foresee
-from itg_torch.phrases.phrase_pairs import START, STOP, orientation
+from itg_torch.phrases.phrase_pairs import START, STOP, block_orientation, orientation
 from itg_torch.runtime.signals import interruptible, stop_at
 
 MAX_OFFERS = 1 << 23  # for one stack
@@ -56,15 +59,18 @@ class Spans(NamedTuple):
     score: np.ndarray  # of its arcs
     level: np.ndarray  # by lattice node
     widest: int  # in levels
+    distances: np.ndarray  # from `search.lattices.distances`
 
 
 class Search(NamedTuple):
     constraint: int
     size: int  # the constraint's D or K
-    distortion: float  # the score of each level jumped
+    distortion: float  # the score of each arc jumped
+    last_jump: float  # and of each from the last phrase to the end
     straight: float
     inverted: float
     oriented: bool  # whether any option scores its orientations
+    hierarchical: bool  # and those to blocks
     pops: int  # hypotheses scored for each stack
     stack: int  # and kept
 
@@ -93,6 +99,34 @@ def _future_costs(options: Options, spans: Spans, ends: int) -> np.ndarray:
 
 
 @inline
+def _jump(spans: Spans, a: int, b: int) -> int:
+    """Between two nodes of a path."""
+    if len(spans.distances):
+        return int64(spans.distances[a, b])
+    return abs(spans.level[a] - spans.level[b])
+
+
+@inline
+def _entering(options: Options, settings: Search, last: Any, option: int, s: int, t: int) -> float:
+    """An option's score for how it lies to what is before it."""
+    score = options.orientations[option, orientation(last.start, last.stop, s, t)]
+    if settings.hierarchical:
+        oriented = orientation(last.block_start, last.block_stop, s, t)
+        score += options.orientations[option, BLOCK_BEFORE + oriented]
+    return score
+
+
+@inline
+def _leaving(options: Options, settings: Search, last: Any, s: int, t: int) -> float:
+    """The scores of a hypothesis's last phrase for how the next lies to it."""
+    score = options.orientations[last.option, AFTER + orientation(last.start, last.stop, s, t)]
+    if settings.hierarchical:
+        oriented = block_orientation(last.coverage, last.start, last.stop, s, t)
+        score += options.orientations[last.option, BLOCK_AFTER + oriented]
+    return score + (settings.straight if s >= last.stop else settings.inverted)
+
+
+@inline
 def _list_ways(
     spans: Spans,
     settings: Search,
@@ -110,8 +144,10 @@ def _list_ways(
     kind = settings.constraint
     ways.size = 0
     change = 0
-    if kind == LIMIT:
-        allowed = constraints.within_limit(settings.size, first_gap, last.stop, s, t)
+    if kind == LIMIT:  # where levels are no distances, each span is tried later
+        allowed = (settings.size > 0 and len(spans.distances) > 0) or constraints.within_limit(
+            settings.size, abs(s - last.stop), t - first_gap, s == first_gap
+        )
     elif kind == ITG:
         allowed = constraints.beside_block(last.coverage, last.block_start, last.block_stop, s, t)
     elif kind == ITG_COVERAGE:
@@ -142,6 +178,7 @@ def _offer(
     hypotheses = graph.hypotheses
     n = len(spans.range) - 1
     last_node = len(spans.level) - 1
+    limit = settings.size if settings.constraint == LIMIT else constraints.MAX_WORDS
     agenda.size = offers.size = 0
     for width in range(1, min(covered, spans.widest) + 1):
         for number in graph.stacks[covered - width, : graph.sizes[covered - width]]:
@@ -175,17 +212,19 @@ def _offer(
                     _list_ways(spans, settings, last, (first_gap, gap, gap_stop), s, t, ways)
                     if not ways.size:
                         continue
-                    oriented = orientation(last.start, last.stop, s, t)
-                    base = last.score + settings.distortion * abs(s - last.stop)
-                    if number:
-                        base += options.orientations[last.option, AFTER + oriented]
-                        base += settings.straight if s >= last.stop else settings.inverted
+                    base = last.score + (_leaving(options, settings, last, s, t) if number else 0.0)
                     other_gaps = last.future_cost - future[row, left]
                     jumps = constraints.jumps_left(coverage | bits(s, t), n, covered, t)
                     for span in range(spans.range[s, t, START], spans.range[s, t, STOP]):
                         a, b = spans.nodes[span, START], spans.nodes[span, STOP]
                         if s == gap and a != left:
                             continue
+                        there = abs(s - last.stop)
+                        if len(spans.distances):
+                            there = _jump(spans, node_at[last.stop], a)
+                            back = _jump(spans, node_at[first_gap], b)
+                            if not constraints.within_limit(limit, there, back, s == first_gap):
+                                continue
                         rest = other_gaps + future[row, b]
                         rest += future[last_node - a, left] if s > gap else 0
                         if rest == -np.inf:
@@ -196,9 +235,11 @@ def _offer(
                         rank = set_default(runs, word << 32 | first, ranked.size)
                         if rank == ranked.size:
                             rank_after(options, words, word, first, stop, ranked)
-                        score = base + spans.score[span]
+                        score = base + settings.distortion * there + spans.score[span]
                         best = ranked[rank]
-                        phrase = best.future_cost + options.orientations[best.item, oriented]
+                        phrase = best.future_cost + _entering(
+                            options, settings, last, best.item, s, t
+                        )
                         priority = score + rest + phrase + settings.distortion * jumps
                         for way in range(ways.size):
                             offer = offers[add_row(offers)]
@@ -225,6 +266,7 @@ def _fill(
     hypotheses, arcs, stacks, sizes = graph
     n = len(spans.range) - 1
     first = hypotheses.size
+    has_blocks = settings.constraint == ITG or settings.hierarchical
     clear(recombined)
     for _ in range(settings.pops):
         if not agenda.size:
@@ -237,7 +279,7 @@ def _fill(
         length = options.length[option]
         a, b = spans.nodes[offer.span, START], spans.nodes[offer.span, STOP]
         s, t = spans.level[a], spans.level[b]
-        oriented = orientation(last.start, last.stop, s, t)
+        entering = _entering(options, settings, last, option, s, t)
         foresee(words.model, last.word_state, options.words[WORDS, option, 0])
         foresee(words.model, words.model.suffix[last.word_state], options.words[WORDS, option, 0])
         if classes.weight:
@@ -245,8 +287,10 @@ def _fill(
         popped = pop(agenda)  # while those are fetched
         if following.item != ABSENT:
             offer.rank += 1
-            priority += following.future_cost + options.orientations[following.item, oriented]
-            priority = priority - taken.future_cost - options.orientations[option, oriented]
+            priority += following.future_cost + _entering(
+                options, settings, last, following.item, s, t
+            )
+            priority = priority - taken.future_cost - entering
             push(agenda, priority, popped)
         by_words, word_state = extend(
             words, last.word_state, options.words, int64(WORDS), option, length
@@ -254,29 +298,32 @@ def _fill(
         by_class, class_state = extend(
             classes, last.class_state, options.words, int64(CLASSES), option, length
         )
-        total = offer.score + options.score[option] + options.orientations[option, oriented]
+        total = offer.score + options.score[option] + entering
         total = total + by_words + by_class
         low, high = s, t
         below = offer.hypothesis
         memory = offer.memory
-        if settings.constraint == ITG:  # shift, and reduce with each block that it touches
+        blocks = int64(0)
+        if has_blocks:  # shift, and reduce with each block that it touches
             while below:
                 block = hypotheses[below]
                 if block.block_stop != low and block.block_start != high:
                     break
                 low, high = min(low, block.block_start), max(high, block.block_stop)
                 below = block.below
-            memory = mix(hypotheses[below].memory, 64 * low + high)
+            blocks = mix(hypotheses[below].blocks, 64 * low + high)
         coverage = last.coverage | bits(s, t)
         ends = last.ends ^ mix(int64(-1), a) ^ mix(int64(-1), b)  # where phrases meet, they cancel
         key = int64(0)
         if covered == n:
             total += words.weight * advance(words.model, word_state, words.end)[0]
             total += classes.weight * advance(classes.model, class_state, classes.end)[0]
-            total += options.orientations[option, AFTER + orientation(s, t, n, n + 1)]
+            total += options.orientations[option, AT_END + orientation(s, t, n, n + 1)]
+            total += settings.last_jump * _jump(spans, b, len(spans.level) - 1)
         else:
             place = (64 * option + s) * 64 * settings.oriented + t
-            for value in (coverage, word_state, class_state, memory, ends, place):
+            place ^= mix(int64(-2), b) if len(spans.distances) else 0
+            for value in (coverage, word_state, class_state, memory ^ blocks, ends, place):
                 key = mix(key + 1, value)
         number = set_default(recombined, key, hypotheses.size)
         if number == hypotheses.size:
@@ -298,7 +345,7 @@ def _fill(
             new.start, new.stop = s, t
             new.block_start, new.block_stop = low, high
             new.below, new.before = below, offer.hypothesis
-            new.memory, new.ends = memory, ends
+            new.blocks, new.memory, new.ends = blocks, memory, ends
     agenda.size = 0
     for number in range(first, hypotheses.size):
         new = hypotheses[number]

@@ -24,9 +24,9 @@ def bits(start: int, stop: int) -> int:
 
 
 @inline
-def within_limit(limit: int, first_gap: int, last: int, start: int, stop: int) -> bool:
+def within_limit(limit: int, there: int, back: int, is_first_gap: bool) -> bool:
     """Moses's rule: the jump there, and the jump back to the first gap."""
-    return abs(start - last) <= limit and (start == first_gap or stop - first_gap <= limit)
+    return there <= limit and (is_first_gap or back <= limit)
 
 
 @inline

@@ -9,7 +9,14 @@ import numpy as np
 from itg_torch.decode.phrase import skipping
 from itg_torch.decode.phrase.constraints import IBM, ITG, LIMIT
 from itg_torch.decode.phrase.model import Choices
-from itg_torch.decode.phrase.options import Options
+from itg_torch.decode.phrase.options import (
+    AFTER,
+    AT_END,
+    BEFORE,
+    BLOCK_AFTER,
+    BLOCK_BEFORE,
+    Options,
+)
 from itg_torch.decode.word import agenda_kernel
 from itg_torch.decode.word.agenda_kernel import NONE
 from itg_torch.formats.corpus import offsets_of, runs
@@ -17,6 +24,7 @@ from itg_torch.jit.hash_table import ABSENT
 from itg_torch.lm import automaton
 from itg_torch.lm.automaton import Language
 from itg_torch.lm.model import LanguageModel
+from itg_torch.phrases.phrase_pairs import NEXT, STOP
 from itg_torch.runtime.errors import InputError, SearchBudgetError
 
 
@@ -46,6 +54,14 @@ def _itg_problem(
     )
 
 
+def _in_order(options: Options, is_last: np.ndarray) -> np.ndarray:
+    """The score of each option's orientations, if every phrase is next to the one before."""
+    scores = np.pad(options.orientations, ((0, 0), (0, 8)))
+    before = scores[:, BEFORE + NEXT] + scores[:, BLOCK_BEFORE + NEXT]
+    after = scores[:, AFTER + NEXT] + scores[:, BLOCK_AFTER + NEXT]
+    return before + np.where(is_last, scores[:, AT_END + NEXT], after)
+
+
 def search(
     choices: Choices,
     model: LanguageModel,
@@ -65,6 +81,8 @@ def search(
     words, *others = choices.options
     options = Options(words.take(option, 1), *(part[option] for part in others))
     ranges = offsets_of(np.diff(spans.options)[:, 0])[spans.range]
+    if constraint == (LIMIT, 0):
+        options.score[:] += _in_order(options, spans.nodes[span, STOP] == len(ranges) - 1)
     path = np.full(len(ranges) - 1, ABSENT)
     if kind == ITG:
         problem = _itg_problem(spans.nodes[span], options, model, language.weight, rules)

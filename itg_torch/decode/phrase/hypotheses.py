@@ -10,13 +10,13 @@ from itg_torch.jit.hash_table import ABSENT
 from itg_torch.jit.heap import new_heap, pop, push, top_priority
 
 # `start` and `stop` are the levels of the last phrase. The block is the top of the ITG's stack,
-# which goes on in hypothesis `below`. `memory` is a digest of that stack, or the IBM constraint's
-# skipped phrases. `ends` is a digest of the lattice nodes at which the gaps end.
+# which goes on in hypothesis `below`. `blocks` is a digest of that stack, and `memory` the IBM
+# constraint's skipped phrases. `ends` is a digest of the lattice nodes at which the gaps end.
 _HYPOTHESIS = np.dtype(
     [("score", np.float64), ("future_cost", np.float64)]
     + [(name, np.int64) for name in ("coverage", "word_state", "class_state", "span", "option")]
     + [(name, np.int64) for name in ("start", "stop", "block_start", "block_stop", "below")]
-    + [(name, np.int64) for name in ("memory", "ends", "before", "last_arc")],
+    + [(name, np.int64) for name in ("blocks", "memory", "ends", "before", "last_arc")],
     align=True,
 )
 # One way to reach a hypothesis. `phrase` is span << 32 | option.
@@ -41,7 +41,7 @@ def new_graph(n: int, stack: int) -> Graph:
     hypotheses = new_buffer(np.empty(4096, _HYPOTHESIS))
     arcs = new_buffer(np.empty(4096, _ARC))
     empty = hypotheses[add_row(hypotheses)]
-    empty.score = empty.coverage = empty.memory = empty.ends = 0
+    empty.score = empty.coverage = empty.blocks = empty.memory = empty.ends = 0
     empty.start, empty.stop = ABSENT, 0
     empty.block_start = empty.block_stop = empty.option = 0
     sizes = np.zeros(n + 1, np.int64)

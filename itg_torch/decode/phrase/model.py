@@ -5,7 +5,7 @@ adds lexicalised orientations (Tillmann 2004), a pair's rarity, and the weight o
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,39 +14,24 @@ import numpy as np
 
 from itg_torch.decode.phrase import options
 from itg_torch.decode.phrase.beam_search import Spans
-from itg_torch.decode.phrase.options import CLASSES, WORDS, Options
+from itg_torch.decode.phrase.features import Layout
+from itg_torch.decode.phrase.options import AFTER, BEFORE, BLOCK_BEFORE, CLASSES, WORDS, Options
+from itg_torch.decode.phrase.orders import jumps_of, to_blocks
 from itg_torch.formats.corpus import offsets_of
 from itg_torch.formats.lattices import Lattice
 from itg_torch.formats.moses import as_keys, unescape
+from itg_torch.formats.orientations import Reordering
 from itg_torch.lm import automaton
 from itg_torch.lm.automaton import Language
 from itg_torch.lm.model import LanguageModel
 from itg_torch.phrases.phrase_pairs import START, STOP
 from itg_torch.phrases.table import PhraseTable
 from itg_torch.phrases.templates import Templates
+from itg_torch.search.lattices import distances
 
-# Names and signs are Moses's, where it has the feature. Those up to LM0 belong to a phrase alone.
-FEATURES = {
-    "TranslationModel0": 4, "Rarity0": 1, "WordPenalty0": 1, "PhrasePenalty0": 1, "Template0": 1,
-    "UnknownWordPenalty0": 1, "LM0": 1, "LM1": 1, "Distortion0": 1, "Inversion0": 1,
-    "Orientation0": 8, "InputFeature0": 1, "Rules0": 1,
-}  # fmt: skip
-_ENDS = np.cumsum(list(FEATURES.values())).tolist()
-PLACE = {
-    name: slice(end - size, end) for (name, size), end in zip(FEATURES.items(), _ENDS, strict=True)
-}
-_OF_PHRASE = PLACE["LM0"].start
-_ARCS = slice(PLACE["InputFeature0"].start, PLACE["Rules0"].stop)
 _LEXICAL = [1, 3]  # the lexical weights among the translation scores
 _RANGE = np.arange(2)
 _COPYING = -100.0
-
-
-def as_vector(weights: Mapping[str, Sequence[float]]) -> np.ndarray:
-    """A feature that is not named has weight 0."""
-    return np.concatenate(
-        [weights.get(name, [0.0] * size) for name, size in FEATURES.items()], dtype=float
-    )
 
 
 class Phrases(NamedTuple):
@@ -57,6 +42,7 @@ class Phrases(NamedTuple):
     masks: np.ndarray
     features: np.ndarray
     orientations: np.ndarray
+    entry: np.ndarray  # of the table, or -1
 
 
 class Choices(NamedTuple):
@@ -85,9 +71,14 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class PhraseModel:
     table: PhraseTable
     words: LanguageModel
-    classes: LanguageModel | None = None
+    classes: LanguageModel | None = None  # or, with no `word_classes`, a second model of words
     word_classes: np.ndarray | None = None  # of each word of the table
     templates: Templates | None = None
+    reorderings: Sequence[Reordering] = ()
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.table.features.shape[1] - 1, [table.size for table in self.reorderings])
 
     @cached_property
     def spellings(self) -> list[str]:
@@ -98,7 +89,9 @@ class PhraseModel:
         """(2, words) in each language model."""
         words = self.words.numbers(self.spellings)
         if self.classes is None or self.word_classes is None:
-            return np.stack([words, words])
+            return np.stack(
+                [words, self.classes.numbers(self.spellings) if self.classes else words]
+            )
         names = self.classes.numbers(map(str, range(self.word_classes.max() + 1)))
         return np.stack([words, names[self.word_classes]])
 
@@ -106,14 +99,14 @@ class PhraseModel:
         words, classes = (
             Language(
                 model.automaton,
-                float(weights[PLACE[name]][0]) * math.log(10),
+                float(weights[self.layout.place[name]][0]) * math.log(10),
                 model.start,
                 model.end,
             )
             for model, name in ((self.words, "LM0"), (self.classes or self.words, "LM1"))
         )
         entries = self.table.target, self.table.pad, self.table.features
-        used = weights[: PLACE["WordPenalty0"].stop]
+        used = weights[: self.layout.place["WordPenalty0"].stop]
         table = options.Table(*entries, used, self._numbers, np.zeros(len(self.table.target)))
         classes = classes if self.classes else classes._replace(weight=0.0)
         return Weighted(weights, limit, (words, classes), table)
@@ -132,18 +125,31 @@ class PhraseModel:
         alone[row] = False
         copied = np.flatnonzero(alone)
         words = sources[alone]
-        flat = np.zeros((len(copied), 5)), np.full((len(copied), 8), -math.log(4))
+        flat = (
+            np.zeros((len(copied), table.features.shape[1])),
+            np.full((len(copied), 8), -math.log(4)),
+        )
         listed = (
             part[entry] for part in (table.target, table.masks, table.features, table.orientations)
         )
-        groups = [(row, *listed), (copied, words, 1 * (words != pad), *flat)]
+        groups = [
+            (row, *listed, entry),
+            (copied, words, 1 * (words != pad), *flat, np.full(len(copied), -1)),
+        ]
         if self.templates is not None:
             templates = self.templates.table
             entry, row, target, lexical = self.templates.fill(sources, pad)
             features = templates.features[entry]
             features[:, _LEXICAL] = lexical
             groups.append(
-                (row, target, templates.masks[entry], features, templates.orientations[entry])
+                (
+                    row,
+                    target,
+                    templates.masks[entry],
+                    features,
+                    templates.orientations[entry],
+                    np.full(len(entry), -1),
+                )
             )
         group = np.repeat(np.arange(len(groups)), [len(part[0]) for part in groups])
         phrases = Phrases(*map(np.concatenate, zip(*groups, strict=True)))
@@ -162,18 +168,31 @@ class PhraseModel:
         if (new := target >= size).any():
             words[WORDS, new] = self.words.numbers(spellings)[target[new] - size]
             words[CLASSES, new] = (self.classes or self.words).unknown
+            if self.classes is not None and self.word_classes is None:
+                words[CLASSES, new] = self.classes.numbers(spellings)[target[new] - size]
         length = (target != self.table.pad).sum(1)
-        score = (phrases.features * weights[:_OF_PHRASE]).sum(1)
+        score = (phrases.features * weights[self.layout.of_phrase]).sum(1)
         future_cost = score + options.score_alone(languages, words, length)
         order = np.lexsort((-future_cost, phrases.source))
         source = phrases.source[order]
         order = order[np.arange(len(order)) - np.searchsorted(source, source) < limit]
         phrases = Phrases._make(part[order] for part in phrases)
         words = words.take(order, 1)
-        orientations = phrases.orientations * weights[PLACE["Orientation0"]]
+        orientations = self._orientations(phrases, weights)
         return phrases, Options(
             words, length[order], score[order], future_cost[order], orientations
         )
+
+    def _orientations(self, phrases: Phrases, weights: np.ndarray) -> np.ndarray:
+        """As in `Options`. Moses's tables do not score the last phrase against the end."""
+        own = phrases.orientations * weights[self.layout.place["Orientation0"]]
+        has_blocks = any(table.hierarchical for table in self.reorderings)
+        scores = np.hstack([own, own[:, AFTER:], np.zeros((len(own), 8 * has_blocks))])
+        for name, table in zip(self.layout.reorderings, self.reorderings, strict=True):
+            first = BLOCK_BEFORE if table.hierarchical else BEFORE
+            by_column = np.append(weights[self.layout.place[name]], 0)[table.features]
+            scores[:, first : first + 8] += table.scores[phrases.entry] * by_column
+        return scores
 
     def choices(self, lattice: Lattice, weighted: Weighted) -> Choices:
         table = self.table
@@ -196,19 +215,26 @@ class PhraseModel:
         ranges = np.searchsorted(place[order], np.arange(size**2).reshape(size, size, 1) + _RANGE)
         arcs = arcs[order]
         features = np.append(lattice.scores, [[0, 0]], 0)[arcs].sum(1)
-        score = (features * weighted.weights[_ARCS]).sum(1)
+        score = (features * weighted.weights[self.layout.of_arcs]).sum(1)
         widest = int(np.diff(lattice.level[nodes]).max())
-        spans = Spans(ranges, nodes[order], bounds[order], score, lattice.level, widest)
+        spans = Spans(
+            ranges, nodes[order], bounds[order], score, lattice.level, widest, distances(lattice)
+        )
         return Choices(phrases, options, spans, arcs, features)
 
-    def features(self, choices: Choices, span: np.ndarray, option: np.ndarray) -> np.ndarray:
-        """(paths, features), for (paths, steps) spans and options in output order; -1 pads."""
+    def features(
+        self, choices: Choices, span: np.ndarray, option: np.ndarray, early: bool = False
+    ) -> np.ndarray:
+        """(paths, features), for (paths, steps) spans and options in output order; -1 pads.
+
+        An `early` distortion cost (Moore and Quirk 2007) adds up to one more jump, to the end.
+        """
         phrases, options, spans, *_ = choices
         used = span >= 0
         n = spans.level[-1]
-        out = np.zeros((len(span), _ENDS[-1]))
-        out[:, :_OF_PHRASE] = (phrases.features[option] * used[..., None]).sum(1)
-        out[:, _ARCS] = (choices.features[span] * used[..., None]).sum(1)
+        out = np.zeros((len(span), self.layout.size))
+        out[:, self.layout.of_phrase] = (phrases.features[option] * used[..., None]).sum(1)
+        out[:, self.layout.of_arcs] = (choices.features[span] * used[..., None]).sum(1)
         real = np.arange(options.words.shape[2]) < (options.length[option] * used)[..., None]
         for which, (name, model) in enumerate((("LM0", self.words), ("LM1", self.classes))):
             if model is not None:
@@ -217,7 +243,7 @@ class PhraseModel:
                 scores = automaton.score_sentences(
                     model.automaton, tokens, offsets, model.start, model.end
                 )
-                out[:, PLACE[name].start] = scores * math.log(10)
+                out[:, self.layout.place[name].start] = scores * math.log(10)
         # With a phrase before the sentence and one after it, each step has a predecessor.
         levels = np.tile([n, n + 1], (len(span), span.shape[1] + 2, 1))
         levels[:, 0] = (-1, 0)
@@ -225,14 +251,24 @@ class PhraseModel:
         start, stop = levels[..., START], levels[..., STOP]
         jump = start[:, 1:] - stop[:, :-1]
         orientation = np.where(jump >= 0, 1 * (jump > 0), 2 + (stop[:, 1:] != start[:, :-1]))
-        out[:, PLACE["Distortion0"].start] = -(abs(jump[:, :-1]) * used).sum(1)
+        out[:, self.layout.place["Distortion0"].start] = -jumps_of(spans, span, early)
         rules = self.rule_scores()[orientation[:, 1:-1] // 2]
-        out[:, PLACE["Inversion0"].start] = (rules * used[:, 1:]).sum(1)
+        out[:, self.layout.place["Inversion0"].start] = (rules * used[:, 1:]).sum(1)
         taken = np.concatenate(
             [side[..., None] == np.arange(4) for side in (orientation[:, :-1], orientation[:, 1:])],
             2,
         )
-        out[:, PLACE["Orientation0"]] = (
+        out[:, self.layout.place["Orientation0"]] = (
             phrases.orientations[option] * (taken & used[..., None])
         ).sum(1)
+        has_next = np.pad(used[:, 1:], ((0, 0), (0, 1)))
+        for name, table in zip(self.layout.reorderings, self.reorderings, strict=True):
+            sides = orientation[:, :-1], orientation[:, 1:]
+            sides = to_blocks(levels[:, 1:-1], used) if table.hierarchical else sides
+            for first, side, is_scored in zip(
+                (BEFORE, AFTER), sides, (used, has_next), strict=True
+            ):
+                values = table.scores[phrases.entry[option], first + side] * is_scored
+                which = table.features[first + side, None] == np.arange(table.size)
+                out[:, self.layout.place[name]] += (values[..., None] * which).sum(1, np.float64)
         return out

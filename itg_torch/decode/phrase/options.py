@@ -11,7 +11,9 @@ from itg_torch.lm.automaton import Language, advance, foresee
 from itg_torch.phrases.phrase_pairs import START, STOP
 
 WORDS, CLASSES = range(2)  # the language models
-AFTER = 4  # the first column of the orientations to the phrase after
+# The first of four columns each, for the orientations to the phrase before, to the one after, to
+# the sentence's end, to the block before, and to the block after.
+BEFORE, AFTER, AT_END, BLOCK_BEFORE, BLOCK_AFTER = range(0, 20, 4)
 RANKED = np.dtype([("future_cost", np.float64), ("item", np.int64)], align=True)
 
 
@@ -22,9 +24,7 @@ class Options(NamedTuple):
     length: np.ndarray
     score: np.ndarray  # of all that needs no context
     future_cost: np.ndarray  # that, and the language models on the phrase alone
-    orientations: (
-        np.ndarray
-    )  # (options, 8) by orientation to the phrase before, and to the one after
+    orientations: np.ndarray  # (options, 12), or with blocks (options, 20)
 
 
 class Table(NamedTuple):

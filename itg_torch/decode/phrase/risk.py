@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from itg_torch.decode.phrase.model import PLACE
+from itg_torch.decode.phrase.features import Layout
 from itg_torch.decode.phrase.system import PhraseSystem
 from itg_torch.formats.corpus import offsets_of
 from itg_torch.formats.lattices import Lattice
@@ -24,7 +24,8 @@ from itg_torch.runtime.threads import map_all
 _SHARPNESS = 20.0  # of the distribution over a list, for weights whose sizes sum to 1
 _PULL = 0.15  # towards the last weights, in log BLEU for each squared unit
 _SENTENCE, _STATISTICS, _FEATURES = 0, slice(1, 11), slice(11, None)  # the columns of a list
-_UNTUNED = PLACE["UnknownWordPenalty0"]
+_PLACE = Layout().place
+_UNTUNED = _PLACE["UnknownWordPenalty0"]
 
 
 def _log_bleu(totals: np.ndarray) -> tuple[float, np.ndarray]:
@@ -85,7 +86,7 @@ def optimise(
 
 
 def with_weights(system: PhraseSystem, weights: np.ndarray) -> PhraseSystem:
-    named = {name: weights[place].tolist() for name, place in PLACE.items()}
+    named = {name: weights[place].tolist() for name, place in _PLACE.items()}
     return replace(system, settings=system.settings.model_copy(update={"weights": named}))
 
 
@@ -116,6 +117,8 @@ def tune(
         rows = np.concatenate(pool)
         rows = rows[np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1]]
         rows = rows[np.argsort(rows[:, _SENTENCE], kind="stable")].astype(np.float64)
+        for name in system.settings.model.without:  # so that it is not tuned
+            rows[:, _FEATURES][:, _PLACE[name]] = 0
         current = with_weights(
             current,
             optimise(

@@ -1,5 +1,6 @@
 """A phrase-based system for sentences and lattices (Zens et al. 2004, section 2)."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,12 +10,12 @@ import numpy as np
 
 from itg_torch.decode.phrase import beam_search, constraints, exact
 from itg_torch.decode.phrase.beam_search import MAX_OFFERS, Search
-from itg_torch.decode.phrase.model import PLACE, Choices, PhraseModel, Weighted, as_vector
+from itg_torch.decode.phrase.model import Choices, PhraseModel, Weighted
 from itg_torch.decode.settings import PhraseSystemSettings
 from itg_torch.decode.translation import Translation, joined, pieces
 from itg_torch.formats.lattices import Lattice
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.runtime.errors import SearchBudgetError
+from itg_torch.runtime.errors import SearchBudgetError, quote
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import ordered_map
 from itg_torch.search.lattices import best_path
@@ -61,15 +62,57 @@ class PhraseSystem:
     settings: PhraseSystemSettings
     model: PhraseModel
 
+    def __post_init__(self) -> None:
+        if misfit := self.model.layout.misfit(self.settings.weights):
+            raise ValueError(misfit)
+        if self.settings.moses and self.settings.moses.names.keys() - self.settings.weights.keys():
+            raise ValueError("a named feature has no weights")
+
+    @cached_property
+    def _left_out(self) -> list[str]:
+        """The features that the config turns off, and those that the exact programs do not know."""
+        names: list[str] = [*self.settings.model.without]
+        if self.settings.search.method != "dp":
+            return names
+        names += ["LM1", "Distortion0", "Orientation0"]
+        names += [] if self._constraint[0] == constraints.ITG else ["Inversion0"]
+        return names + ([] if self._is_monotone else self.model.layout.reorderings)
+
+    @property
+    def _is_monotone(self) -> bool:
+        return self._constraint == (constraints.LIMIT, 0)
+
+    @property
+    def _has_early_distortion(self) -> bool:
+        return self.settings.moses is not None and self.settings.moses.early_distortion
+
     @cached_property
     def weights(self) -> np.ndarray:
-        """The exact programs know only some of the features."""
-        weights = as_vector(self.settings.weights)
-        if self.settings.search.method == "dp":
-            weights[PLACE["Inversion0"]] *= self._constraint[0] == constraints.ITG
-            for name in ("LM1", "Distortion0", "Orientation0"):
-                weights[PLACE[name]] = 0
-        return weights
+        used = {k: v for k, v in self.settings.weights.items() if k not in self._left_out}
+        return self.model.layout.vector(used)
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        """The features that results list, with their names there. A weight of 0 hides none."""
+        if self.settings.moses is not None:
+            names = self.settings.moses.names
+        else:
+            has = {"LM1": bool(self.model.classes), "Template0": bool(self.model.templates)}
+            has["Rules0"] = self.settings.lattice.level != "none"
+            weighted = {name for name, values in self.settings.weights.items() if any(values)}
+            names = {k: k for k in self.model.layout.sizes if has.get(k, True) or k in weighted}
+        return {k: name for k, name in names.items() if k not in self._left_out}
+
+    def warn_of_left_out(self) -> None:
+        """For a system of Moses's, whose totals are then no longer Moses's."""
+        names = self.settings.moses.names if self.settings.moses else {}
+        for name in self._left_out:
+            is_constant = name == "Distortion0" and self._is_monotone
+            if name in names and any(self.settings.weights[name]) and not is_constant:
+                logging.getLogger(__name__).warning(
+                    f"the exact program cannot score {quote(names[name])}, and leaves it out. Use"
+                    " the beam."
+                )
 
     @cached_property
     def _weighted(self) -> Weighted:
@@ -83,9 +126,13 @@ class PhraseSystem:
     def _beam(self, choices: Choices, rules: list[float], count: int) -> tuple[np.ndarray, int]:
         search = self.settings.search
         steps = np.full((count, choices.spans.level[-1]), ABSENT)
-        scores = -float(self.weights[PLACE["Distortion0"].start]), rules[0], rules[1]
-        oriented = bool(self.weights[PLACE["Orientation0"]].any())
-        settings = Search(*self._constraint, *scores, oriented, search.pops, search.stack)
+        place = self.model.layout.place
+        distortion = -float(self.weights[place["Distortion0"].start])
+        scores = distortion, distortion * self._has_early_distortion, rules[0], rules[1]
+        oriented = bool(self.weights[place["Orientation0"]].any() or self.model.reorderings)
+        hierarchical = any(table.hierarchical for table in self.model.reorderings)
+        sizes = search.pops, search.stack
+        settings = Search(*self._constraint, *scores, oriented, hierarchical, *sizes)
         problem = choices.options, choices.spans, *self._weighted.languages
         found, work = beam_search.search(*problem, settings, steps)
         if not found:  # every kept hypothesis ran into a dead end; monotone search has none
@@ -100,7 +147,7 @@ class PhraseSystem:
         model = self.model
         search = self.settings.search
         choices = model.choices(lattice, self._weighted)
-        rules = (self.weights[PLACE["Inversion0"]] * model.rule_scores()).tolist()
+        rules = (self.weights[model.layout.place["Inversion0"]] * model.rule_scores()).tolist()
         if search.method == "dp":
             language = self._weighted.languages[0]
             steps, work = exact.search(
@@ -110,7 +157,8 @@ class PhraseSystem:
             steps, work = self._beam(choices, rules, count)
         span = steps >> 32
         option = np.where(steps < 0, ABSENT, steps & 0xFFFFFFFF)
-        return Paths(choices, span, option, model.features(choices, span, option), work)
+        features = model.features(choices, span, option, self._has_early_distortion)
+        return Paths(choices, span, option, features, work)
 
     def spell(self, lattice: Lattice, paths: Paths) -> Iterator[list[str]]:
         """Each path's output."""
@@ -144,7 +192,9 @@ class PhraseSystem:
             i = np.searchsorted(path, arcs[step[j], within])
         features = paths.features[row]
         links = sorted(zip(i.tolist(), j.tolist(), strict=True))
-        named = {k: features[at].tolist() for k, at in PLACE.items() if self.weights[at].any()}
+        named = {
+            name: features[self.model.layout.place[k]].tolist() for k, name in self._names.items()
+        }
         score = float((features * self.weights).sum())
         proven = self.settings.search.method == "dp"
         return Translation(source, target, links, score, paths.combinations, proven, named)

@@ -1,9 +1,9 @@
 """A word-based ITG translation system (Wu 1996; Zhang and Gildea 2006a, section 4)."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -69,12 +69,13 @@ class WordSystem:
             results = iter(map_all(self._search, flat, run.threads))
         return [joined([_spelt(part, *next(results)) for part in parts]) for parts in cut]
 
-    def stream(self, sentences: Iterator[Sequence[str]], run: Run) -> Iterator[Translation]:
+    def stream(self, parts: Iterable[Iterable[Sequence[str]]], run: Run) -> Iterator[Translation]:
+        """A part of the text is translated before the next is asked for."""
         search = self.settings.search
         if search.method == "tensor" and not search.hooks:
             logging.getLogger(__name__).warning("the tensor search has hooks. Use cyk for none.")
         line = 0
-        while some := list(islice(sentences, _STREAMED_SENTENCES)):
+        for some in chain.from_iterable(map(_batches, parts)):
             for result in self.translate(some, run):
                 line += 1
                 if not search.beam and not result.exact and len(result.source) <= search.piece:
@@ -82,6 +83,12 @@ class WordSystem:
                         f"line {line:,} outgrew max_items, so it was searched with a beam."
                     )
                 yield result
+
+
+def _batches(sentences: Iterable[Sequence[str]]) -> Iterator[list[Sequence[str]]]:
+    sentences = iter(sentences)
+    while some := list(islice(sentences, _STREAMED_SENTENCES)):
+        yield some
 
 
 def _spelt(words: Sequence[str], found: Found, exact: bool) -> Translation:
