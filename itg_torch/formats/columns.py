@@ -18,7 +18,8 @@ _ROLES = dict.fromkeys(_FOR_SOURCE.split(), SOURCE) | dict.fromkeys(_FOR_TARGET.
 _GENERIC = """text texts sentence sentences sent segment segments seg string word words term terms
     phrase content lang language col column headword lemma""".split()
 # These read as a header, but also translate each other, and so may be a real pair.
-_ALSO_WORDS = "it-es is-es my-mi no-ne ja-da ja-si da-si de-el de-la el-la per-por to-an".split()
+_ALSO_WORDS = "it-es it-se an-en no-ne ja-da ja-si da-si de-el de-la el-la per-por".split()
+_SMALL_WORDS = "am an as be he is my no or so".split()  # likewise, beside most others
 _CODE = re.compile(r"([a-z]{2,3})(?:[-_](?:[a-z]{4}|[a-z]{2}|\d{3})){0,2}")
 _NAMING = ("en", "de", "es", "fr", "it", "pt", "ru", "zh", "ja")  # whose names for others count
 _LONGEST = 48  # characters of a name that can say something
@@ -40,7 +41,9 @@ def _own_names() -> dict[str, str]:
     from babel import localedata
 
     codes = (code for code in _codes().values() if localedata.exists(code))
-    return {localedata.load(c, False)["languages"].get(c, c).casefold(): c for c in set(codes)}
+    return {
+        localedata.load(c, False)["languages"].get(c, c).casefold(): c for c in sorted(set(codes))
+    }
 
 
 @cache
@@ -81,12 +84,9 @@ def meaning_of(name: str, thorough: bool = False) -> Meaning | None:
         roles, rest = roles or {int(rest[0]) - 1}, []
     language = _language(remark.strip(" )").casefold(), thorough) if remark else None
     if rest:
-        joint = "_" if "_" in bare else "-" if "-" in bare else " "
-        if joint == " " and len(rest) > 1 and rest[0] not in _codes() and rest[-1] not in _codes():
-            rest = [" ".join(rest)]
-        language = _language(joint.join(rest), thorough) or (
-            _language("-".join(rest), thorough) if " " not in bare else None
-        )
+        language = _language(("_" if "_" in bare else " ").join(rest), thorough)
+        if language is None and " " not in bare:  # such as de-AT
+            language = _language("-".join(rest), thorough)
         if language is None:
             return None
     return Meaning(roles.pop() if roles else None, language) if len(roles) < 2 else None
@@ -121,14 +121,13 @@ def may_be_words(names: Sequence[str]) -> bool:
     filled = [name.strip() for name in names if name.strip()]
     if len(filled) != 2 or all(map(str.isupper, filled)):
         return False
-    two_kinds_of_code = {len(name) for name in filled} == {2, 3} and "".join(filled).isascii()
     a, b = map(str.casefold, filled)
-    has_one_preposition = (a in ("from", "to")) != (b in ("from", "to"))
-    return (
-        two_kinds_of_code
-        or has_one_preposition
-        or not {f"{a}-{b}", f"{b}-{a}"}.isdisjoint(_ALSO_WORDS)
-    )
+    if f"{a}-{b}" in _ALSO_WORDS or f"{b}-{a}" in _ALSO_WORDS:
+        return True
+    if "from" in (a, b) or "to" in (a, b):
+        return {a, b} != {"from", "to"}
+    two_kinds_of_code = {len(a), len(b)} == {2, 3} and (a + b).isascii()
+    return two_kinds_of_code or ("en" not in (a, b) and (a in _SMALL_WORDS or b in _SMALL_WORDS))
 
 
 def is_header(names: Sequence[str]) -> bool:

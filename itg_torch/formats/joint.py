@@ -158,7 +158,9 @@ def pairs(
     except UnclearError as error:
         raise at_line(path, layout.above if layout.header else number or 1, str(error)) from None
     by_name = columns is not None and not all(map(naming.is_number, columns))
-    tables.say_skipped(path, layout, logging.INFO if by_name else logging.WARNING)
+    tables.say_skipped(
+        path, layout, logging.INFO if by_name and layout.above == 1 else logging.WARNING
+    )
     if layout.header is None:
         _doubt_headers(head, layout, path)
     has_others = layout.header is not None or columns is not None

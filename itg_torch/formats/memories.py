@@ -18,7 +18,7 @@ from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 
 _OPENING = re.compile(
-    r"\s*<(?:\?xml\s|!DOCTYPE\s|(?:\w+:)?(?:tmx|xliff)[\s>]|!--(?!.*(\t|\|\|\|)))"
+    r"\s*(?!.{0,200} \|\|\| )<(?:\?xml\s|!DOCTYPE\s|(?:\w+:)?(?:tmx|xliff)[\s>]|!--(?!.*\t))"
 )
 _UNITS = ("tu", "trans-unit", "segment")
 _SIDES = ("source", "target")

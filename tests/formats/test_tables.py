@@ -104,6 +104,7 @@ def test_columns_are_chosen(read, content, wanted):
         ("English", "Inglés"), ("German", "Deutsch"), ("Spanish", "Español"), ("no", "no"),
         ("it", "es"), ("is", "est"), ("my", "mi"), ("source", "fuente"), ("text", "texte"),
         ("to", "en"), ("from", "de"), ("translation", "traduction"), ("English.", "Español."),
+        ("he", "el"), ("an", "en"),
         ("original", "original"), ("Hungarian", "magyar"), ("the source", "the target"),
     ],
 )  # fmt: skip
@@ -165,6 +166,10 @@ def test_json_lines(read):
     rows = (json.dumps({"source": a or None, "target": b}) for a, b in PAIRS)
     assert read("\n".join(rows) + "\n\n") == [*FLAT, ("", "")]
     assert read('{"a": b ||| {"x": y\n') == [('{"a": b', '{"x": y')]
+
+
+def test_a_pair_may_open_as_xml_does(read):
+    assert read("<!DOCTYPE html ||| <!DOCTYPE html\n") == [("<!DOCTYPE html",) * 2]
 
 
 def tmx(units, source="en-GB", start='<?xml version="1.0"?>'):
