@@ -104,9 +104,8 @@ def is_ini(path: PathLike) -> bool:
             head = file.read(1 << 16) if Path(path).is_file() else b""
     except OSError:
         return False
-    return head[8:9] != b"{" and bool(
-        re.search(rb"(?:^|[\r\n\xbf\xfe])\s*\[[a-z-]+\]", head.replace(b"\0", b""))
-    )
+    has_section = re.search(rb"(?:^|[\r\n\xbf\xfe])\s*\[[a-z-]+\]", head.replace(b"\0", b""))
+    return head[8:9] != b"{" and (bool(has_section) or Path(path).suffix == ".ini")
 
 
 def _weights(ini: Ini, line: int, words: list[str]) -> Weights:
