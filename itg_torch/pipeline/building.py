@@ -36,7 +36,8 @@ from itg_torch.runtime.run import Run
 
 
 def align(pairs: Sequence[Tokens], run: Run) -> Iterator[Alignment]:
-    training = Training(pairs, None, False, run)
+    """Without the short cuts for a large corpus, which cost a Japanese system over 2 BLEU."""
+    training = Training(pairs, {"large": {"pairs": len(pairs) + 1}}, False, run)
     training.require_text()
     return training.alignments()
 

@@ -9,6 +9,7 @@ from corpora import PAIRS, SAMPLE
 from itg_torch import Aligner, InputError, Translator
 from itg_torch.decode.phrase import risk
 from itg_torch.pipeline import building
+from itg_torch.runtime.run import Run
 
 
 def test_an_interrupted_build_resumes_to_the_same_system(itg, tmp_path, monkeypatch):
@@ -54,6 +55,12 @@ def test_an_interrupted_build_resumes_to_the_same_system(itg, tmp_path, monkeypa
 def test_bad_moses_files_are_named(from_text, table, weights, message):
     with pytest.raises(InputError, match=message):
         from_text([table], "b", weights)
+
+
+def test_a_large_corpus_is_aligned_without_short_cuts():
+    steps = set()
+    building.align([(["a"], ["x"])] * 50_000, Run(progress=lambda name, *_: steps.add(name)))
+    assert "Model 1, iteration 3 of 3" in steps
 
 
 def test_build_and_translate(itg, tmp_path):
