@@ -96,7 +96,8 @@ class PhraseTable:
     def look_up(self, phrases: np.ndarray) -> np.ndarray:
         """(phrases, 2) the range of entries for each padded row of numbers."""
         keys = as_keys(phrases)
-        return np.column_stack([self._keys.searchsorted(keys, side) for side in ("left", "right")])
+        first, stop = (self._keys.searchsorted(keys, side) for side in ("left", "right"))
+        return np.column_stack([first, np.maximum(first, stop)])  # a stored table may be unsorted
 
     def state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -20,7 +20,8 @@ from itg_torch.runtime import packing
 from itg_torch.runtime.files import write_atomically
 
 ROUNDS = int(os.environ.get("ITG_FUZZ", "25"))
-STORED = ROOT / "tests" / "stored" / "1"
+STORED = ROOT / "tests" / "stored"
+MODELS = [*sorted(STORED.glob("1/*.itg")), STORED / "2/moses.itg", STORED / "2/spellings.itg"]
 ODD = [
     "", "0", "-1", "7", "99999999999999999999", "1e999", "-1e999", "1e-999", "nan", "inf", "٣", "²",
     "(", ")", "[", "]", "|||", "\t", "\n", " ", "\\", "'", ",", "#", "-", "/", "<s>", "\u2028",
@@ -165,7 +166,7 @@ def damaged(value, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*in cast")
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.itg")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
 def test_damaged_models_with_a_right_checksum(itg, tmp_path, path):
     description = safetensors.numpy.load_file(path)["itg-torch"].tobytes().decode()
     kind = re.search('"kind": "([a-z]+)"', description)[1]
@@ -174,6 +175,7 @@ def test_damaged_models_with_a_right_checksum(itg, tmp_path, path):
         "translator": ("translate --format links --system", PAIRS[0][0]),
         "chunker": ("chunker tag --chunker", PAIRS[0][0]),
     }[kind]
+    command = "dictionary --cased --model" if path.stem == "spellings" else command
     statuses = set()
     with packing.reading(path, kind) as contents:
         pass
