@@ -52,8 +52,8 @@ class Alignment:
     _given: tuple[Sentence, Sentence] | None = field(default=None, repr=False, compare=False)
 
     def _text(self, side: int) -> str:
-        given = (self._given or (self.source, self.target))[side]
-        return given if isinstance(given, str) else " ".join(given)
+        given = self._given and self._given[side]
+        return given if isinstance(given, str) else " ".join((self.source, self.target)[side])
 
     @property
     def source_offsets(self) -> list[tuple[int, int]]:

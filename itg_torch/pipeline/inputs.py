@@ -28,9 +28,12 @@ def _rows_of_frame(frame: Any) -> Iterable[Mapping[Any, Any]] | None:
     """Of an Arrow table, a pandas or polars frame, or a mapping of columns."""
     if hasattr(frame, "to_batches"):
         return chain.from_iterable(batch.to_pylist() for batch in frame.to_batches())
-    if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
+    if isinstance(frame, Mapping) and all(isinstance(key, str) for key in frame):
+        names = list(frame)
+    elif hasattr(frame, "columns") and hasattr(frame, "shape"):
+        names = list(frame.columns)
+    else:
         return None
-    names = list(frame if isinstance(frame, Mapping) else frame.columns)
     cells = [frame[name] for name in names]
     are_columns = all(
         hasattr(column, "__len__") and not isinstance(column, str) for column in cells
@@ -59,7 +62,7 @@ def given_pairs(
         try:
             if columns is not None or (type(row) is not tuple and isinstance(row, Mapping)):
                 return pick(row)
-            return tuple(row) if isinstance(row, Iterator) else row
+            return tuple(row) if isinstance(row, list | Iterator) else row
         except UnclearError as error:
             raise InputError(f"row {number:,}: {error}") from None
         except TypeError:

@@ -1,11 +1,13 @@
 """Reporting how far a job has come, on stderr."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 Progress = Callable[[str, int, int], None]  # a step's name, the pairs done, and their total
+_PAUSE = 60.0  # seconds between two lines for one step
 
 
 def silent(name: str, done: int, total: int) -> None:
@@ -13,12 +15,15 @@ def silent(name: str, done: int, total: int) -> None:
 
 
 def lines(say: Callable[[str], None]) -> Progress:
-    """A line as each step ends."""
+    """A line as each step ends, but few for one that ends again and again, as on a pipe."""
     start = time.monotonic()
+    ended: dict[str, float] = {}
 
     def report(name: str, done: int, total: int) -> None:
-        if done == total:
-            say(f"{name}: {total:,} done at {time.monotonic() - start:.1f} s")
+        now = time.monotonic()
+        if done == total and now - ended.get(name, -math.inf) > _PAUSE:
+            ended[name] = now
+            say(f"{name}: {total:,} done at {now - start:.1f} s")
 
     return report
 

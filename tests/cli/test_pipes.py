@@ -9,6 +9,7 @@ import sys
 import pytest
 from conftest import ITG_COMMAND, ROOT
 
+from itg_torch.runtime import progress
 from itg_torch.runtime.pipes import bursts
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="selects on a pipe")
@@ -58,6 +59,14 @@ def test_each_sentence_is_translated_at_once():
                 assert child.stdout.readline() == b"zzz\n"
         finally:
             child.kill()
+
+
+def test_progress_is_not_reported_for_every_line():
+    said = []
+    report = progress.lines(said.append)
+    for name in ("Training", "Aligning", "Aligning"):
+        report(name, 1, 1)
+    assert [line.split(":")[0] for line in said] == ["Training", "Aligning"]
 
 
 def test_bursts_lose_nothing_and_pass_on_a_failure():

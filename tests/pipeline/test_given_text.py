@@ -28,6 +28,7 @@ def aligner():
         ([{"id": 1, "translation": row} for row in ROWS], ("English", "Spanish")),
         ([{"target": b, "source": a.split()} for a, b in SOME], None),
         ([(0, b, a) for a, b in SOME], (3, 2)),
+        (dict.fromkeys(SOME), None),
         (pd.DataFrame(ROWS), ("en", "es")),
         (pd.DataFrame(SOME), None),
         (pd.DataFrame(SOME), (0, 1)),
@@ -35,7 +36,7 @@ def aligner():
         (list(pd.DataFrame(ROWS).itertuples()), ("en", "es")),
         (pd.DataFrame(ROWS).to_dict("list"), ("en", "es")),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_rows_and_frames(aligner, given, columns):
     assert aligner.align(given, columns=columns) == aligner.align(SOME)
