@@ -97,7 +97,7 @@ def test_a_system_runs_from_its_ini_in_silence(run):
 
 
 def test_a_moved_system_finds_its_files_and_says_so(run):
-    result = run(INI.replace("model/", "/gone/work/model/"))
+    result = run(INI.replace("model/", "/gone/away/model/"))
     assert (result.out, result.err.count("is taken to be")) == ("Y X\n", 2)
     assert "already used" in run(options="-o system/model/lm").err
 
