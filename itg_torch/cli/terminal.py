@@ -6,9 +6,9 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
 
 from itg_torch.formats.text import is_pipe
+from itg_torch.runtime.batches import batched
 from itg_torch.runtime.errors import OutputError
 from itg_torch.runtime.files import write_atomically
 from itg_torch.runtime.progress import Progress, bar, lines, silent
@@ -94,6 +94,5 @@ def write_lines(results: Iterable[str], path: str | None, promptly: bool = False
 
 def blocks(results: Iterable[str], size: int = _BLOCK) -> Iterator[bytes]:
     """So many lines at a time, encoded."""
-    results = iter(results)
-    while some := list(islice(results, size)):
+    for some in batched(results, size):
         yield "\n".join([*some, ""]).encode()

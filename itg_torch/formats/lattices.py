@@ -128,13 +128,11 @@ def _without_empty_arcs(arcs: list[Arc]) -> list[Arc]:
     return sorted(((*key, score) for key, score in best.items()), key=lambda arc: arc[0])
 
 
-def parse_plf(line: str) -> Lattice:
-    """Raises ValueError."""
-    return _parse(line)[0]
-
-
 def _parse(line: str) -> tuple[Lattice, bool | None]:
-    """And whether its scores are logarithms: one is negative, or one is 0 and none much above."""
+    """A line of PLF, and whether its scores are logarithms. Raises ValueError.
+
+    They are if one is negative, or if one is 0 and none is much above.
+    """
     written, last = _scan(line) if line.strip() else ([], 0)
     values = [score for *_, scores in written for score in scores]
     if not values:

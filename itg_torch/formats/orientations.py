@@ -3,7 +3,6 @@
 import math
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from itg_torch.formats.moses import BARS, PAIR_COUNT, Entries, as_keys, floored_
 from itg_torch.formats.tables import fields
 from itg_torch.formats.text import read_lines
 from itg_torch.formats.tokens import split
+from itg_torch.runtime.batches import batched
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 
@@ -128,9 +128,8 @@ def read_reordering(
     order = np.argsort(keys)
     keys = keys[order]
     table = np.tile(floored_log(np.array(default or [1.0] * kind.width)), (len(keys) + 1, 1))
-    rows = _rows(path, kind, encoding)
     matched = 0
-    while chunk := list(islice(rows, _CHUNK)):
+    for chunk in batched(_rows(path, kind, encoding), _CHUNK):
         tokens, values = array("i"), array("d")
         for sides, scores in chunk:
             if max(map(len, sides)) <= longest:

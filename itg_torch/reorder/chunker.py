@@ -8,7 +8,6 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from itg_torch.formats.corpus import Text, number_sentences
 from itg_torch.models.vocabulary import normalise
 from itg_torch.reorder.tagger import Tagger, Template, features
 from itg_torch.runtime import packing
+from itg_torch.runtime.batches import batched
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike
 from itg_torch.runtime.progress import Progress
@@ -124,8 +124,7 @@ class Chunker:
 
 def chunked(sentences: Iterable[Sequence[str]], chunker: Chunker | None) -> Iterator[Chunked]:
     """Sentences that already have chunks keep them."""
-    sentences = iter(sentences)
-    while some := list(islice(sentences, _STREAMED_SENTENCES)):
+    for some in batched(sentences, _STREAMED_SENTENCES):
         plain = [sentence for sentence in some if not isinstance(sentence, Chunked)]
         if plain and chunker is None:
             raise InputError(_NO_CHUNKS)

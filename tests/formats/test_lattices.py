@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from itg_torch import InputError
-from itg_torch.formats.lattices import as_lattices, format_plf, parse_plf
+from itg_torch.formats.lattices import as_lattices, format_plf
 
 
 def test_plf_keeps_odd_words():
     line = r"""((('don\'t',0.5,1),("a\\b",.25,1)),(('(,)',1e0,1),),)"""
-    lattice = parse_plf(format_plf(parse_plf(line)))
+    (lattice,) = as_lattices("written", map(format_plf, as_lattices("file", [line])))
     assert lattice.labels == ["don't", "a\\b", "(,)"]
     assert np.exp(lattice.scores[:, 0]) == pytest.approx([0.5, 0.25, 1])
 

@@ -10,7 +10,7 @@ from itg_torch import InputError
 from itg_torch.formats import arpa
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.lattices import Lattice, as_lattices, parse_plf, plf_lines
+from itg_torch.formats.lattices import Lattice, as_lattices, plf_lines
 from itg_torch.formats.links import read_links
 from itg_torch.formats.parallel import read_joint
 from itg_torch.formats.treebanks import read_trees
@@ -110,7 +110,7 @@ def test_the_banners_of_joined_treebank_files(file, tree):
 @pytest.mark.parametrize("arc", ["('a',{'x':0.5},1)", "('a=',0.5,x=1,1)"])
 def test_named_features_on_an_arc_are_refused(arc):
     with pytest.raises(ValueError, match="named features"):
-        parse_plf(f"(({arc},),)")
+        next(as_lattices("file", [f"(({arc},),)"]))
 
 
 def test_the_scale_of_a_lattice_never_changes_in_silence(caplog):
@@ -129,7 +129,8 @@ def test_the_scale_of_a_lattice_never_changes_in_silence(caplog):
 
 def test_what_moses_needs_of_written_lattices_is_said(caplog):
     def leap(size):
-        return parse_plf(f"((('a',1,{size}),('b',1,1),)," + "(('b',1,1),)," * (size - 1) + ")")
+        line = f"((('a',1,{size}),('b',1,1),)," + "(('b',1,1),)," * (size - 1) + ")"
+        return next(as_lattices("file", [line]))
 
     list(plf_lines([leap(20)]))
     assert not caplog.text

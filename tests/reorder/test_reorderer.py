@@ -11,7 +11,7 @@ import pytest
 
 from itg_torch.formats.chunks import Chunked, chunks_of
 from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.lattices import parse_plf
+from itg_torch.formats.lattices import as_lattices
 from itg_torch.formats.reorderings import read_reorderings, rule_lines
 from itg_torch.lm.kneser_ney import estimate
 from itg_torch.lm.model import LanguageModel
@@ -38,7 +38,7 @@ def test_figure_3_of_the_paper(itg, tmp_path):
     sentence = "[NP 0/n 1/n] [NP 2/n 3/c 4/n 5/n ] 6/v\n\n"
     command = f"reorder --rules {tmp_path}/rules --chunked"
     line, empty = itg(command, sentence).out.splitlines()
-    lattice = parse_plf(line)
+    (lattice,) = as_lattices("file", [line])
     found = sorted("".join(lattice.labels[arc] for arc in path) for path in paths(lattice))
     assert (found, empty) == (["0123456", "0162345", "2345016", "2345601", "6012345"], "()")
     assert all(0 < p <= 1 <= jump for node in ast.literal_eval(line) for _, p, jump in node)

@@ -183,11 +183,15 @@ class PhraseModel:
             words, length[order], score[order], future_cost[order], orientations
         )
 
+    @property
+    def hierarchical(self) -> bool:
+        """Whether a reordering table scores against blocks (Galley and Manning 2008)."""
+        return any(table.hierarchical for table in self.reorderings)
+
     def _orientations(self, phrases: Phrases, weights: np.ndarray) -> np.ndarray:
         """As in `Options`. Moses's tables do not score the last phrase against the end."""
         own = phrases.orientations * weights[self.layout.place["Orientation0"]]
-        has_blocks = any(table.hierarchical for table in self.reorderings)
-        scores = np.hstack([own, own[:, AFTER:], np.zeros((len(own), 8 * has_blocks))])
+        scores = np.hstack([own, own[:, AFTER:], np.zeros((len(own), 8 * self.hierarchical))])
         for name, table in zip(self.layout.reorderings, self.reorderings, strict=True):
             first = BLOCK_BEFORE if table.hierarchical else BEFORE
             by_column = np.append(weights[self.layout.place[name]], 0)[table.features]

@@ -130,9 +130,8 @@ class PhraseSystem:
         distortion = -float(self.weights[place["Distortion0"].start])
         scores = distortion, distortion * self._has_early_distortion, rules[0], rules[1]
         oriented = bool(self.weights[place["Orientation0"]].any() or self.model.reorderings)
-        hierarchical = any(table.hierarchical for table in self.model.reorderings)
         sizes = search.pops, search.stack
-        settings = Search(*self._constraint, *scores, oriented, hierarchical, *sizes)
+        settings = Search(*self._constraint, *scores, oriented, self.model.hierarchical, *sizes)
         problem = choices.options, choices.spans, *self._weighted.languages
         found, work = beam_search.search(*problem, settings, steps)
         if not found:  # every kept hypothesis ran into a dead end; monotone search has none

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from itg_torch.decode.word import agenda
 from itg_torch.decode.word.sentence import Found, Sentence, pose
 from itg_torch.decode.word.table import WordTable
 from itg_torch.lm.model import LanguageModel
+from itg_torch.runtime.batches import batched
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import map_all
@@ -75,7 +76,7 @@ class WordSystem:
         if search.method == "tensor" and not search.hooks:
             logging.getLogger(__name__).warning("the tensor search has hooks. Use cyk for none.")
         line = 0
-        for some in chain.from_iterable(map(_batches, parts)):
+        for some in chain.from_iterable(batched(part, _STREAMED_SENTENCES) for part in parts):
             for result in self.translate(some, run):
                 line += 1
                 if not search.beam and not result.exact and len(result.source) <= search.piece:
@@ -83,12 +84,6 @@ class WordSystem:
                         f"line {line:,} outgrew max_items, so it was searched with a beam."
                     )
                 yield result
-
-
-def _batches(sentences: Iterable[Sequence[str]]) -> Iterator[list[Sequence[str]]]:
-    sentences = iter(sentences)
-    while some := list(islice(sentences, _STREAMED_SENTENCES)):
-        yield some
 
 
 def _spelt(words: Sequence[str], found: Found, exact: bool) -> Translation:

@@ -1,0 +1,14 @@
+"""Taking a stream a few items at a time."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    """As `itertools.batched`, which Python 3.11 lacks."""
+    items = iter(items)
+    while batch := list(islice(items, size)):
+        yield batch
