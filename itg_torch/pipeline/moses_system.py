@@ -1,5 +1,6 @@
 """A phrase-based system from the features of a `moses.ini`, and the files that they name."""
 
+import logging
 import math
 import re
 from collections.abc import Sequence
@@ -29,18 +30,11 @@ _UNKNOWN = "UnknownWordPenalty0"
 # Weights that need no feature line.
 _BARE = [name for name in FEATURES if name not in ("LM1", "Orientation0", "Template0", "Rules0")]
 _FACTORS = ("input-factor", "output-factor", "factor")
-_OBEYED = (
-    "path",
-    "num-features",
-    "num-input-features",
-    "table-limit",
-    "order",
-    "type",
-    "default-scores",
-    *_FACTORS,
-)
+_COUNTS = ("num-features", "num-input-features")
+_OBEYED = ("path", "table-limit", "order", "type", "default-scores", *_COUNTS, *_FACTORS)
 _HARMLESS = ("tuneable", "lazyken", "load", "cache-size", "verbosity")
 _OLD_PENALTY = 2.718  # the fifth score of an old table
+_log = logging.getLogger(__name__)
 
 
 def _role(feature: Feature) -> str | None:
@@ -57,6 +51,10 @@ def _check_options(ini: Ini, feature: Feature) -> None:
         where = f"{quote(feature.name)} has {quote(f'{key}={value}')}"
         if key in _FACTORS and value != "0":
             raise ini.error(feature.line, f"{where}, but only words are translated, not factors.")
+        if key in _COUNTS and feature.name in ini.weights:
+            count = len(ini.weights[feature.name].values)
+            if value != str(count):
+                ini.warn(feature.line, f"{where}, but {counted(count, 'weight')}. Make them agree.")
         if key not in _OBEYED + _HARMLESS and value.lower() not in ("0", "false"):
             ini.warn(feature.line, f"{where}, which is not obeyed.")
 
@@ -118,7 +116,10 @@ def _table(
                 ini.warn(line, f"{name_of(path)} has a fifth score, which has no weight.")
             entries = entries._replace(scores=entries.scores[:, :4])
     is_short = (entries.source != entries.words.index(BARS)).sum(1) <= max(longest, 1)
-    return entries if is_short.all() or not is_short.any() else entries.where(is_short)
+    if not is_short.any():
+        _log.warning(f"max-phrase-length is not obeyed: no phrase of {name_of(path)} is so short.")
+        return entries
+    return entries if is_short.all() else entries.where(is_short)
 
 
 def _language(

@@ -150,6 +150,8 @@ def test_settings_are_obeyed(run, ini, given, wanted):
         (INI + "Extra0= 1", 0, "'Extra0' has no feature"),
         (INI.replace("LM= 1", ""), 0, "'LM' has no weight"),
         (INI.replace("lazyken=0", "oov-feature=1"), 0, "'oov-feature=1', which is not obeyed"),
+        (INI.replace("features=2", "features=3"), 0, "line 12: .*features=3', but 2 weights"),
+        (INI + "I= 1\n[feature]\nInputFeature name=I num-input-features=2", 0, "but 1 weight"),
         (INI.replace("KENLM", "IRSTLM"), 0, "unknown words"),
         (INI + "[inputtype]\n1", 2, r"\[inputtype\] is '1'"),
         (INI + "[search-algorithm]\n3", 2, "phrase-based"),
@@ -163,12 +165,17 @@ def test_settings_are_obeyed(run, ini, given, wanted):
         (INI + "[feature]\nLexicalReordering type=msd-fe path=model/table", 2, "3 probabilities"),
         ("[weight]\nLM0= 1", 2, "names no phrase table"),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_the_rest_is_named(run, ini, status, message):
     result = run(ini)
     assert result.status == status
     assert re.search(message, result.err), result.err
+
+
+def test_a_phrase_length_that_would_empty_the_table_is_named(run):
+    result = run(INI + "[max-phrase-length]\n1", table="x y ||| Z ||| 1 1\n")
+    assert (result.out, "max-phrase-length is not obeyed" in result.err) == ("Z\n", True)
 
 
 def test_files_are_judged_by_their_content(run):
