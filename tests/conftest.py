@@ -55,7 +55,8 @@ class Result(NamedTuple):
 
 @pytest.fixture
 def itg(capsys, monkeypatch):
-    """Runs the command in this process."""
+    """Runs the command in this process. Its messages do not depend on which kernels are cached."""
+    monkeypatch.setattr("itg_torch.jit.decorators._CompileNotice.given", True)
 
     def run(command, stdin=""):
         monkeypatch.setattr(sys, "argv", ["itg", *command.split(" ")])
