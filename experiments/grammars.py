@@ -12,7 +12,7 @@ import numpy as np
 from common import arguments, print_header, print_row, read_set
 
 from itg_torch import Aligner
-from itg_torch.chart.pruned.tic_tac_toe import write_mask
+from itg_torch.chart.core.pruning.tic_tac_toe_kernel import write_mask
 from itg_torch.formats.treebanks import read_trees
 from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores

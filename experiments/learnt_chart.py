@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from tune_decoding import Scored
 
 from itg_torch import ITG
-from itg_torch.chart.pruned.buckets import Bucket, padded_buckets
+from itg_torch.chart.forest.buckets import Bucket, padded_buckets
 from itg_torch.models.attachment import CLOSES, COMMONNESS, FAMILIARITY, OPENS, PUNCTUATION
 from itg_torch.nn import ITGLoss
 

@@ -12,8 +12,8 @@ import aligners
 import numpy as np
 from common import SETS, Pairs, arguments, mean, print_row, read_set
 
-from itg_torch.chart.pruned.guided import parse_guided
-from itg_torch.chart.pruned.guided_kernel import Parses
+from itg_torch.chart.forest.guided import parse_guided
+from itg_torch.chart.forest.guided_kernel import Parses
 from itg_torch.formats.links import Links
 from itg_torch.models.seeded import SeededItg
 from itg_torch.models.settings import ItgSettings, Settings

@@ -7,16 +7,16 @@ from torch import Tensor
 from torch_struct import LogSemiring, StdSemiring, StructDistribution
 from torch_struct.helpers import _Struct
 
-from itg_torch.chart import memory
+from itg_torch.chart.core import memory
 from itg_torch.chart.dense import reference
-from itg_torch.chart.distribution import ITG
+from itg_torch.chart.itg.distribution import ITG
 
 __all__ = ["ITGCRF", "ITGStruct"]
 _ZERO = -1e9  # torch-struct's semirings give NaN for -inf
 
 
 class _Adapter:
-    """A torch-struct semiring as the reference chart wants one."""
+    """Gives a torch-struct semiring the interface that the reference chart needs."""
 
     def __init__(self, semiring: Any, distributions: int) -> None:
         self.semiring, self.distributions = semiring, distributions
@@ -54,7 +54,7 @@ class ITGStruct(_Struct):
     def logpartition(
         self, log_potentials: Tensor | list[Tensor], lengths: Any = None, force_grad: bool = False
     ) -> tuple[Tensor, list[Tensor]]:
-        """The total in the semiring, and the tensors whose gradients are the marginals."""
+        """Return the total in the semiring, and the tensors whose gradients are the marginals."""
         given = log_potentials if isinstance(log_potentials, list) else [log_potentials]
         links = [
             x.detach().requires_grad_() if force_grad and not x.requires_grad else x for x in given

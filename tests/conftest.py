@@ -30,7 +30,6 @@ needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="triton is not
 def _repeatable():
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    torch.distributions.Distribution.set_default_validate_args(True)  # compiling turns it off
 
 
 @pytest.fixture(params=["reference", "tensor", "cpu"])
@@ -56,7 +55,7 @@ class Result(NamedTuple):
 @pytest.fixture
 def itg(capsys, monkeypatch):
     """Runs the command in this process. Its messages do not depend on which kernels are cached."""
-    monkeypatch.setattr("itg_torch.jit.decorators._CompileNotice.given", True)
+    monkeypatch.setattr("itg_torch.jit.compiling.Notice.given", True)
 
     def run(command, stdin=""):
         monkeypatch.setattr(sys, "argv", ["itg", *command.split(" ")])

@@ -6,7 +6,7 @@ from unittest.mock import patch
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from itg_torch.chart import host
+from itg_torch.chart.core import host
 
 
 class Calls(TorchDispatchMode):

@@ -1,1 +1,1 @@
-"""The bitext chart: the ITG distribution, its back ends, pruning and trees."""
+"""The distributions over ITG structures, and the charts that compute them."""

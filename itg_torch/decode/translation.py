@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided import tree_within
-from itg_torch.chart.tree import Tree
+from itg_torch.chart.core.tree import Tree
+from itg_torch.chart.forest.guided import tree_within
 from itg_torch.formats.links import Link
 
 Cut = TypeVar("Cut", Sequence[str], np.ndarray)

@@ -1,4 +1,4 @@
-"""The one growing array. Kernels index it as they do an array, and all who hold it see it grow.
+"""A growing array for kernels. They index it as they do an array, and all who hold it see it grow.
 
 A row or a view taken from a buffer is good only until the buffer next grows.
 """
@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.core.runtime import nrtdynmod
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.experimental import structref
-from numba.extending import intrinsic, lower_builtin, lower_getattr, lower_setattr
+from numba.extending import intrinsic, lower_builtin, lower_getattr, lower_setattr, type_callable
 
 from itg_torch.jit.decorators import helper, inline
+from itg_torch.jit.numba_internals import payload_address
 
 Buffer = Any  # exists only inside kernels
-_MEMINFO_DATA = 3  # the field of a reference-counted block that points to its contents
 
 
 @structref.register
 class _BufferType(types.StructRef):
-    """Numba's name for a buffer."""
+    """The Numba type of a buffer."""
 
 
 @intrinsic
@@ -33,7 +31,9 @@ def _type_for(typing: Any, storage: Any) -> Any:
 
 @helper
 def new_buffer(storage: np.ndarray) -> Buffer:
-    """An empty buffer that starts out in `storage`, and has its type and its shape of row."""
+    """Make an empty buffer that starts out in `storage`, and takes its type and its shape of
+    row.
+    """
     buffer = structref.new(_type_for(storage))
     buffer.storage = storage
     buffer.size = 0
@@ -41,10 +41,11 @@ def new_buffer(storage: np.ndarray) -> Buffer:
 
 
 def _fields(context: Any, builder: Any, kind: _BufferType, buffer: Any) -> Any:
-    """As Numba's own access to the fields, but with no call, and so good in `borrowing` loops."""
+    """Access a buffer's fields as Numba would, but with no call, so that `borrowing` loops can
+    too.
+    """
     meminfo = cgutils.create_struct_proxy(kind)(context, builder, buffer).meminfo
-    header = builder.bitcast(meminfo, nrtdynmod._meminfo_struct_type.as_pointer())
-    address = builder.load(cgutils.gep_inbounds(builder, header, 0, _MEMINFO_DATA))
+    address = payload_address(builder, meminfo)
     payload = kind.get_data_type()
     pointer = builder.bitcast(address, context.get_value_type(payload).as_pointer())
     return cgutils.create_struct_proxy(payload)(context, builder, ref=pointer)
@@ -59,7 +60,7 @@ def _view(context: Any, builder: Any, kind: _BufferType, buffer: Any) -> Any:
 
 @intrinsic
 def view(typing: Any, buffer: Any) -> Any:
-    """The storage, unused rows included, with no reference counted."""
+    """Return the storage, unused rows included, without counting a reference."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _view(context, builder, buffer, values[0])
@@ -79,17 +80,19 @@ def _set_size(context: Any, builder: Any, signature: Any, values: Any) -> None:
 
 
 def _index_as_array(operation: Any, *operands: Any) -> None:
-    """Have a buffer do what its storage does."""
+    """Make an indexing operation on a buffer act on its storage."""
 
-    @infer_global(operation)
-    class Typing(AbstractTemplate):
-        def generic(self, arguments: Any, keywords: Any) -> Any:
-            kind, *rest = arguments
+    @type_callable(operation)
+    def typing(context: Any) -> Any:
+        def signature(kind: Any, *rest: Any) -> Any:
             if not isinstance(kind, _BufferType):
                 return None
-            storage = kind.field_dict["storage"]
-            found = self.context.resolve_function_type(operation, (storage, *rest), {})
+            found = context.resolve_function_type(
+                operation, (kind.field_dict["storage"], *rest), {}
+            )
             return found and found.return_type(kind, *found.args[1:])
+
+        return signature
 
     @lower_builtin(operation, _BufferType, *operands)
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -122,7 +125,7 @@ def reserve(buffer: Buffer, rows: int) -> None:
 
 @inline
 def add_row(buffer: Buffer) -> int:
-    """The number of a new last row, which holds anything."""
+    """Append an uninitialised row, and return its number."""
     row = buffer.size
     if row == len(view(buffer)):
         _grow(buffer, row + 1)
@@ -132,11 +135,14 @@ def add_row(buffer: Buffer) -> int:
 
 @inline
 def contents(buffer: Buffer) -> np.ndarray:
-    """The rows in use, as an array that outlives the buffer."""
+    """Return the rows in use, as an array that outlives the buffer."""
     return buffer.storage[: buffer.size]
 
 
 @inline
 def put(field: np.ndarray, index: int, value: Any) -> None:
-    """`row.field[index] = value`, which Numba drops as dead in a function that has closures."""
+    """Set `row.field[index]`.
+
+    In a function with closures, Numba drops the plain assignment as dead.
+    """
     field[index] = value

@@ -3,7 +3,8 @@
 Numba's own cache looks at a kernel's file alone, but a kernel also compiles in helpers, constants
 and tuple layouts from other files. Here the key covers the kernel's module and every module of its
 package that this imports, directly or not. Each entry is one file, written atomically, so that
-processes which compile at once cannot mix theirs up.
+processes which compile at once cannot mix theirs up. It starts with a checksum, because damaged
+machine code would crash the process.
 """
 
 import hashlib
@@ -13,15 +14,13 @@ import re
 import secrets
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
-from numba.core import caching, config, serialize
-from numba.core.runtime import rtsys
+from numba import config
 
 _IMPORT = re.compile(r"^[ ]*(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -30,9 +29,13 @@ def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).hexdigest().encode()
+
+
 @cache
 def _read(module: str) -> tuple[str, frozenset[str]]:
-    """A digest of a module's source, and the names in its package that it may import as modules.
+    """Return a digest of a module's source, and the names in its package that it may import.
 
     A module is read once, while it is imported, so the digest is that of the code which runs.
     """
@@ -63,13 +66,13 @@ def _sources_digest(module: str) -> str:
     return _digest(sorted(digests.items()))
 
 
-class _Entries:
+class KernelFiles:
     """One kernel's files: `name.sources.variant.nbc`. A variant is a signature and a processor."""
 
-    def __init__(self, folder: str, name: str, sources: str) -> None:
-        self._folder = Path(folder)
-        self._name = name
-        self._current = f"{name}.{sources}."
+    def __init__(self, folder: str, function: Any, serialise: Callable[[Any], bytes]) -> None:
+        self._folder, self._serialise = Path(folder), serialise
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._current = f"{self._name}.{_sources_digest(function.__module__)}."
 
     def _path(self, key: Any) -> Path:
         compiler = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
@@ -77,38 +80,23 @@ class _Entries:
         return self._folder / f"{self._current}{variant}.nbc"
 
     def load(self, key: Any) -> Any:
+        """Return what was saved under a key, or None if its file is missing or damaged."""
+        path = self._path(key)
         try:
-            return pickle.loads(self._path(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
+            checksum, _, content = path.read_bytes().partition(b"\n")
+        except OSError:
             return None
+        return pickle.loads(content) if checksum == _checksum(path, content) else None
 
     def save(self, key: Any, compiled: Any) -> None:
+        """Write an entry, and remove those that were compiled from other sources."""
+        path, content = self._path(key), self._serialise(compiled)
         draft = self._folder / f"{self._current}{secrets.token_hex(8)}.tmp"
         try:
-            # The last field has the helpers' environments, which would import much of Numba.
-            draft.write_bytes(serialize.dumps((*compiled[:-1], ())))
-            os.replace(draft, self._path(key))
+            draft.write_bytes(_checksum(path, content) + b"\n" + content)
+            os.replace(draft, path)
         finally:
             draft.unlink(missing_ok=True)
-        for path in self._folder.glob(f"{self._name}.*.nbc"):
-            if not path.name.startswith(self._current):
-                path.unlink(missing_ok=True)
-
-
-class KernelCache(caching.FunctionCache):
-    """In the folder that Numba chooses. Raises RuntimeError if none is writable."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._cache_file = _Entries(self.cache_path, name, _sources_digest(function.__module__))
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import all that it can compile, which takes longer than many a job."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk only means compiling again
-            super().save_overload(signature, compiled)
+        for other in self._folder.glob(f"{self._name}.*.nbc"):
+            if not other.name.startswith(self._current):
+                other.unlink(missing_ok=True)

@@ -9,8 +9,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import NativeValue, intrinsic, lower_builtin, models, register_model, unbox
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    lower_builtin,
+    models,
+    register_model,
+    type_callable,
+    unbox,
+)
 
 from itg_torch.jit.simd import I32, I64, VECTOR_BYTES, Emitter, Value, aligned_bytes
 
@@ -18,11 +25,11 @@ LANES = 16
 
 
 class _VectorType(types.Type):
-    """Numba's name for sixteen float32 in a register."""
+    """The Numba type of sixteen float32 in a register."""
 
 
 class _RowsType(types.Type):
-    """And for `Rows`: their address and their number."""
+    """The Numba type of `Rows`: their address and their number."""
 
 
 @register_model(_VectorType)
@@ -42,7 +49,9 @@ _ROWS = _RowsType("rows of float32x16")
 
 
 class Rows:
-    """In a kernel, `rows[i]` is a vector and `rows[i, lane]` a float. No index counts from the end.
+    """An array of vectors. In a kernel, `rows[i]` is a vector and `rows[i, lane]` a float.
+
+    No index counts from the end.
 
     Many of these compile much faster than as many arrays.
     """
@@ -56,7 +65,7 @@ class Rows:
 
     @classmethod
     def allocate(cls, sizes: Sequence[int]) -> list["Rows"]:
-        """Uninitialised, with each row on a vector boundary."""
+        """Allocate several uninitialised `Rows`, with each row on a vector boundary."""
         array = aligned_bytes(sum(sizes) * VECTOR_BYTES).view(np.float32).reshape(-1, LANES)
         address = array.ctypes.data
         bounds = pairwise(accumulate(map(int, sizes), initial=0))
@@ -88,7 +97,7 @@ def _address(context: Any, builder: Any, rows: Value, row: Value, lane: Value = 
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-    """To the item that is indexed."""
+    """Return a pointer to the vector or the float that is indexed."""
     if signature.args[1] != types.intp:
         return _address(context, builder, values[0], *cgutils.unpack_tuple(builder, values[1]))
     address = _address(context, builder, *values[:2])
@@ -101,17 +110,18 @@ def _index_and_item(index: Any) -> tuple[Any, Any]:
     return types.UniTuple(types.intp, 2), types.float32
 
 
-@infer_global(operator.getitem)
-class _Get(AbstractTemplate):
-    def generic(self, arguments: Any, _: Any) -> Any:
-        index, item = _index_and_item(arguments[1])
-        return item(_ROWS, index) if arguments[0] == _ROWS else None
+@type_callable(operator.getitem)
+def _type_of_get(context: Any) -> Any:
+    def signature(rows: Any, index: Any) -> Any:
+        index, item = _index_and_item(index)
+        return item(_ROWS, index) if rows == _ROWS else None
+
+    return signature
 
 
-@infer_global(operator.setitem)
-class _Set(AbstractTemplate):
-    def generic(self, arguments: Any, _: Any) -> Any:
-        return types.none(_ROWS, *_index_and_item(arguments[1])) if arguments[0] == _ROWS else None
+@type_callable(operator.setitem)
+def _type_of_set(context: Any) -> Any:
+    return lambda rows, at, _: types.none(_ROWS, *_index_and_item(at)) if rows == _ROWS else None
 
 
 @lower_builtin(operator.getitem, _RowsType, types.Any)
@@ -145,13 +155,16 @@ def _emit_masked(body: Callable[..., Value]) -> Callable[..., Value]:
 
 @intrinsic
 def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """From any place in a flat array. The first `count` lanes alone are read. The others are 0."""
+    """Load the first `count` lanes from any index of a flat array. The other lanes are 0."""
     return _VECTOR(array, types.intp, types.intp), _emit_masked(Emitter.load_where)
 
 
 @intrinsic
 def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """A whole vector is stored with no mask, as masks are slow on some processors."""
+    """Store the first `count` lanes.
+
+    A whole vector needs no mask, which some processors do slowly.
+    """
 
     def body(ops: Emitter, address: Value, count: Value, vector: Value) -> None:
         with ops.builder.if_else(ops.builder.icmp_signed("==", count, I64(LANES))) as (whole, part):
@@ -164,7 +177,7 @@ def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> 
 
 
 def _transpose_block(ops: Emitter, rows: Sequence[Value], left: int) -> list[Value]:
-    """Four columns of eight rows, by shuffles that every vector unit does in one step."""
+    """Transpose four columns of eight rows, by shuffles that every vector unit does in one step."""
 
     def shuffle(a: Value, b: Value, lanes: Sequence[int]) -> Value:
         return ops.builder.shuffle_vector(a, b, ir.VectorType(I32, 8)(list(lanes)))
@@ -181,7 +194,10 @@ def _transpose_block(ops: Emitter, rows: Sequence[Value], left: int) -> list[Val
 
 @intrinsic
 def transpose(typing: Any, source: Any, target: Any) -> Any:
-    """From sixteen rows to sixteen others. Each side is (rows, the first, the step to the next)."""
+    """Transpose sixteen rows into sixteen others.
+
+    Each side is (rows, the first, the step to the next).
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         sides = []
@@ -211,10 +227,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
-    @infer_global(symbol)
-    class Typing(AbstractTemplate):
-        def generic(self, arguments: Any, _: Any) -> Any:
-            return _VECTOR(*arguments) if tuple(arguments) == (_VECTOR, _VECTOR) else None
+    type_callable(symbol)(lambda _: lambda a, b: _VECTOR if a == b == _VECTOR else None)
 
     @lower_builtin(symbol, _VectorType, _VectorType)
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:

@@ -1,4 +1,4 @@
-"""The one hash table: from integers to values of at least 0, by open addressing.
+"""A hash table for kernels, from integers to values of at least 0, by open addressing.
 
 A table is a buffer whose size counts its keys. `look_up` reads its plain array of slots, which
 can leave a kernel and come back.
@@ -36,7 +36,7 @@ def _home(slots: np.ndarray, key: int) -> int:
 
 @inline
 def _find(slots: np.ndarray, key: int) -> int:
-    """The key's slot, or the empty one where it belongs."""
+    """Return the key's slot, or the empty one where it belongs."""
     slot = _home(slots, key)
     while slots[slot, _VALUE] != ABSENT and slots[slot, _KEY] != key:
         slot = (slot + 1) & (len(slots) - 1)
@@ -45,13 +45,13 @@ def _find(slots: np.ndarray, key: int) -> int:
 
 @inline
 def look_up(slots: np.ndarray, key: int) -> int:
-    """The key's value, or ABSENT."""
+    """Return the key's value, or ABSENT."""
     return slots[_find(slots, key), _VALUE]
 
 
 @inline
 def prefetch_key(slots: np.ndarray, key: int) -> None:
-    """Have the key's slot on its way to the cache, for a `look_up` that is soon to come."""
+    """Prefetch the key's slot, for a `look_up` that is soon to come."""
     prefetch(int64(slots.ctypes.data) + 16 * _home(slots, key))
 
 
@@ -68,7 +68,7 @@ def _rehash(table: HashTable) -> None:
 
 @inline
 def set_default(table: HashTable, key: int, value: int) -> int:
-    """The key's value. A new key gets `value`."""
+    """Return the key's value. A new key is given `value` first."""
     slots = view(table)
     slot = _find(slots, key)
     if slots[slot, _VALUE] != ABSENT:
@@ -90,6 +90,8 @@ def clear(table: HashTable) -> None:
 
 @inline
 def mix(digest: int, value: int) -> int:
-    """A 64-bit digest with one more value in it, as the key of something that does not fit one."""
+    """Hash one more value into a 64-bit digest, to make a key for something that does not fit
+    one.
+    """
     digest = (digest * 0x3F58476D1CE4E5B9 ^ value) * 0x2545F4914F6CDD1D
     return digest ^ (digest >> 31)

@@ -1,4 +1,4 @@
-"""The one heap that every search uses as its agenda: a buffer, highest priority first."""
+"""A binary heap in a buffer, highest priority first. Every search uses it as its agenda."""
 
 import numpy as np
 

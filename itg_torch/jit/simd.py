@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from itg_torch.jit.decorators import inline
@@ -46,7 +45,7 @@ class Emitter:
         self.builder.store(value, self.pointer(address, offset, value.type), align=4)
 
     def _first_lanes(self, count: Value) -> Value:
-        """A mask."""
+        """Return a mask of the first `count` lanes."""
         kind = ir.VectorType(I32, self.lanes)
         first = self.builder.insert_element(
             kind(ir.Undefined), self.builder.trunc(count, I32), I32(0)
@@ -82,7 +81,7 @@ class Emitter:
         return self.builder.asm(ir.FunctionType(I64, [I64]), "", "=r,0", [address], False)
 
     def splat(self, address: Value, offset: int = 0) -> Value:
-        """The scalar at an address, in every lane."""
+        """Load the scalar at an address into every lane."""
         return self.spread(self.builder.load(self.pointer(address, offset, self.scalar)))
 
     def spread(self, scalar: Value) -> Value:
@@ -104,7 +103,7 @@ class Emitter:
         return self.builder.call(function, [a, b, c])
 
     def maximum(self, a: Value, b: Value) -> Value:
-        """The larger of each lane; `b` where `a` is NaN."""
+        """Take the larger value in each lane, and `b` where `a` is NaN."""
         return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
 
     def transpose(self, rows: Sequence[Value]) -> list[Value]:
@@ -120,13 +119,15 @@ class Emitter:
 
 
 def accumulators() -> int:
-    """How many vectors a loop can keep in registers, besides its operands."""
-    features = cpu_target.target_context.codegen().magic_tuple()[-1]
-    return 24 if "+avx512f" in features else 6
+    """Return how many vectors a loop can keep in registers, besides its operands."""
+    features = config.CPU_FEATURES
+    if features is None and _X86:
+        features = binding.get_host_cpu_features().flatten()
+    return 24 if "+avx512f" in (features or "") else 6
 
 
 def aligned_bytes(size: int) -> np.ndarray:
-    """Uninitialised memory that starts on a vector boundary."""
+    """Allocate uninitialised memory that starts on a vector boundary."""
     raw = np.empty(size + VECTOR_BYTES, np.uint8)
     start = -raw.ctypes.data % VECTOR_BYTES
     return raw[start : start + size]
@@ -172,6 +173,16 @@ def restore_denormals(typing: Any, mode: Any) -> Any:
 
 
 @intrinsic
+def leading_zeros(typing: Any, bits: Any) -> Any:
+    return bits(bits), lambda _, builder, __, x: builder.ctlz(x[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def trailing_zeros(typing: Any, bits: Any) -> Any:
+    return bits(bits), lambda _, builder, __, x: builder.cttz(x[0], ir.IntType(1)(0))
+
+
+@intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Value:
         Emitter(builder).prefetch(values[0], 0)
@@ -182,7 +193,7 @@ def prefetch(typing: Any, address: Any) -> Any:
 
 @inline
 def prefetch_row(table: np.ndarray, rows: np.ndarray, place: int) -> None:
-    """Have both ends of `table[rows[place]]` on their way to the cache. Any place is safe."""
+    """Prefetch both ends of `table[rows[place]]`. A place past the end is safe."""
     start = np.intp(table.ctypes.data) + table.strides[0] * rows[min(place, len(rows) - 1)]
     prefetch(start)
     if table.strides[0] > 16:

@@ -1,4 +1,4 @@
-"""The one sort for kernels. Numba's own takes seconds to compile."""
+"""Sorting within kernels. Numba's own sort takes seconds to compile."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from itg_torch.jit.decorators import helper
 
 @helper
 def stable_order(keys: np.ndarray) -> np.ndarray:
-    """As `np.argsort(keys, kind="stable")`, by merging ever longer runs."""
+    """Do as `np.argsort(keys, kind="stable")`, by merging ever longer runs."""
     size = len(keys)
     order = np.empty(size, np.int64)
     merged = np.empty(size, np.int64)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from itg_torch.jit.decorators import helper, inline
+from itg_torch.jit.signals import interruptible, stop_at
 from itg_torch.models.word_pairs import Sparse
-from itg_torch.runtime.signals import interruptible, stop_at
 
 
 @inline

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from itg_torch.chart.tree import Tree
+from itg_torch.chart.core.tree import Tree
 from itg_torch.formats.links import Link
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided_kernel import CHOSEN, MAX_WORDS, Parses
+from itg_torch.chart.forest.guided_kernel import CHOSEN, MAX_WORDS, Parses
 from itg_torch.jit.decorators import kernel
 
 REACH = 3  # the furthest that a word may be from the one that it joins

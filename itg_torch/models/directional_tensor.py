@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import host
-from itg_torch.chart.pruned.buckets import buckets
+from itg_torch.chart.core import host
+from itg_torch.chart.forest.buckets import buckets
 from itg_torch.models.directional_kernel import Direction
 from itg_torch.models.hmm_kernel import END, FAR, START, Classes, Jumps
 from itg_torch.models.trellis import BACK

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.chart.pruned.buckets import Bucket
-from itg_torch.chart.pruned.guided_kernel import Parses
+from itg_torch.chart.forest.buckets import Bucket
+from itg_torch.chart.forest.guided_kernel import Parses
 from itg_torch.models.lexicon import Lexicon
 from itg_torch.models.settings import Settings
 from itg_torch.models.shards import Batch

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, embedding, silu
 
-from itg_torch.chart import host
-from itg_torch.chart.pruned.buckets import Bucket
-from itg_torch.chart.pruned.guided import parse_guided
-from itg_torch.chart.pruned.guided_kernel import IN_TREE, Search
+from itg_torch.chart.core import host
+from itg_torch.chart.forest.buckets import Bucket
+from itg_torch.chart.forest.guided import parse_guided
+from itg_torch.chart.forest.guided_kernel import IN_TREE, Search
 from itg_torch.formats.corpus import offsets_of
 from itg_torch.models.settings import Settings
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from itg_torch.chart.pruned.buckets import Bucket
-from itg_torch.chart.pruned.guided import parse_guided
-from itg_torch.chart.pruned.guided_kernel import IN_TREE, Parses
+from itg_torch.chart.forest.buckets import Bucket
+from itg_torch.chart.forest.guided import parse_guided
+from itg_torch.chart.forest.guided_kernel import IN_TREE, Parses
 from itg_torch.models import attachment
 from itg_torch.models.directional import Hmm, Posteriors
 from itg_torch.models.shards import Batch

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from itg_torch.chart.pruned.guided_kernel import Search
+from itg_torch.chart.forest.guided_kernel import Search
 
 Iterations = Annotated[int, Field(ge=0, le=1000)]
 Probability = Annotated[float, Field(ge=1e-6, le=0.999)]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided import locate
-from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
+from itg_torch.chart.forest.guided import locate
+from itg_torch.chart.forest.guided_kernel import MAX_WORDS
 from itg_torch.formats import brackets
 from itg_torch.formats.corpus import Text, offsets_of
 from itg_torch.formats.parts import Corpus
@@ -19,7 +19,7 @@ from itg_torch.models import word_pairs
 from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.vocabulary import Words
 from itg_torch.runtime.errors import InputError
-from itg_torch.runtime.scratch import Kept, Scratch, Waiting
+from itg_torch.runtime.scratch import CompiledBeam, Scratch, Waiting
 
 SHARD_CELLS = 1 << 23
 BATCH_CELLS = 1 << 18
@@ -195,7 +195,7 @@ class Shards:
         self._encoded = encoded
         self._scratch = Scratch()
         self._keeps = keep
-        self._kept: dict[int, list[Kept]] = {}  # by first cell
+        self._kept: dict[int, list[CompiledBeam]] = {}  # by first cell
 
     def _slots(self, sides: Sides, first: int) -> Slots:
         if first not in self._kept:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.chart.pruned import guided_kernel
-from itg_torch.chart.pruned.guided import parse_guided
+from itg_torch.chart.forest import guided_kernel
+from itg_torch.chart.forest.guided import parse_guided
 from itg_torch.formats.grammars import (
     LINKED,
     SOURCE_ONLY,
@@ -147,7 +147,7 @@ class Sitg(Stage):
         guess = _matching_posterior(batch, scores.odds + scores.straight)
         parses = parse_guided(shapes, guess, scores.odds, self._search(scores), pairs, device)
         if best is not None and len(pairs) < batch.size:
-            from itg_torch.chart.pruned.tic_tac_toe_chart import parse_whole
+            from itg_torch.models.tic_tac_toe_chart import parse_whole
 
             others = np.delete(np.arange(batch.size), pairs)
             rules = (scores.straight, scores.inverted)

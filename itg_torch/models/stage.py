@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.forest import guided_kernel
 from itg_torch.formats.archive import expect, from_parts
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.links import Links
@@ -42,7 +42,7 @@ class Tables(NamedTuple):
 class Decoded(NamedTuple):
     """A batch's alignments."""
 
-    marks: np.ndarray  # by cell: 0, or a mark of `chart.pruned.guided_kernel`
+    marks: np.ndarray  # by cell: 0, or a mark of `chart.forest.guided_kernel`
     probabilities: np.ndarray  # by cell
     scores: np.ndarray  # by pair
     exact: np.ndarray | None = None  # by pair, if A* was used

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from itg_torch.chart import host
-from itg_torch.chart.pruned.buckets import Bucket, padded_buckets
+from itg_torch.chart.core import host
+from itg_torch.chart.forest.buckets import Bucket, padded_buckets
 from itg_torch.formats.links import Links
 from itg_torch.models.descent import Plan, descend, weights_of
 from itg_torch.models.directional import Posteriors

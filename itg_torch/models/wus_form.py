@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from itg_torch.chart import host
-from itg_torch.chart.labelled import distributions
-from itg_torch.chart.labelled.base import best_derivations, under_tic_tac_toe
-from itg_torch.chart.pruned.buckets import Bucket, padded_buckets
-from itg_torch.chart.pruned.guided_kernel import IN_TREE
-from itg_torch.chart.shift_reduce import LEAF, RULE, S, T, U, V
+from itg_torch.chart.core import host
+from itg_torch.chart.core.shift_reduce import LEAF, RULE, S, T, U, V
+from itg_torch.chart.forest.buckets import Bucket, padded_buckets
+from itg_torch.chart.forest.guided_kernel import IN_TREE
+from itg_torch.chart.labelled import grammars
+from itg_torch.chart.labelled.distribution import best_derivations, under_tic_tac_toe
 from itg_torch.formats.brackets import compatible_spans
 from itg_torch.models.shards import Batch, Side
 from itg_torch.models.stage import Tables
@@ -73,7 +73,7 @@ def _parse(batch: Batch, bucket: Bucket, job: Job) -> Parsed:
         for side in batch.sides
     )
     lengths = host.send(bucket.lengths, device)
-    dist = getattr(distributions, job.grammar)(
+    dist = getattr(grammars, job.grammar)(
         leaf[:, :-1, :-1],
         leaf[:, :-1, -1],
         leaf[:, -1, :-1],

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from itg_torch.chart.arguments import Options, check_count, phrase_sizes
-from itg_torch.chart.distribution import ITG
+from itg_torch.chart.core.arguments import Options, check_count
+from itg_torch.chart.itg.arguments import phrase_sizes
+from itg_torch.chart.itg.distribution import ITG
 
 
 class ITGAttention(nn.Module):
@@ -92,7 +93,7 @@ class ITGAttention(nn.Module):
         return x.unflatten(-1, (self.num_heads, -1)).transpose(-2, -3)
 
     def _batch_first(self, x: Tensor) -> Tensor:
-        """Also its own inverse."""
+        """Move the batch axis to the front, or back again."""
         return x if self.batch_first else x.transpose(0, -2)
 
     def distribution(
@@ -104,13 +105,14 @@ class ITGAttention(nn.Module):
         attn_mask: Tensor | None = None,
         query_padding_mask: Tensor | None = None,
     ) -> ITG:
-        """The ITG behind the weights, with batch shape (batch, heads), for a loss or for trees."""
-        if query is key and query_padding_mask is None:
-            query_padding_mask = key_padding_mask
-        query, query_padding, query_bias = _padding(
-            "query", self._batch_first(query), query_padding_mask
-        )
-        key, key_padding, key_bias = _padding("key", self._batch_first(key), key_padding_mask)
+        """Return the ITG behind the weights, with batch shape (batch, heads), for a loss or for
+        trees.
+        """
+        query, given_key = self._batch_first(query), self._batch_first(key)
+        key, key_padding, key_bias = _padding("key", given_key, key_padding_mask)
+        if query_padding_mask is None and key_padding_mask is not None and query.shape == key.shape:
+            query_padding_mask = torch.where(_are_same(query, given_key), key_bias, 0.0)
+        query, query_padding, query_bias = _padding("query", query, query_padding_mask)
         q, k = self._heads(self.query(query)), self._heads(self.key(key))
         bias = query_bias[..., None, :, None] + key_bias[..., None, None, :]
         link = q @ k.mT / q.shape[-1] ** 0.5 + bias.to(q.dtype)
@@ -144,7 +146,7 @@ class ITGAttention(nn.Module):
         *,
         query_padding_mask: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
-        """Attend.
+        """Attend from the queries to the values.
 
         Args:
             query: (batch, n, embed_dim).
@@ -157,8 +159,8 @@ class ITGAttention(nn.Module):
                 is added to the link scores.
             average_attn_weights: False keeps an axis for the heads.
             is_causal: must be False.
-            query_padding_mask: (batch, n) like the keys', which it is in self-attention. Padded
-                queries would compete for the keys.
+            query_padding_mask: (batch, n) like the keys'. Padded queries would compete for the
+                keys. A sequence whose queries equal its keys takes the keys' mask by default.
 
         Returns:
             (batch, n, embed_dim) the output, and (batch, n, m) the weights.
@@ -182,6 +184,15 @@ class ITGAttention(nn.Module):
         return output, weights.mean(-3) if average_attn_weights else weights
 
 
+def _are_same(query: Tensor, key: Tensor) -> Tensor:
+    """Tell (batch, 1) which sequences attend to themselves.
+
+    This compares values, because `vmap`, checkpoints and hooks hand a layer new tensor objects.
+    """
+    is_equal = (query == key) | (query.isnan() & key.isnan())
+    return is_equal.flatten(-2).all(-1, keepdim=True)
+
+
 def _masked(link: Tensor, mask: Tensor) -> Tensor:
     by_head = (math.prod(link.shape[:-2]), *link.shape[-2:])
     wanted = by_head if mask.dim() == 3 else by_head[1:]
@@ -199,7 +210,7 @@ def _masked(link: Tensor, mask: Tensor) -> Tensor:
 
 
 def _padding(name: str, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The vectors with their padding zeroed, where the padding is, and a bias on links."""
+    """Return the vectors with their padding zeroed, a mask of that padding, and a bias on links."""
     bias = x.new_zeros(x.shape[:-1])
     if mask is not None:
         if mask.shape != bias.shape or not (mask.dtype == torch.bool or mask.is_floating_point()):
@@ -213,5 +224,8 @@ def _padding(name: str, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor,
 
 
 def _lengths(padding: Tensor) -> Tensor:
-    """(batch, 1) up to the last real word. Earlier padding simply cannot be linked."""
+    """Count (batch, 1) the words up to the last real one.
+
+    Earlier padding simply cannot be linked.
+    """
     return ((~padding).flip(-1).cumsum(-1) > 0).sum(-1, keepdim=True)

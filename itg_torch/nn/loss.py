@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from itg_torch.chart.base import ChartDistribution
+from itg_torch.chart.core.distribution import ChartDistribution
 
 
 class ITGLoss(nn.Module):
@@ -30,9 +30,9 @@ class ITGLoss(nn.Module):
     def forward(
         self, dist: ChartDistribution, sure: Tensor, possible: Tensor | None = None
     ) -> Tensor:
-        """The loss, for (*batch, n, m) gold links as bool or as 0 and 1."""
+        """Return the loss, for (*batch, n, m) gold links as bool or as 0 and 1."""
         sure = sure != 0
-        loss = -dist._log_prob_of_best(sure, sure if possible is None else sure | (possible != 0))
+        loss = -dist._log_prob_of_gold(sure, sure if possible is None else sure | (possible != 0))
         if self.reduction == "none":
             return loss
         return torch.mean(loss) if self.reduction == "mean" and loss.numel() else torch.sum(loss)

@@ -4,7 +4,8 @@ from typing import Literal
 
 from torch import Tensor, nn
 
-from itg_torch.chart.arguments import check_count
+from itg_torch.chart.core.arguments import Options, Score, check_count
+from itg_torch.chart.permutations import stored_graphs  # noqa: F401 (defines operators)
 from itg_torch.chart.permutations.distribution import Permutations
 
 Mode = Literal["expected", "sample", "best"]
@@ -32,21 +33,21 @@ class ITGReordering(nn.Module):
         self.window = window
 
     def distribution(
-        self, straight: Tensor, inverted: Tensor, padding_mask: Tensor | None = None
+        self, straight: Score, inverted: Score, padding_mask: Tensor | None = None
     ) -> Permutations:
-        """The distribution behind `forward`, with `log_prob`, `entropy` and `sample`."""
-        return Permutations(straight, inverted, padding_mask, self.window)
+        """Return the distribution behind `forward`, with `log_prob`, `entropy` and `sample`."""
+        return Permutations(straight, inverted, padding_mask, Options(window=self.window))
 
     def forward(
-        self, straight: Tensor, inverted: Tensor, padding_mask: Tensor | None = None
+        self, straight: Score, inverted: Score, padding_mask: Tensor | None = None
     ) -> Tensor:
-        """Reorder.
+        """Return the permutation matrix of each sequence.
 
         Args:
             straight: (batch, n + 1, n + 1) at [s, t], of a node that keeps the order of the two
                 parts of words s .. t - 1. -inf forbids. Or (batch, n + 1, n + 1, n + 1) at
                 [s, k, t], where the second part starts at word k.
-            inverted: likewise, of one that swaps them.
+            inverted: likewise, of one that swaps them. Either may be one number for all nodes.
             padding_mask: (batch, n) True at the padding, which must come last.
 
         Returns:
@@ -56,4 +57,4 @@ class ITGReordering(nn.Module):
         dist = self.distribution(straight, inverted, padding_mask)
         if self.mode == "expected":
             return dist.marginals
-        return dist.rsample() if self.mode == "sample" else dist.straight_through(dist.argmax)
+        return dist.rsample() if self.mode == "sample" else dist._straight_through(dist.argmax)

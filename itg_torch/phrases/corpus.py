@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.tree import Tree
+from itg_torch.chart.core.tree import Tree
 from itg_torch.formats.corpus import TextBuilder, offsets_of
 from itg_torch.formats.links import Link
 from itg_torch.formats.moses import BARS, escape

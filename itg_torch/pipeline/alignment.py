@@ -9,11 +9,11 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from itg_torch.chart.dependencies import dependencies
-from itg_torch.chart.pruned.guided import locate, tree_within
-from itg_torch.chart.pruned.guided_kernel import FIRST_CELL, IN_TREE, MAX_WORDS
-from itg_torch.chart.shift_reduce import LABEL
-from itg_torch.chart.tree import Tree
+from itg_torch.chart.core.dependencies import dependencies
+from itg_torch.chart.core.shift_reduce import LABEL
+from itg_torch.chart.core.tree import Tree
+from itg_torch.chart.forest.guided import locate, tree_within
+from itg_torch.chart.forest.guided_kernel import FIRST_CELL, IN_TREE, MAX_WORDS
 from itg_torch.formats.links import Link, Links, as_links, format_pharaoh
 from itg_torch.formats.tokens import Sentence, offsets_in
 from itg_torch.models.stage import Decoded

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
+from itg_torch.chart.forest.guided_kernel import MAX_WORDS
 from itg_torch.formats.corpus import Text, TextBuilder, Texts, number_items
 from itg_torch.formats.parts import Corpus, StoredCorpus, one_side, whole
 from itg_torch.models.shards import SHARD_CELLS, usable

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from itg_torch.chart.pruned.guided import parse_guided
-from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
+from itg_torch.chart.forest.guided import parse_guided
+from itg_torch.chart.forest.guided_kernel import MAX_WORDS
 from itg_torch.models.settings import Settings
 from itg_torch.models.stage import Decoded
 from itg_torch.pipeline import config

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from itg_torch.chart.tree import Tree
+from itg_torch.chart.core.tree import Tree
 from itg_torch.formats.annotations import Element, labelled_spans, labels_of, without_tags
 from itg_torch.formats.tokens import offsets_in
 from itg_torch.runtime.errors import InputError, counted, quote

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
-from itg_torch.chart.pruned.guided_kernel import MAX_WORDS
+from itg_torch.chart.forest.guided_kernel import MAX_WORDS
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.lexicons import Translation
 from itg_torch.formats.links import Links, as_links

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.tree import Tree
+from itg_torch.chart.core.tree import Tree
 from itg_torch.formats.links import Link, Links
 from itg_torch.plot.canvas import Figure, inches, label, text_style
 from itg_torch.runtime.errors import InputError

@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from functools import cache
+from functools import lru_cache
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -27,7 +27,9 @@ state = _State()
 
 
 def raise_if_stopped() -> None:
-    """Raise what a signal handler raised within a kernel, or that a worker's call is over."""
+    """Raise what a signal handler raised within a kernel, or in a worker, that its caller has
+    stopped.
+    """
     reasons = state.reasons
     if reasons and isinstance(reasons[0], CancelledError):
         raise CancelledError
@@ -37,20 +39,23 @@ def raise_if_stopped() -> None:
 
 
 def available_cores() -> int:
-    """The number of cores that this process may run on."""
+    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-@cache
+@lru_cache(maxsize=1)
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads do not survive a fork, so each process has its own."""
+    """Return the pool of the latest size. An older one's threads end once no call uses it.
+
+    Threads do not survive a fork, so each process has its own pool.
+    """
     return ThreadPoolExecutor(threads, thread_name_prefix="itg")
 
 
 class _Workers:
-    """The work of one call."""
+    """Runs the items of one call on pool threads, and can stop them."""
 
     def __init__(self, mapping: bool) -> None:
         self._mapping = mapping
@@ -80,7 +85,7 @@ class _Workers:
 def _run_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int
 ) -> Generator[Result, None, None]:
-    pool = _pool(threads, os.getpid())
+    pool = _pool(threads, os.getpid()) if threads > 1 else ThreadPoolExecutor(1, "itg-ahead")
     workers = _Workers(mapping=threads > 1)
     pending: deque[Future[Result]] = deque()
     try:
@@ -118,7 +123,7 @@ def ordered_map(
 def map_all(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> list[Result]:
-    """`ordered_map`, to its end."""
+    """Run `ordered_map` to its end, and return a list."""
     return list(ordered_map(function, items, threads))
 
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.pruned import guided_kernel
-from itg_torch.chart.pruned.buckets import buckets
-from itg_torch.chart.shift_reduce import UNALIGNED
-from itg_torch.chart.tree import Tree
-from itg_torch.chart.vector_semirings import Tropical
+from itg_torch.chart.core.shift_reduce import UNALIGNED
+from itg_torch.chart.core.tree import Tree
+from itg_torch.chart.core.vector_semirings import Tropical
+from itg_torch.chart.forest import guided_kernel
+from itg_torch.chart.forest.buckets import buckets
 from itg_torch.runtime.errors import InputError, SearchBudgetError
 from itg_torch.runtime.threads import available_cores, ordered_map
 from itg_torch.search import astar_kernel as kernel

@@ -14,7 +14,7 @@ from itg_torch.jit.buffer import Buffer, add_row, new_buffer
 from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.hash_table import ABSENT, new_table, set_default
 from itg_torch.jit.heap import new_heap, pop, push, top_priority
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 
 # An item meets a neighbour at a corner: as the first child of a straight node at (t, v), and of an
 # inverted one at (t, u); as the second child at (s, u) and (s, v). Those are its roles 0 to 3.

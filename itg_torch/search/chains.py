@@ -9,9 +9,18 @@ cell, even one that is taken, and pays for the rule between it and the last link
 
 import numpy as np
 
-from itg_torch.chart.vector_semirings import LANES, Tropical, add, load, mul, splat, store, zero
+from itg_torch.chart.core.vector_semirings import (
+    LANES,
+    Tropical,
+    add,
+    load,
+    mul,
+    splat,
+    store,
+    zero,
+)
 from itg_torch.jit.decorators import borrowing, helper, int64
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 from itg_torch.search.astar_kernel import Estimate, span_number
 
 _ROW = 8 * LANES  # bytes: one number for each of the spans that are worked on side by side

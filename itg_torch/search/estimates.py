@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import arguments, host, memory
-from itg_torch.chart.arguments import Given, Lengths, Options, Score
-from itg_torch.chart.labelled.scores import span_number
-from itg_torch.chart.scores import NEVER
+from itg_torch.chart.core import host, memory
+from itg_torch.chart.core.arguments import Lengths, Score
+from itg_torch.chart.core.scores import NEVER, span_number
+from itg_torch.chart.itg.distribution import ITG
 from itg_torch.search.astar_kernel import NO_ESTIMATE, Estimate, Reduced
 from itg_torch.search.duals import WITH_DUALS, directions, duals_of
 
@@ -106,8 +106,8 @@ def on_host(
 
 def _by_cell(tables: Tensor, words: int) -> Tensor:
     """(batch, s, t, u, v), given the words of the side that has the spans."""
-    fences = torch.arange(words + 1, device=tables.device)
-    before, after = tables[..., span_number(fences[:, None], fences)].unbind(1)
+    positions = torch.arange(words + 1, device=tables.device)
+    before, after = tables[..., span_number(positions[:, None], positions)].unbind(1)
     return before[:, :, None] + after[:, None]
 
 
@@ -139,10 +139,12 @@ def outside_estimates(
         not a cell.
     """
     directions(heuristic)
-    given = Given(
-        link, source_null, target_null, straight, inverted, source_lengths, target_lengths
-    )
-    flat, problem = arguments.pack(given, Options("tensor", dtype=torch.float64), True)
+    dist = ITG(
+        link, source_null, target_null, straight=straight, inverted=inverted,
+        source_lengths=source_lengths, target_lengths=target_lengths,
+        backend="tensor", dtype=torch.float64, validate_args=True,
+    )  # fmt: skip
+    flat, problem = dist._flat, dist._problem
     n, m = link.shape[-2:]
     memory.require(32 * len(flat) * problem.cell_count, problem)
     if not len(flat):

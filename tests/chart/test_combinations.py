@@ -13,7 +13,7 @@ from enumeration import NEVER, Listed, random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG
-from itg_torch.chart.pruned.keys import NO_CELL, among_all_cells
+from itg_torch.chart.core.canonical.keys import NO_CELL, among_all_cells
 from itg_torch.nn import ITGLoss
 
 LENGTHS = [(4, 5), (0, 0), (0, 3), (2, 0), (1, 5), (4, 1), (3, 4), (4, 4)]

@@ -13,8 +13,8 @@ from launches import Calls
 from torch.testing import assert_close
 
 from itg_torch import ITG
-from itg_torch.chart import host
-from itg_torch.chart.semirings import Tropical, Wide
+from itg_torch.chart.core import host
+from itg_torch.chart.core.semirings import Tropical, Wide
 from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
 
 CHARTS = [{}, {"window": 2, "phrases": (2, 2)}, {"beam": 2}]
@@ -160,7 +160,7 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import create_function_from_signature
 from itg_torch import ITG
 from itg_torch.chart.dense import triton_products
-from itg_torch.chart.semirings import Tropical, Wide
+from itg_torch.chart.core.semirings import Tropical, Wide
 
 kernel = triton_products.product_kernel
 backend = triton.compiler.make_backend(GPUTarget("cuda", 80, 32))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from itg_torch import Tree
-from itg_torch.chart.dependencies import dependencies
+from itg_torch.chart.core.dependencies import dependencies
 
 
 def test_tree_notation():

@@ -19,7 +19,7 @@ from itg_torch.formats.parallel import read_joint
 from itg_torch.runtime import packing
 from itg_torch.runtime.files import write_atomically
 
-ROUNDS = int(os.environ.get("ITG_FUZZ", "25"))
+SINKHORN_ROUNDS = int(os.environ.get("ITG_FUZZ", "25"))
 STORED = ROOT / "tests" / "stored"
 MODELS = [*sorted(STORED.glob("1/*.itg")), STORED / "2/moses.itg", STORED / "2/spellings.itg"]
 ODD = [
@@ -117,7 +117,7 @@ def test_damaged_text_files(itg, tmp_path, monkeypatch, name, command):
         (tmp_path / file).write_text(text)
     assert itg(command).status == 0
     statuses = set()
-    for seed in range(ROUNDS):
+    for seed in range(SINKHORN_ROUNDS):
         (tmp_path / name).write_text(text := damaged_text(FILES[name], random.Random(seed)))
         statuses.add(status := itg(command).status)
         assert status in (0, 2), text
@@ -131,14 +131,14 @@ def test_damaged_compression(tmp_path, suffix):
         file.write(FILES["text"].encode() * 9)
     whole, wanted = path.read_bytes(), list(read_joint(path))
     refused = 0
-    for rng in map(random.Random, range(4 * ROUNDS)):
+    for rng in map(random.Random, range(4 * SINKHORN_ROUNDS)):
         at = rng.randrange(8, len(whole))
         path.write_bytes(whole[:at] + rng.randbytes(1) + whole[at + rng.choice([1, 1, 999]) :])
         try:
             assert list(read_joint(path)) == wanted
         except InputError:
             refused += 1
-    assert refused > 2 * ROUNDS
+    assert refused > 2 * SINKHORN_ROUNDS
 
 
 def damaged(value, rng):
@@ -179,7 +179,7 @@ def test_damaged_models_with_a_right_checksum(itg, tmp_path, path):
     statuses = set()
     with packing.reading(path, kind) as contents:
         pass
-    for seed in range(ROUNDS):
+    for seed in range(SINKHORN_ROUNDS):
         rng = random.Random(seed)
         key = rng.choice(["settings", *sorted(contents)])
         change = {key: damaged(contents.get(key), rng)} if seed else {}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.testing import assert_allclose
 
-from itg_torch.chart.pruned import guided_kernel
+from itg_torch.chart.forest import guided_kernel
 from itg_torch.models import attachment
 
 

@@ -9,7 +9,7 @@ from conftest import DEVICE, ROOT
 from corpora import PAIRS, SAMPLE, cipher
 
 from itg_torch import ITG, Aligner, InputError
-from itg_torch.chart.pruned.guided_kernel import Search
+from itg_torch.chart.forest.guided_kernel import Search
 from itg_torch.formats.links import Links
 from itg_torch.models.scorer import WORD_FEATURES, Features, Padded, Scorer, _GuidedChart
 from itg_torch.models.settings import Settings

@@ -13,8 +13,8 @@ from corpora import PAIRS, SAMPLE, cipher
 from launches import on_fake_device
 
 from itg_torch import Aligner, Translator
+from itg_torch.chart.forest import guided_kernel
 from itg_torch.chart.labelled import cpu
-from itg_torch.chart.pruned import guided_kernel
 from itg_torch.decode.word import tensor
 from itg_torch.models import directional_kernel, hmm_kernel
 from itg_torch.pipeline import aligning, corpora, inputs

@@ -15,7 +15,7 @@ import torch
 from corpora import PAIRS
 
 from itg_torch import ITG, Aligner, astar
-from itg_torch.chart.vector_semirings import Tropical
+from itg_torch.chart.core.vector_semirings import Tropical
 from itg_torch.models import shards
 from itg_torch.models.directional import Hmm
 from itg_torch.pipeline import aligning

@@ -7,32 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import vector_semirings
+from itg_torch.chart.core import vector_semirings
+from itg_torch.chart.core.canonical.scores import Problem, Scores
+from itg_torch.chart.core.semirings import Real, Tropical, tag_of
+from itg_torch.chart.core.shift_reduce import UNALIGNED
+from itg_torch.chart.core.threads import over_pairs, work_space
 from itg_torch.chart.dense import inside_outside, layout, viterbi
-from itg_torch.chart.scores import Problem, Scores
-from itg_torch.chart.semirings import Real, Sums, Tropical, Wanted, Weights, Wide, weigh
-from itg_torch.chart.shift_reduce import UNALIGNED
-from itg_torch.chart.threads import over_pairs, work_space
-
-_TAGS = {
-    (Real, torch.float64): (vector_semirings.Real(), vector_semirings.DualReal()),
-    (Real, torch.float32): (vector_semirings.Single(), vector_semirings.DualSingle()),
-    (Wide, torch.float64): (None, vector_semirings.Wide(), vector_semirings.DualWide()),
-    (Tropical, torch.float64): (vector_semirings.Tropical(),),
-}
-
-
-def tag_of(semiring: Real, number: Tensor) -> object:
-    """The kernels' name for the semiring of these numbers."""
-    return _TAGS[type(semiring), number.dtype][len(number) - 1]
+from itg_torch.chart.dense.weights import ChartWeights, Sums, Wanted, weigh
 
 
 def _for_kernel(number: Tensor | None) -> Tensor | None:
-    """Planes last, and then an axis of the shares that fill eight bytes."""
+    """Move the components last, and repeat each float32 so that every value fills eight bytes."""
     if number is None:
         return None
-    planes_last = number.movedim(0, -1)[..., None]
-    return planes_last.expand(*planes_last.shape[:-1], 8 // number.element_size()).contiguous()
+    components_last = number.movedim(0, -1)[..., None]
+    return components_last.expand(
+        *components_last.shape[:-1], 8 // number.element_size()
+    ).contiguous()
 
 
 def _table(array: Tensor | None) -> layout.Table:
@@ -43,9 +34,9 @@ def _table(array: Tensor | None) -> layout.Table:
     return layout.Table(array.data_ptr(), (a, b, c, d, e, f))
 
 
-def work_bytes(problem: Problem, planes: int, outside: bool) -> int:
+def work_bytes(problem: Problem, components: int, outside: bool) -> int:
     n, m = problem.lengths.numpy().T
-    return int(layout.work_bytes(n, m, problem.p, problem.q, planes, outside).max(initial=1))
+    return int(layout.work_bytes(n, m, problem.p, problem.q, components, outside).max(initial=1))
 
 
 def _run(
@@ -63,9 +54,9 @@ def _run(
     over_pairs(problem, problem.lengths.numpy().prod(1, float) ** 3, size, call)
 
 
-def sums(semiring: Real, weights: Weights, problem: Problem, wanted: Wanted) -> Sums:
-    """As `tensor.sums`."""
-    planes, batch, n, m, p, q = weights.leaf.shape
+def sums(semiring: Real, weights: ChartWeights, problem: Problem, wanted: Wanted) -> Sums:
+    """Compute what `tensor.sums` does, with a kernel."""
+    components, batch, n, m, p, q = weights.leaf.shape
     cells = (n + 1, n + 1, m + 1, m + 1)
 
     def zeros(is_wanted: bool, *shape: int) -> Tensor | None:
@@ -74,6 +65,8 @@ def sums(semiring: Real, weights: Weights, problem: Problem, wanted: Wanted) -> 
     outputs = (
         zeros(True),
         zeros(wanted.outside, n, m, p, q),
+        zeros(wanted.outside, n + 1, n + 1),
+        zeros(wanted.outside, m + 1, m + 1),
         zeros(wanted.outside, 2),
         zeros(wanted.cells, *cells),
         zeros(wanted.chart, *cells, 3),
@@ -81,15 +74,15 @@ def sums(semiring: Real, weights: Weights, problem: Problem, wanted: Wanted) -> 
     )
     kernel = partial(inside_outside.sum_alignments, tag_of(semiring, weights.leaf))
     arrays = [*map(_for_kernel, weights), *outputs]
-    _run(kernel, arrays, problem, work_bytes(problem, planes, wanted.outside))
+    _run(kernel, arrays, problem, work_bytes(problem, components, wanted.outside))
     return Sums._make(None if out is None else out[..., 0].movedim(-1, 0) for out in outputs)
 
 
 def best(scores: Scores, problem: Problem) -> Tensor:
-    """(batch, n) the leaves of the best alignments."""
+    """Find (batch, n) the leaves of the best alignments."""
     leaves = np.full((len(scores.leaf), problem.n), UNALIGNED, np.int64)
     weights = map(_for_kernel, weigh(Tropical(), scores, None, problem))
-    arrays = [*weights, scores.leaf.new_empty(len(leaves), 1, 1), *[None] * 5]
+    arrays = [*weights, scores.leaf.new_empty(len(leaves), 1, 1), *[None] * 7]
     kernel = partial(viterbi.best_alignments, vector_semirings.Tropical())
     _run(kernel, arrays, problem, work_bytes(problem, 1, False), leaves)
     return torch.from_numpy(leaves)

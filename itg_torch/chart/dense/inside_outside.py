@@ -9,6 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from itg_torch.chart.core.vector_semirings import (
+    add,
+    add_halves,
+    add_lanes,
+    add_mul,
+    load,
+    mul,
+    packed,
+    row_bytes,
+    select_half,
+    splat,
+    store,
+    store_first,
+    zero,
+)
 from itg_torch.chart.dense.layout import (
     Space,
     Tables,
@@ -17,34 +32,20 @@ from itg_torch.chart.dense.layout import (
     first_slot,
     lay_out,
     leaf_place,
-    load_share,
+    load_half,
     pack,
     place,
     read,
     slot,
     slots,
     span,
-    store_share,
+    store_half,
     unpack,
 )
 from itg_torch.chart.dense.triangles import add_left_gradient, add_product, add_right_gradient, flip
-from itg_torch.chart.vector_semirings import (
-    add,
-    add_lanes,
-    add_mul,
-    add_shares,
-    load,
-    mul,
-    row_bytes,
-    sharing,
-    splat,
-    store,
-    store_first,
-    zero,
-)
 from itg_torch.jit.decorators import helper, inline, int64
+from itg_torch.jit.signals import interruptible, should_stop, stop_at
 from itg_torch.jit.simd import VECTOR_BYTES, flush_denormals, restore_denormals
-from itg_torch.runtime.signals import interruptible, should_stop, stop_at
 
 _LONG = 1700  # a pair of more links than this takes long enough to heed signals
 
@@ -60,8 +61,9 @@ def _load_cell_weights(semiring: Any, tables: Tables, space: Space, s: int, t: i
 
 @helper
 def _prepare(semiring: Any, tables: Tables, space: Space) -> None:
+    """Fill the matrices that depend on the target alone: the tails, the root and weights of 1."""
     runs = tables.target_runs
-    clear(semiring, space.root, (2 + space.q) * space.size)
+    clear(semiring, space.root, (2 + 2 * space.q) * space.size)
     for q in range(space.q):
         source = place(runs, space.pair, q + 1, 1)
         pack(
@@ -81,14 +83,20 @@ def _prepare(semiring: Any, tables: Tables, space: Space) -> None:
 
 
 @inline
+def _add_to(semiring: Any, address: int, number: Any) -> None:
+    store_first(semiring, add(semiring, splat(semiring, address, 8), number), address, 8)
+
+
+@inline
 def _add_lanes_to(semiring: Any, address: int, lanes: Any) -> None:
-    total = add(semiring, splat(semiring, address, 8), add_lanes(semiring, lanes))
-    store_first(semiring, total, address, 8)
+    _add_to(semiring, address, add_lanes(semiring, lanes))
 
 
 @helper
 def _sum_leaves(semiring: Any, tables: Tables, space: Space, s: int, t: int, out: int) -> None:
-    """Write a span's C."""
+    """Write the matrix C of source span [s, t): its leaves, with the rest of each cell
+    unaligned.
+    """
     for p in range(min(space.p, t - s)):
         tail = read(semiring, tables.source_runs, space.pair, s + p + 1, t)
         for q in range(space.q):
@@ -114,29 +122,32 @@ def _close_inside(semiring: Any, tables: Tables, space: Space, s: int, t: int) -
     _load_cell_weights(semiring, tables, space, s, t)
     matrix = span(s, t) * space.size
     _sum_leaves(semiring, tables, space, s, t, space.ac + matrix)
-    column = s // sharing(semiring) * space.size
+    column = s // packed(semiring) * space.size
     out = space.x + slot(semiring, s, t) * space.size
     total = zero(semiring)
     for at in range(0, space.size, row_bytes(semiring)):
-        a = load_share(semiring, space.straight + column + at, s)
-        b = load_share(semiring, space.inverted + column + at, s)
+        a = load_half(semiring, space.straight + column + at, s)
+        b = load_half(semiring, space.inverted + column + at, s)
         c = load(semiring, space.ac + matrix + at)
         weight = load(semiring, space.weight + at)
         bc = add(semiring, b, c)
         x = mul(semiring, add(semiring, a, bc), weight)
-        store_share(semiring, x, out + at, s, s == t - 1)
+        store_half(semiring, x, out + at, s, s == t - 1)
         store(semiring, mul(semiring, mul(semiring, bc, weight), straight), space.bc + matrix + at)
         ac = mul(semiring, add(semiring, a, c), weight)
         store(semiring, mul(semiring, ac, inverted), space.ac + matrix + at)
-        if sharing(semiring) > 1:
+        if packed(semiring) > 1:
             total = add(semiring, total, x)
-    if sharing(semiring) > 1 and tables.span_sums.address:
+    if packed(semiring) > 1 and tables.span_sums.address:
         _add_lanes_to(semiring, place(tables.span_sums, space.pair, s, t), total)
 
 
 @helper
 def inside(semiring: Any, tables: Tables, space: Space) -> bool:
-    """Fill the chart, and write the total weight of the pair's alignments. True if interrupted."""
+    """Fill the chart, and write the total weight of the pair's alignments.
+
+    Returns True if interrupted.
+    """
     pair, n, shape, size = space.pair, space.n, space.shape, space.size
     _prepare(semiring, tables, space)
     for t in range(1, n + 1):
@@ -156,7 +167,7 @@ def inside(semiring: Any, tables: Tables, space: Space) -> bool:
     for s in range(n):
         prefix = read(semiring, tables.source_runs, pair, 0, s)
         for at in range(0, size, row_bytes(semiring)):
-            x = load_share(semiring, space.x + slot(semiring, s, n) * size + at, s)
+            x = load_half(semiring, space.x + slot(semiring, s, n) * size + at, s)
             total = add_mul(
                 semiring, total, mul(semiring, x, load(semiring, space.root + at)), prefix
             )
@@ -176,18 +187,47 @@ def _leaf_row(semiring: Any, space: Space, s: int, u: int, p: int, q: int) -> in
 
 @helper
 def _pass_to_leaves(semiring: Any, tables: Tables, space: Space, s: int, t: int, c: int) -> None:
-    """From the outside of a span's C."""
+    """Pass the outside of a span's C to its leaves, and to the unaligned words that follow them."""
     for p in range(min(space.p, t - s)):
         tail = read(semiring, tables.source_runs, space.pair, s + p + 1, t)
+        total = zero(semiring)
         for q in range(space.q):
             at = 0
             for strip in range(space.shape.strips):
                 for u in range(8 * strip + 8 - space.shape.pad):
-                    tails = load(semiring, space.tails + q * space.size + at)
+                    tails = mul(semiring, load(semiring, space.tails + q * space.size + at), tail)
                     above = mul(semiring, load(semiring, c + at), tails)
                     row = _leaf_row(semiring, space, s, u, p, q)
-                    store(semiring, add_mul(semiring, load(semiring, row), above, tail), row)
+                    store(semiring, add(semiring, load(semiring, row), above), row)
+                    leaf = splat(semiring, leaf_place(tables.leaf, space.pair, s, u, p, q), 8)
+                    total = add_mul(semiring, total, above, leaf)
+                    row = space.tail_marginals + q * space.size + at
+                    store(semiring, add_mul(semiring, load(semiring, row), above, leaf), row)
                     at += row_bytes(semiring)
+        _add_lanes_to(semiring, place(tables.source_run_marginals, space.pair, s + p + 1, t), total)
+
+
+@helper
+def _write_run_marginals(semiring: Any, tables: Tables, space: Space) -> None:
+    """Add the runs of unaligned target words after leaves, and both sides' runs before the root."""
+    pair, n, m = space.pair, space.n, space.m
+    source, target = tables.source_run_marginals, tables.target_run_marginals
+    for u in range(m):
+        for q in range(space.q):
+            for last in range(u + q, m):
+                at = space.tail_marginals + q * space.size + entry(semiring, space.shape, u, last)
+                marginal = splat(semiring, at, VECTOR_BYTES)
+                _add_to(semiring, place(target, pair, u + q + 1, last + 1), marginal)
+    for s in range(n + 1):
+        for u in range(m) if s < n else range(m, m + 1):  # last comes the empty alignment
+            marginal = read(semiring, tables.source_runs, pair, 0, s)
+            marginal = mul(semiring, marginal, read(semiring, tables.target_runs, pair, 0, u))
+            if s < n:
+                at = slot(semiring, s, n) * space.size + entry(semiring, space.shape, u, m - 1)
+                root = select_half(semiring, splat(semiring, space.x + at, VECTOR_BYTES), s)
+                marginal = mul(semiring, marginal, root)
+            _add_to(semiring, place(source, pair, 0, s), marginal)
+            _add_to(semiring, place(target, pair, 0, u), marginal)
 
 
 @helper
@@ -199,20 +239,20 @@ def _close_outside(semiring: Any, tables: Tables, space: Space, s: int, t: int) 
     _load_cell_weights(semiring, tables, space, s, t)
     matrix = span(s, t) * space.size
     shared = slot(semiring, s, t) * space.size
-    column = s // sharing(semiring) * space.size
-    alone = s % sharing(semiring) == 0
+    column = s // packed(semiring) * space.size
+    alone = s % packed(semiring) == 0
     straight_nodes = inverted_nodes = total = zero(semiring)
     for at in range(0, space.size, row_bytes(semiring)):
-        x = load_share(semiring, space.x_outside + shared + at, s)
-        bc = add_shares(semiring, load(semiring, space.as_straight + at))
-        ac = add_shares(semiring, load(semiring, space.as_inverted + at))
+        x = load_half(semiring, space.x_outside + shared + at, s)
+        bc = add_halves(semiring, load(semiring, space.as_straight + at))
+        ac = add_halves(semiring, load(semiring, space.as_inverted + at))
         # A binary node has one right child, so the marginals of those count the rules.
         as_straight = mul(semiring, bc, load(semiring, space.bc + matrix + at))
         as_inverted = mul(semiring, ac, load(semiring, space.ac + matrix + at))
         straight_nodes = add(semiring, straight_nodes, as_straight)
         inverted_nodes = add(semiring, inverted_nodes, as_inverted)
         if tables.cell_marginals.address:
-            inside = load_share(semiring, space.x + shared + at, s)
+            inside = load_half(semiring, space.x + shared + at, s)
             marginal = add_mul(semiring, add(semiring, as_straight, as_inverted), x, inside)
             store(semiring, marginal, space.as_straight + at)
         weight = load(semiring, space.weight + at)
@@ -221,16 +261,16 @@ def _close_outside(semiring: Any, tables: Tables, space: Space, s: int, t: int) 
             mul(semiring, add(semiring, x, ac), weight),
             mul(semiring, add(semiring, x, bc), weight),
         )
-        store_share(semiring, a, space.straight + column + at, s, alone)
-        store_share(semiring, b, space.inverted + column + at, s, alone)
+        store_half(semiring, a, space.straight + column + at, s, alone)
+        store_half(semiring, b, space.inverted + column + at, s, alone)
         c = add_mul(semiring, a, bc, weight)
         store(semiring, c, space.as_inverted + at)
-        if sharing(semiring) > 1:
+        if packed(semiring) > 1:
             total = add(semiring, total, c)
     _pass_to_leaves(semiring, tables, space, s, t, space.as_inverted)
     _add_lanes_to(semiring, place(tables.rule_marginals, pair, 0, 0), straight_nodes)
     _add_lanes_to(semiring, place(tables.rule_marginals, pair, 1, 0), inverted_nodes)
-    if sharing(semiring) > 1 and tables.span_sums.address:
+    if packed(semiring) > 1 and tables.span_sums.address:
         _add_lanes_to(
             semiring, place(tables.span_sums, pair, s, t) + tables.span_sums.strides[3], total
         )
@@ -241,6 +281,7 @@ def _close_outside(semiring: Any, tables: Tables, space: Space, s: int, t: int) 
 
 @helper
 def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
+    """Compute the marginals of a pair whose chart is filled. Returns True if interrupted."""
     pair, n, shape, size = space.pair, space.n, space.shape, space.size
     clear(semiring, space.leaf_outside, space.bc - space.leaf_outside)
     clear(semiring, space.x_outside, first_slot(semiring, n) * size)
@@ -251,7 +292,7 @@ def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
         out = space.x_outside + slot(semiring, s, n) * size
         for at in range(0, size, row_bytes(semiring)):
             seed = mul(semiring, load(semiring, space.root + at), prefix)
-            store_share(semiring, seed, out + at, s, s % sharing(semiring) == 0)
+            store_half(semiring, seed, out + at, s, s % packed(semiring) == 0)
     for t in range(n, 0, -1):
         if n * space.m > _LONG and should_stop():
             return True
@@ -279,6 +320,7 @@ def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
                     outside = load(semiring, _leaf_row(semiring, space, s, u, p, q))
                     address = leaf_place(tables.leaf_marginals, pair, s, u, p, q)
                     _add_lanes_to(semiring, address, mul(semiring, outside, leaf))
+    _write_run_marginals(semiring, tables, space)
     return False
 
 

@@ -1,37 +1,41 @@
 """Where the whole chart of one pair lies in memory, and moving numbers in and out of it.
 
 Each source span has triangular matrices over target spans (see `triangles`), stored by the span's
-end and then its start. In float32, two spans with one end and neighbouring starts share a *slot*,
-so that one product serves both as left children, or as parents. A right child fills both shares.
+end and then its start. In float32, two spans with one end and neighbouring starts are the two
+halves of one *slot*, so one product serves both as left children, or as parents. A right child is
+copied to both halves.
 """
 
 from typing import Any, NamedTuple
 
-from itg_torch.chart.dense.triangles import Triangle, flipped_count, row_count, row_index, triangle
-from itg_torch.chart.vector_semirings import (
+from itg_torch.chart.core.vector_semirings import (
     load,
+    packed,
     row_bytes,
-    share_of,
-    sharing,
+    select_half,
     splat,
     store,
     store_first,
-    with_share,
+    with_half,
     zero,
 )
+from itg_torch.chart.dense.triangles import Triangle, flipped_count, row_count, row_index, triangle
 from itg_torch.jit.decorators import helper, inline
 from itg_torch.jit.simd import VECTOR_BYTES
 
 
 class Table(NamedTuple):
-    """An array of a semiring's numbers, by address; absent if that is 0. Planes come last."""
+    """The address and strides of an array whose last axis is the components.
+
+    Address 0 means absent.
+    """
 
     address: int
     strides: tuple[int, int, int, int, int, int]  # in bytes, the pair's first
 
 
 class Tables(NamedTuple):
-    """What a batch reads and writes: the fields of `chart.semirings.Weights` and `Sums`."""
+    """What a batch reads and writes: the fields of `ChartWeights`, and then those of `Sums`."""
 
     leaf: Table
     source_runs: Table
@@ -40,6 +44,8 @@ class Tables(NamedTuple):
     cells: Table
     total: Table
     leaf_marginals: Table
+    source_run_marginals: Table
+    target_run_marginals: Table
     rule_marginals: Table
     cell_marginals: Table
     chart: Table
@@ -60,6 +66,7 @@ class Space(NamedTuple):
     root: int  # [u, m - 1]: the weight of leaving the words before u unaligned
     weight: int  # the cell weights of the current span
     tails: int  # for each length of leaf, [u, l]: the weight of leaving the rest up to l unaligned
+    tail_marginals: int  # laid out like the tails
     as_straight: int  # the outside of the current span as a straight node's right child
     as_inverted: int
     flipped: int
@@ -73,33 +80,34 @@ class Space(NamedTuple):
     x_flipped: int
 
 
-def work_bytes(n: Any, m: Any, p: int, q: int, planes: int, outside: bool) -> Any:
-    """An upper bound on the work space for a pair, or for each of an array of them."""
+def work_bytes(n: Any, m: Any, p: int, q: int, components: int, outside: bool) -> Any:
+    """Bound the work space of a pair, or of each pair if n and m are arrays."""
     strips = (m + 7) // 8
     spans = n * (n + 1) // 2
-    matrices = 5 + q + 2 * n + (5 if outside else 3) * spans
-    return (matrices * 4 * strips * (strips + 1) + n * m * p * q + 16) * planes * VECTOR_BYTES
+    matrices = 5 + 2 * q + 2 * n + (5 if outside else 3) * spans
+    return (matrices * 4 * strips * (strips + 1) + n * m * p * q + 16) * components * VECTOR_BYTES
 
 
 @inline
 def span(start: int, end: int) -> int:
+    """Number a source span. Spans are ordered by their end, and then by their start."""
     return end * (end - 1) // 2 + start
 
 
 @inline
 def slots(semiring: Any, starts: int) -> int:
-    """How many the first starts of one end take."""
-    return (starts + sharing(semiring) - 1) // sharing(semiring)
+    """Return how many slots hold so many spans with one end."""
+    return (starts + packed(semiring) - 1) // packed(semiring)
 
 
 @inline
 def first_slot(semiring: Any, end: int) -> int:
-    return span(0, end) if sharing(semiring) == 1 else end * end // 4
+    return span(0, end) if packed(semiring) == 1 else end * end // 4
 
 
 @inline
 def slot(semiring: Any, start: int, end: int) -> int:
-    return first_slot(semiring, end) + start // sharing(semiring)
+    return first_slot(semiring, end) + start // packed(semiring)
 
 
 @helper
@@ -110,7 +118,7 @@ def lay_out(semiring: Any, work: int, pair: int, n: int, m: int, sizes: tuple[in
     size = row * row_count(shape)
     flipped_size = row * flipped_count(shape)
     root = work + 8 * row
-    as_straight = root + (2 + q) * size
+    as_straight = root + (2 + 2 * q) * size
     straight = as_straight + 2 * size + flipped_size
     leaf_outside = straight + 2 * n * size
     bc = leaf_outside + n * m * p * q * row
@@ -119,7 +127,8 @@ def lay_out(semiring: Any, work: int, pair: int, n: int, m: int, sizes: tuple[in
     x = bc + 2 * by_span
     return Space(
         pair, n, m, p, q, shape, size, flipped_size,
-        root, root + size, root + 2 * size, as_straight, as_straight + size, as_straight + 2 * size,
+        root, root + size, root + 2 * size, root + (2 + q) * size,
+        as_straight, as_straight + size, as_straight + 2 * size,
         straight, straight + n * size, leaf_outside,
         bc, bc + by_span, x, x + by_slot, x + 2 * by_slot,
     )  # fmt: skip
@@ -127,7 +136,7 @@ def lay_out(semiring: Any, work: int, pair: int, n: int, m: int, sizes: tuple[in
 
 @inline
 def entry(semiring: Any, shape: Triangle, first: int, last: int) -> int:
-    """The offset in a matrix of a target span, with words numbered from 0."""
+    """Return the offset, within a matrix, of the target span with this first and last word."""
     column = last + shape.pad
     return row_bytes(semiring) * row_index(shape, column >> 3, first + shape.pad) + 8 * (column & 7)
 
@@ -139,7 +148,7 @@ def place(table: Table, pair: int, i: int, j: int) -> int:
 
 @inline
 def leaf_place(table: Table, pair: int, s: int, u: int, p: int, q: int) -> int:
-    """Of the leaf with p + 1 and q + 1 words."""
+    """Return the address of the leaf at s and u that has p + 1 and q + 1 words."""
     return place(table, pair, s, u) + p * table.strides[3] + q * table.strides[4]
 
 
@@ -149,15 +158,15 @@ def read(semiring: Any, table: Table, pair: int, i: int, j: int) -> Any:
 
 
 @inline
-def load_share(semiring: Any, address: int, start: int) -> Any:
-    return share_of(semiring, load(semiring, address), start)
+def load_half(semiring: Any, address: int, start: int) -> Any:
+    return select_half(semiring, load(semiring, address), start)
 
 
 @inline
-def store_share(semiring: Any, number: Any, address: int, start: int, alone: bool) -> None:
-    """If `alone`, the slot's other share becomes zero."""
+def store_half(semiring: Any, number: Any, address: int, start: int, alone: bool) -> None:
+    """Store a span's row in its half of a slot. If `alone`, the other half is set to zero."""
     others = zero(semiring) if alone else load(semiring, address)
-    store(semiring, with_share(semiring, others, start, number), address)
+    store(semiring, with_half(semiring, others, start, number), address)
 
 
 @helper
@@ -170,7 +179,9 @@ def clear(semiring: Any, address: int, size: int) -> None:
 def pack(
     semiring: Any, space: Space, matrix: int, source: int, by_first: int, by_last: int, least: int
 ) -> None:
-    """Fill a cleared matrix from an array with these strides, where last - first >= `least`."""
+    """Copy into a cleared matrix the entries of a strided array for which last - first >=
+    `least`.
+    """
     for first in range(space.m):
         for last in range(first + least, space.m):
             number = splat(semiring, source + first * by_first + last * by_last, 8)
@@ -180,10 +191,10 @@ def pack(
 
 @helper
 def unpack(semiring: Any, space: Space, matrix: int, start: int, out: int, table: Table) -> None:
-    """Write one share of a matrix to the target axes of a table of cells."""
+    """Copy one span's half of a matrix to the two target axes of a table of cells."""
     for first in range(space.m):
         for last in range(first, space.m):
             address = matrix + entry(semiring, space.shape, first, last)
-            number = share_of(semiring, splat(semiring, address, VECTOR_BYTES), start)
+            number = select_half(semiring, splat(semiring, address, VECTOR_BYTES), start)
             offset = first * table.strides[3] + (last + 1) * table.strides[4]
             store_first(semiring, number, out + offset, 8)

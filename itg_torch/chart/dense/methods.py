@@ -6,29 +6,33 @@ bounded, and a pair whose bound is not negligible goes on to the next method.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import traceback
-from itg_torch.chart.balance import best_cell, lowered, sinkhorn
+from itg_torch.chart.core.canonical import traceback
+from itg_torch.chart.core.canonical.balance import best_cell, ceiling, lowered, sinkhorn
+from itg_torch.chart.core.canonical.marginals import flat_marginals, wants_cells
+from itg_torch.chart.core.canonical.scores import Problem, Scores
+from itg_torch.chart.core.canonical.traceback import Item
+from itg_torch.chart.core.memory import Footprint
+from itg_torch.chart.core.method import ChartMethod, Job, Method, Result, Task
+from itg_torch.chart.core.semirings import Log, Max, Real, Tropical, Wide
 from itg_torch.chart.dense import cpu, reference, tensor
-from itg_torch.chart.method import Footprint, Job, Method, Moments, Task
-from itg_torch.chart.scores import Problem, Scores
-from itg_torch.chart.semirings import Real, Sums, Tropical, Wanted, Weights, Wide, weigh
-from itg_torch.chart.traceback import Item
+from itg_torch.chart.dense.weights import ChartWeights, Sums, Wanted, weigh
 
 # Probabilities are trusted while they stay so many nats inside float64's 708, or float32's 87.
 _RANGE = {torch.float64: 660.0, torch.float32: 62.0}
 _HEADROOM = 70.0  # nats: how far above 1 float32's weights are raised
 _LEAST_TOTAL = -55.0  # above this, what only underflows twice over is negligible
 _LARGEST_RULE = 30.0  # nats, either way: a rule is a factor of products that nothing else bounds
-_EXACT_EXPONENTS = 2.0**21  # nats, in float32
+_EXACT_EXPONENTS = 2.0**14  # nats up to which `Wide.encode` loses nothing in float32
 _SINKHORN_ROUNDS = 4
 
 
 class DenseChart(traceback.Chart):
-    """From (batch, s, t, u, v, kind) log-scores, in which a right child has its parent's rule."""
+    """Wraps (batch, s, t, u, v, kind) log-scores, in which a right child includes its parent's
+    rule.
+    """
 
     def __init__(self, scores: Scores, problem: Problem, inside: Tensor) -> None:
         super().__init__(scores, problem)
@@ -41,36 +45,39 @@ class DenseChart(traceback.Chart):
         return self.inside(item)
 
 
-class Dense(Method):
-    """In `Real` or `Wide`. The best alignments need no range, and use `Tropical`."""
+class Dense(ChartMethod):
+    """The whole chart in `Real` or in `Wide`.
+
+    The best alignments need no range, and use `Tropical`.
+    """
 
     def __init__(self, kind: type[Real], dtype: torch.dtype, on_host: bool = False) -> None:
         self.kind, self.dtype, self.on_host = kind, dtype, on_host
 
-    def accepts(self, scores: Scores, problem: Problem) -> np.ndarray | bool:
-        """A device would only have to wait to learn that the gold's penalties are out of range."""
-        return self.kind is Wide or not problem.penalised or problem.backend == "cpu"
+    def accepts(self, job: Job) -> bool:
+        """Spare a device the wait to learn that the gold's penalties are out of `Real`'s range."""
+        return self.kind is Wide or not job.problem.penalised or job.problem.backend == "cpu"
 
     def footprint(self, job: Job) -> Footprint:
         problem = job.problem
-        planes = 1 + (job.task == Task.TANGENTS) + (self.kind is Wide and job.task != Task.BEST)
+        components = 1 + (job.task == Task.TANGENTS) + (self.kind is Wide and job.task != Task.BEST)
         outside = job.outside or (self.kind is Real and self.dtype == torch.float32)
         outside = outside and job.task != Task.BEST
         tables = 0  # of a number for every cell
         if job.scores.cells is not None:
-            tables += 2 * planes if job.scores.cells.dtype == torch.bool else 3 + 2 * planes
-        if job.wants_cells:
-            tables += 3 + 3 * planes
-        if job.task == Task.TRACEBACK or (job.task == Task.BEST and problem.backend != "cpu"):
-            tables += 3 + 6 * planes
+            tables += 2 * components if job.scores.cells.dtype == torch.bool else 3 + 2 * components
+        if wants_cells(job):
+            tables += 3 + 3 * components
+        if job.keeps_chart or (job.task == Task.BEST and problem.backend != "cpu"):
+            tables += 3 + 6 * components
         numbers = tables * problem.cell_count
-        numbers += planes * (4 * (problem.n + problem.m + 2) ** 2 + 8 * problem.leaves)
+        numbers += components * (4 * (problem.n + problem.m + 2) ** 2 + 8 * problem.leaves)
         if problem.backend == "cpu":
-            return Footprint(cpu.work_bytes(problem, planes, outside), 8 * numbers)
-        numbers += planes * tensor.pair_numbers(problem.n, problem.m, outside)
+            return Footprint(cpu.work_bytes(problem, components, outside), 8 * numbers)
+        numbers += components * tensor.pair_numbers(problem.n, problem.m, outside)
         return Footprint(0, job.scores.leaf.element_size() * numbers)
 
-    def _sums(self, kind: type[Real], job: Job, wanted: Wanted) -> tuple[Real, Weights, Sums]:
+    def _sums(self, kind: type[Real], job: Job, wanted: Wanted) -> tuple[Real, ChartWeights, Sums]:
         semiring = kind()
         if job.problem.backend == "triton" and kind is not Real:
             from itg_torch.chart.dense import triton_products
@@ -81,15 +88,16 @@ class Dense(Method):
         return semiring, weights, back_end.sums(semiring, weights, job.problem, wanted)
 
     def _run(self, job: Job, chart: bool) -> tuple[Job, Real, Sums, Tensor, Tensor | None]:
-        """The job as it was run, its semiring and sums, log Z, and which pairs are trusted."""
-        wanted = Wanted(job.outside, job.wants_cells, chart)
+        """Return the job as it was run, its semiring and sums, log Z, and which pairs are
+        trusted.
+        """
+        wanted = Wanted(job.outside, wants_cells(job), chart)
         if self.kind is Real and self.dtype == torch.float32:
             return self._run_in_float32(job, wanted)
         semiring, _, sums = self._sums(self.kind, job, wanted)
         log_total = semiring.log(sums.total)
         trusted = None
-        most = job.ceiling
-        assert most is not None
+        most = ceiling(job.scores, job.problem)
         if self.kind is Real:
             trusted = (most < _RANGE[torch.float64]) & (log_total > most - _RANGE[torch.float64])
         elif self.dtype == torch.float32 and not job.problem.penalised:
@@ -98,7 +106,8 @@ class Dense(Method):
         return job, semiring, sums, log_total, trusted
 
     def _run_in_float32(self, job: Job, wanted: Wanted) -> tuple[Job, Real, Sums, Tensor, Tensor]:
-        """Sinkhorn's scaling keeps all weights below 1, and each source word then raises them.
+        """Like `_run`, with Sinkhorn's scaling to keep all weights below 1, times a constant
+        headroom.
 
         An underflow in a cell loses at most the least float32 times the cell's outside weight, or
         times its inside weight if it is that which underflows. So the bound is a sum of both.
@@ -135,57 +144,59 @@ class Dense(Method):
         trusted = trusted & (sums.leaf_marginals[0].flatten(1).sum(1) + sums.total[0]).isfinite()
         return job, semiring, sums, log_total + shift + more, trusted
 
-    def moments(self, job: Job) -> Moments:
-        _, semiring, sums, log_total, trusted = self._run(job, chart=False)
+    def sums(self, job: Job) -> Result:
+        _, semiring, sums, log_z, trusted = self._run(job, chart=False)
+        if not job.outside:
+            return Result([log_z], trusted)
+        tables = (
+            semiring.ratio(weights, sums.total[(..., *[None] * (weights.dim() - 2))])
+            for weights in sums[1:6]
+            if weights is not None
+        )
+        return Result([log_z, flat_marginals(job, *tables)], trusted)
 
-        def marginals(weights: Tensor | None) -> Tensor | None:
-            if weights is None or not job.outside:
-                return None
-            return semiring.ratio(
-                weights, sums.total.view(*sums.total.shape, *[1] * (weights.dim() - 2))
-            )
-
-        leaf, rules, cells = map(marginals, sums[1:4])
-        return Moments(log_total, leaf, rules, cells, trusted)
-
-    def chart(self, job: Job, best: bool) -> tuple[DenseChart, Tensor | None]:
+    def chart(self, job: Job) -> tuple[DenseChart, Tensor | None]:
         trusted = None
-        if best:
+        if job.maximises:
             semiring, _, sums = self._sums(Tropical, job, Wanted(chart=True))
         else:
             job, semiring, sums, _, trusted = self._run(job, chart=True)
         assert sums.chart is not None
         return DenseChart(job.scores, job.problem, semiring.log(sums.chart)), trusted
 
-    def best(self, job: Job) -> Tensor:
+    def best(self, job: Job) -> Result:
         if job.problem.backend == "cpu":
-            return cpu.best(job.scores, job.problem)
+            return Result([cpu.best(job.scores, job.problem)])
         return super().best(job)
 
 
-class Reference(Method):
-    """Only for tracebacks: `chart.autograd` differentiates the reference chart itself."""
+class Reference(ChartMethod):
+    """Tracebacks on the reference chart.
+
+    Its sums need no method, as autograd differentiates them.
+    """
 
     def footprint(self, job: Job) -> Footprint:
         n, m = job.problem.n, job.problem.m
         return Footprint(0, reference.pair_bytes(n, m, False) + 64 * job.problem.cell_count)
 
-    def moments(self, job: Job) -> Moments:
-        return Moments(reference.log_partition(job.scores, job.problem))
+    def sums(self, job: Job) -> Result:
+        return Result([reference.log_partition(job.scores, job.problem)])
 
-    def chart(self, job: Job, best: bool) -> tuple[DenseChart, None]:
+    def chart(self, job: Job) -> tuple[DenseChart, None]:
         scores = reference.with_cell_scores(job.scores, job.problem)
-        semiring = reference.Max() if best else reference.Log()
+        semiring = Max() if job.maximises else Log()
         inside = reference.inside(semiring, scores, job.problem.lengths)[1][0]
         return DenseChart(scores, job.problem, inside), None
 
 
-def methods(problem: Problem, dtype: torch.dtype, best: bool) -> list[Method]:
-    """In the order in which to try them."""
+def methods(job: Job) -> list[Method]:
+    """List the whole chart's methods for a job, in the order in which to try them."""
+    problem, dtype = job.problem, job.scores.leaf.dtype
     if problem.backend == "reference":
         return [Reference()]
     in_float64: list[Method] = [Dense(Real, torch.float64), Dense(Wide, torch.float64)]
-    if best:
+    if job.maximises:
         return [Dense(Wide, torch.float64 if problem.backend == "cpu" else dtype)]
     if dtype == torch.float64:
         return in_float64

@@ -18,14 +18,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from itg_torch.chart.scores import NEVER, Problem, Scores, cell_scores, runs
+from itg_torch.chart.core.canonical.scores import Problem, Scores
+from itg_torch.chart.core.scores import NEVER, as_scores, runs
+from itg_torch.chart.core.semirings import Log
 
 
 class Semiring(Protocol):
-    """Values have one more axis than scores, in front."""
+    """The arithmetic of the reference chart. Values have one more axis than scores, in front."""
 
     def convert(self, scores: Tensor) -> Tensor:
-        """From log-potentials, where -inf is zero and 0 is one."""
+        """Convert log-potentials, among which -inf is the semiring's zero and 0 its one."""
 
     def mul(self, a: Tensor, b: Tensor) -> Tensor:
         """Multiply values of the same shape."""
@@ -34,31 +36,8 @@ class Semiring(Protocol):
         """Add up the last axis."""
 
 
-class Max:
-    """The best score."""
-
-    def convert(self, scores: Tensor) -> Tensor:
-        return scores[None]
-
-    def mul(self, a: Tensor, b: Tensor) -> Tensor:
-        return a + b
-
-    def sum(self, values: Tensor) -> Tensor:
-        return values.max(-1).values
-
-
-class Log(Max):
-    """The log of the total weight. Every derivative is 0, not NaN, where all terms are -inf."""
-
-    def sum(self, values: Tensor) -> Tensor:
-        top = values.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
-        total = (values - top).exp().sum(-1)
-        empty = total == 0
-        return (total.masked_fill(empty, 1.0).log() + top[..., 0]).masked_fill(empty, NEVER)
-
-
 def pair_bytes(n: int, m: int, outside: bool) -> int:
-    """The memory that one pair takes, about. Autograd keeps every term of every sum."""
+    """Estimate the memory that one pair takes. Autograd keeps every term of every sum."""
     return 8 * (m + 1) ** 3 * ((n + 1) ** 3 // 2 if outside else 0) + 8 * (m + 1) ** 3 * n * n
 
 
@@ -131,13 +110,13 @@ def inside(
 
 
 def log_partition(scores: Scores, problem: Problem) -> Tensor:
-    """(batch,) log Z, differentiable to any order."""
+    """Compute (batch,) log Z, differentiable to any order."""
     return inside(Log(), with_cell_scores(scores, problem), problem.lengths)[0][0]
 
 
 def with_cell_scores(scores: Scores, problem: Problem) -> Scores:
-    """As `inside` needs them: numbers, and 0 in the padding."""
+    """Convert the cells to what `inside` needs: log-potentials, with 0 in the padding."""
     if scores.cells is None:
         return scores
-    cells = cell_scores(scores.cells, scores.leaf.dtype)
+    cells = as_scores(scores.cells, scores.leaf.dtype)
     return scores._replace(cells=torch.where(problem.real_cells(), cells, 0.0))

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from itg_torch.chart import host
-from itg_torch.chart.scores import Problem
-from itg_torch.chart.semirings import Real, Sums, Wanted, Weights
+from itg_torch.chart.core import host
+from itg_torch.chart.core.canonical.scores import Problem
+from itg_torch.chart.core.semirings import Real
+from itg_torch.chart.dense.weights import ChartWeights, Sums, Wanted
 
 _FIRST = (..., slice(None, -1), slice(None, -1))  # cells that can come first in the target
 _SECOND = (..., slice(1, None), slice(1, None))
@@ -24,7 +25,7 @@ _PARENT = (..., slice(None, -1), slice(1, None))  # cells with at least two targ
 
 
 class _Children(NamedTuple):
-    """A matrix for each span in each role, with the target split as its row."""
+    """A matrix for each span in each role that it can have as a child. Rows are target splits."""
 
     straight_left: Tensor
     straight_right: Tensor
@@ -32,14 +33,16 @@ class _Children(NamedTuple):
     inverted_right: Tensor
 
     def of_width(self, width: int) -> "_Children":
-        """Views (planes, spans, batch, m - 1, m - 1) of stores (planes, n, batch, n, ...)."""
+        """View the spans of one width, as (components, spans, batch, m - 1, m - 1)."""
         n = self.straight_left.shape[1]
         by_start = (slice(None), slice(n - width + 1), slice(None), width - 1)
         by_end = (slice(None), slice(width - 1, None), slice(None), n - width)
         return self._index(by_start, by_end)
 
     def under(self, width: int) -> "_Children":
-        """Views (planes, spans * batch, splits * (m - 1), m - 1) of the children of a width."""
+        """View the children of a width's spans, as (components, spans * batch, splits * (m - 1), m
+        - 1).
+        """
         n = self.straight_left.shape[1]
         by_start = (slice(None), slice(n - width + 1), slice(None), slice(width - 1))
         by_end = (slice(None), slice(width - 1, None), slice(None), slice(n - width + 1, None))
@@ -50,18 +53,20 @@ class _Children(NamedTuple):
 
 
 def pair_numbers(n: int, m: int, outside: bool) -> int:
-    """How many numbers one pair takes, about."""
+    """Estimate how many numbers one pair's chart holds."""
     return m * m * (n * n * (9 if outside else 5) + 16 * n)
 
 
 def _spans(table: Tensor, width: int) -> Tensor:
-    """A view (planes, spans, batch, ...) of one width's spans in (planes, batch, s, t, ...)."""
+    """View one width's spans of (components, batch, s, t, ...) as (components, spans, batch,
+    ...).
+    """
     return table.diagonal(width, 2, 3).movedim(-1, 1)
 
 
 class _Chart:
     def __init__(
-        self, semiring: Real, weights: Weights, lengths: Tensor, wants_cells: bool
+        self, semiring: Real, weights: ChartWeights, lengths: Tensor, wants_cells: bool
     ) -> None:
         self.wants_cells = wants_cells
         self.semiring, self.weights, self.lengths = semiring, weights, lengths
@@ -78,12 +83,15 @@ class _Chart:
         shape = (len(weights.leaf), self.n, self.batch, self.n, self.m - 1, self.m - 1)
         self.children = _Children(*(host.empty(weights.leaf, *shape) for _ in range(4)))
         self.x: list[Tensor] = []
+        self.roots = self.zeros(self.batch, self.n + 1, self.m + 1)  # by where the root starts
 
     def zeros(self, *shape: int) -> Tensor:
         return self.semiring.zeros(self.weights.leaf, *shape)
 
     def _leaves(self, width: int, p: int) -> Tensor:
-        """(planes, spans, batch, m, Q) those of p + 1 source words, with the rest unaligned."""
+        """Weigh (components, spans, batch, m, Q) the leaves of p + 1 source words, with the rest
+        unaligned.
+        """
         tail = _spans(self.weights.source_runs, width - p - 1)[:, p + 1 :, :, None, None]
         leaves = self.weights.leaf[:, :, : self.n - width + 1, :, p].transpose(1, 2)
         return self.semiring.mul(leaves, tail)
@@ -99,7 +107,9 @@ class _Chart:
         return self.semiring.mul(matrices, _spans(self.weights.cells, width)[..., :-1, 1:])
 
     def _roots(self, width: int) -> tuple[Tensor, Tensor]:
-        """The start (batch,) of the span that ends each source, and its outside weight."""
+        """Return (batch,) the start of the span of this width that ends each source, and its
+        outside.
+        """
         start = self.lengths[:, 0] - width
         prefix = self.weights.source_runs[:, self.pairs, 0, start.clamp(min=0)]
         prefix = torch.where(start >= 0, prefix, self.zeros(1))
@@ -107,7 +117,7 @@ class _Chart:
 
     def inside(self, chart: Tensor | None, span_sums: Tensor | None) -> Tensor:
         semiring, weights = self.semiring, self.weights
-        roots = self.zeros(self.batch, self.m, self.m)
+        roots = []
         for width in range(1, self.n + 1):
             x = self._sum_leaves(width)
             bc = ac = x
@@ -128,7 +138,7 @@ class _Chart:
             for store, matrices in zip(self.children.of_width(width), roles, strict=True):
                 store.copy_(matrices)
             start, outside = self._roots(width)
-            roots = semiring.add(roots, semiring.mul(x[:, start, self.pairs], outside))
+            roots.append(semiring.sum(semiring.mul(x[:, start, self.pairs], outside), -1))
             if self.wants_cells:
                 self.x.append(x)
             if chart is not None:
@@ -136,13 +146,19 @@ class _Chart:
             if span_sums is not None:
                 _spans(span_sums, width)[..., 0] = x.sum((-2, -1))
         empty = semiring.mul(weights.source_runs[..., 0, -1], weights.target_runs[..., 0, -1])
-        return semiring.add(semiring.sum(roots.flatten(-2), -1), empty)
+        widths = torch.arange(1, self.n + 1, device=self.pairs.device)
+        starts = (self.lengths[:, :1] - widths) % self.n  # a root that is too wide has no weight
+        self.roots[:, self.pairs[:, None], starts, :-1] = torch.stack(roots, 2)
+        self.roots[..., -1, -1] = empty
+        return semiring.sum(self.roots.flatten(-2), -1)
 
-    def outside(self, span_sums: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+    def outside(self, span_sums: Tensor | None) -> tuple[Tensor | None, ...]:
+        """Return the marginals of leaves, of both sides' runs, of rules and of cells."""
         semiring, n, m, batch = self.semiring, self.n, self.m, self.batch
         add, mul = semiring.add, semiring.mul
         outsides = _Children(*(self.zeros(*x.shape[1:]) for x in self.children))
-        leaves = self.zeros(n, batch, m, self.p, self.q)
+        leaves = self.zeros(n + 1, batch, n + 1, m, self.p, self.q)  # by t, pair, s, u and size
+        of_tails = [self.zeros(batch, m, m) for _ in self.tails]
         rules = self.zeros(batch, 2)
         cells = self.zeros(batch, n + 1, n + 1, m + 1, m + 1) if self.wants_cells else None
         for width in range(n, 0, -1):
@@ -174,12 +190,29 @@ class _Chart:
             c = self._weigh(c, width)
             by_length = torch.stack([semiring.sum(mul(c, tails), -1) for tails in self.tails], -1)
             for p in range(min(self.p, width)):
-                semiring.add_to(leaves[:, :spans, :, :, p], mul(by_length, self._leaves(width, p)))
+                weights = self._leaves(width, p)
+                _spans(leaves.movedim(1, 3), width)[..., p, :] = mul(by_length, weights)
+                for total, weight in zip(of_tails, weights.split(1, -1), strict=True):
+                    semiring.add_to(total, semiring.sum(mul(c, weight), -4))
             if span_sums is not None:
                 _spans(span_sums, width)[..., 1] = c.triu().sum((-2, -1))
             if width > 1 and m > 1:
                 self._pass_down(outsides.under(width), width, a, b)
-        return leaves.transpose(1, 2), rules, cells
+        runs = self._run_marginals(leaves, of_tails)
+        return semiring.sum(leaves, -6)[:, :, :-1], *runs, rules, cells
+
+    def _run_marginals(self, leaves: Tensor, of_tails: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Collect the runs of unaligned words: those before the root, and those after each leaf."""
+        semiring, n, m = self.semiring, self.n, self.m
+        source, target = self.zeros(self.batch, n + 1, n + 1), self.zeros(self.batch, m + 1, m + 1)
+        source[:, :, 0], target[:, :, 0] = (semiring.sum(self.roots, axis) for axis in (-1, -2))
+        by_span = semiring.sum(semiring.sum(leaves, -1), -2).movedim(1, 3)
+        for p in range(min(self.p, n)):
+            semiring.add_to(source[:, :, p + 1 :], by_span[:, :, : n - p, :, p])
+        for q in range(min(self.q, m)):
+            marginals = semiring.mul(of_tails[q], self.tails[q][:, 0])
+            semiring.add_to(target[:, :, q + 1 :, 1:], marginals[:, :, : m - q])
+        return source, target
 
     def _pass_down(self, outsides: _Children, width: int, a: Tensor, b: Tensor) -> None:
         a, b = (self._weigh(parent, width)[_PARENT].flatten(1, 2) for parent in (a, b))
@@ -190,12 +223,12 @@ class _Chart:
         self.semiring.add_product(outsides.inverted_right, under.inverted_left, b.mT.contiguous())
 
 
-def sums(semiring: Real, weights: Weights, problem: Problem, wanted: Wanted) -> Sums:
+def sums(semiring: Real, weights: ChartWeights, problem: Problem, wanted: Wanted) -> Sums:
     """Sum over alignments in O(n^3 m^3) time and O(n^2 m^2) memory."""
     work = _Chart(semiring, weights, problem.lengths, wanted.cells)
     n, m = work.n + 1, work.m + 1
     chart = work.zeros(work.batch, n, n, m, m, 3) if wanted.chart else None
     span_sums = work.zeros(work.batch, n, n, 2) if wanted.span_sums else None
     total = work.inside(chart, span_sums)
-    leaves, rules, cells = work.outside(span_sums) if wanted.outside else (None, None, None)
-    return Sums(total, leaves, rules, cells, chart, span_sums)
+    marginals = work.outside(span_sums) if wanted.outside else (None,) * 5
+    return Sums._make([total, *marginals, chart, span_sums])

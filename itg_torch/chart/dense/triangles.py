@@ -1,11 +1,11 @@
 """Products of triangular matrices, in tiles of 8 x 8 that stay in registers.
 
 A matrix holds one source span's cells: entry [u, l] is the target span with first word u and last
-word l >= u. Words are numbered from `pad`, so that the last one ends a block of eight and the
-ragged block lies in the triangle's tip. Each block of columns is a *strip* of rows, from `pad`
-down to the diagonal, and the strips follow each other in memory.
+word l >= u. Words are numbered from `pad`, so that the last one ends a block of eight, and the
+incomplete block lies in the triangle's tip. Eight columns form a *strip*, which is stored row by
+row from `pad` down to the diagonal. The strips follow each other in memory.
 
-A product also takes `soon`, a matrix that it fetches into the cache as it goes.
+A product also takes `soon`, the address of a matrix that it prefetches as it goes.
 
 The *flipped* form of Q holds Q[w + 1, l] at [l, w], with strips from the diagonal downwards.
 """
@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from itg_torch.chart.vector_semirings import LANES, Arithmetic, Number, row_bytes
+from itg_torch.chart.core.vector_semirings import LANES, Arithmetic, Number, row_bytes
 from itg_torch.jit.decorators import helper, inline
 from itg_torch.jit.simd import I64, VECTOR_BYTES, Value, accumulators
 
@@ -65,7 +65,10 @@ class _Tile:
         self.first = first
         self.rows = range(first, LANES)
         self.slots = {
-            r: [cgutils.alloca_once_value(ops.builder, plane) for plane in ops.load_row(out, r)]
+            r: [
+                cgutils.alloca_once_value(ops.builder, component)
+                for component in ops.load_row(out, r)
+            ]
             for r in band
         }
 
@@ -75,8 +78,8 @@ class _Tile:
     def step(self, rows: Iterable[int], scalar: Callable[[int], Number], vector: Number) -> None:
         for r in filter(self.slots.__contains__, rows):
             total = self.ops.add_product(self._read(r), scalar(r), vector)
-            for plane, slot in zip(total, self.slots[r], strict=True):
-                self.builder.store(plane, slot)
+            for component, slot in zip(total, self.slots[r], strict=True):
+                self.builder.store(component, slot)
 
     def column(self, p: Value, lane: int, vector: Number, below: int = LANES) -> None:
         """Add a column of a block of P, times a vector."""
@@ -94,7 +97,10 @@ class _Tile:
         return self.ops.pin(self.builder.add(address, offset))
 
     def next_strip(self, p: Value, strip_rows: Value, hops: Value) -> Value:
-        """The same row, `hops` strips on. Each strip is eight rows longer than the one before."""
+        """Return the address of the same row, `hops` strips on.
+
+        Each is eight rows longer than the last.
+        """
         growth = self.builder.mul(self.builder.sub(hops, I64(1)), I64(4))
         return self.down(p, self.builder.mul(hops, self.builder.add(strip_rows, growth)))
 
@@ -117,9 +123,9 @@ def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
             block = builder.append_basic_block()
             switch.add_case(I64(row), block)
             builder.position_at_end(block)
-            for line in range(row * ops.planes, LANES * ops.planes):
+            for line in range(row * ops.components, LANES * ops.components):
                 ops.prefetch(soon, line * VECTOR_BYTES)
-            bands = -(-(LANES - row) // max(accumulators() // ops.planes, 1))
+            bands = -(-(LANES - row) // max(accumulators() // ops.components, 1))
             cuts = [row + (LANES - row) * band // bands for band in range(bands + 1)]
             for top, bottom in pairwise(cuts):
                 body(_Tile(ops, out, row, range(top, bottom)), *map(ops.pin, arguments))
@@ -184,15 +190,15 @@ def _emit_flip(ops: Arithmetic, out: Value, block: Value, start: Value, stop: Va
         exists = builder.and_(
             builder.icmp_signed("<=", start, I64(r)), builder.icmp_signed(">", stop, I64(r))
         )
-        planes = zip(ops.load_row(block, r), ops.zero(), strict=True)
-        rows.append([builder.select(exists, plane, zero) for plane, zero in planes])
-    flipped = [ops.transpose(plane) for plane in zip(*rows, strict=True)]
+        components = zip(ops.load_row(block, r), ops.zero(), strict=True)
+        rows.append([builder.select(exists, component, zero) for component, zero in components])
+    flipped = [ops.transpose(component) for component in zip(*rows, strict=True)]
     for r, number in enumerate(zip(*flipped, strict=True)):
         ops.store_row(list(number), out, r)
 
 
 def _procedure(body: Callable[..., None]) -> Any:
-    """An intrinsic that takes a semiring and a tuple of integers."""
+    """Make an intrinsic that takes a semiring and a tuple of integers, and returns nothing."""
 
     def typer(typing: Any, semiring: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -211,7 +217,7 @@ _flip_tile = _procedure(_emit_flip)
 
 @helper
 def add_product(semiring: Any, shape: Triangle, out: int, p: int, q: int, soon: int) -> None:
-    """out[u, l] += sum over w of P[u, w] Q[w + 1, l]."""
+    """Add a product to `out`: out[u, l] += the sum over w of P[u, w] Q[w + 1, l]."""
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for i in range(j + 1):
@@ -226,7 +232,11 @@ def add_product(semiring: Any, shape: Triangle, out: int, p: int, q: int, soon: 
 
 @helper
 def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int, soon: int) -> None:
-    """out[w + 1, l] += sum over u of P[u, w] G[u, l]. Entries below the diagonal get rubbish."""
+    """Add the outside of a product's right factor: out[w + 1, l] += the sum over u of P[u, w] G[u,
+    l].
+
+    Entries below the diagonal get meaningless values.
+    """
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for k in range(j + 1):
@@ -243,7 +253,11 @@ def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int,
 def add_left_gradient(
     semiring: Any, shape: Triangle, out: int, g: int, flipped_q: int, soon: int
 ) -> None:
-    """out[u, w] += sum over l of G[u, l] Q[w + 1, l]. Entries below the diagonal get rubbish."""
+    """Add the outside of a product's left factor: out[u, w] += the sum over l of G[u, l] Q[w + 1,
+    l].
+
+    Entries below the diagonal get meaningless values.
+    """
     row = row_bytes(semiring)
     for k in range(shape.strips):
         q = flipped_q + row * flipped_index(shape, k, 8 * k)

@@ -1,6 +1,6 @@
 """The best alignment of one pair, from the whole chart (Wu 1997, section 4).
 
-It keeps no back-pointers, and finds each node's split again. `chart.dense.traceback` is the
+It keeps no back-pointers, and finds each node's split again. `chart.core.traceback` is the
 reference implementation.
 """
 
@@ -10,12 +10,19 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from itg_torch.chart.core.shift_reduce import (
+    ANY,
+    INVERTED,
+    LEAF,
+    NOT_INVERTED,
+    NOT_STRAIGHT,
+    STRAIGHT,
+)
+from itg_torch.chart.core.vector_semirings import Tropical
 from itg_torch.chart.dense.inside_outside import inside
 from itg_torch.chart.dense.layout import Space, Tables, entry, lay_out, leaf_place, place, span
-from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
-from itg_torch.chart.vector_semirings import Tropical
 from itg_torch.jit.decorators import helper, inline
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 
 
 @intrinsic
@@ -36,7 +43,10 @@ def _cell(semiring: Tropical, space: Space, matrices: int, s: int, t: int, u: in
 def _best_rule(
     semiring: Tropical, tables: Tables, space: Space, item: tuple[int, int, int, int, int]
 ) -> tuple[int, int, int]:
-    """The rule, source split and target split that give an item its score; a leaf's p and q."""
+    """Find the rule and the two splits that give an item its score.
+
+    For a leaf they are its sizes.
+    """
     kind, s, t, u, v = item
     best = -np.inf
     choice = (LEAF, 0, 0)

@@ -1,6 +1,6 @@
 """Choosing, for each source span, the k most promising target spans of a chart in Wu's form.
 
-This is the choice of `chart.pruned.beam`, on the best scores of any label. Here a tree may branch
+This is the choice of `chart.beam.choice`, on the best scores of any label. Here a tree may branch
 either way, and a cell may also take unaligned words before its first link, as brackets can demand.
 """
 
@@ -8,40 +8,52 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import memory
-from itg_torch.chart import scores as plain
-from itg_torch.chart.balance import sinkhorn
-from itg_torch.chart.labelled.scores import Problem, Scores, span_number
-from itg_torch.chart.pruned.beam import ROUNDS, highest, linked_outside, outside_estimate
-from itg_torch.chart.scores import NEVER, runs
+from itg_torch.chart.core import memory
+from itg_torch.chart.core.canonical import scores as plain
+from itg_torch.chart.core.canonical.balance import sinkhorn
+from itg_torch.chart.core.pruning.ranking import (
+    SINKHORN_ROUNDS,
+    highest,
+    linked_outside,
+    outside_estimate,
+)
+from itg_torch.chart.core.scores import NEVER, runs, span_number
+from itg_torch.chart.labelled.scores import Problem, Scores
 
 _DETOUR = 3.0  # nats that a cell loses in rank if it only adds unaligned target words to another
 
 
 def shape(batch: int, problem: Problem) -> tuple[int, int, int]:
-    """That of `Problem.kept`."""
+    """Return the shape of `Problem.kept`."""
     return batch, problem.n * (problem.n + 1) // 2, problem.m * (problem.m + 1) // 2
 
 
 def _unlabelled(scores: Scores, problem: Problem) -> plain.Scores:
-    """Scaled as in Sinkhorn's algorithm. A null pays for the node that joins it to the tree."""
+    """Take the best label's scores, scaled by Sinkhorn's algorithm. A null pays for its node."""
     leaf = scores.leaf.amax(3)
     rules = scores.binary.transpose(1, 2).flatten(2).amax(2)
     source, target = (words[:, :-1] for words in problem.words())
     nulls = torch.where(source, leaf[:, :-1, -1], 0.0), torch.where(target, leaf[:, -1, :-1], 0.0)
     rules = rules - rules.amax(1, keepdim=True).nan_to_num(neginf=0.0)
-    return sinkhorn(plain.Scores(leaf[:, :-1, :-1, None, None], *nulls, rules, None), ROUNDS)[0]
+    return sinkhorn(
+        plain.Scores(leaf[:, :-1, :-1, None, None], *nulls, rules, None), SINKHORN_ROUNDS
+    )[0]
 
 
 def _with_unaligned(table: Tensor, null: Tensor) -> Tensor:
-    """(batch, s, u, v) the best of a cell within, and of the target words around it."""
+    """Extend each cell of (batch, s, u, v) by unaligned target words on either side, where that is
+    better.
+    """
     before = pad(null.clamp(min=-1e3).cumsum(1), (1, 0))
     around = (before[:, None] - before[:, :-1, None])[:, None]
     return (table - around).cummax(3).values.flip(2).cummax(2).values.flip(2) + around
 
 
 def choose(scores: Scores, problem: Problem, k: int) -> Tensor:
-    """As `Problem.kept`, from balanced scores. The source spans of a height are ranked at once."""
+    """Choose `Problem.kept` from balanced scores.
+
+    The source spans of one height are ranked at once.
+    """
     batch, n, m = len(scores.root), problem.n, problem.m
     _, source_spans, target_spans = shape(batch, problem)
     k = min(k, target_spans)
@@ -55,18 +67,18 @@ def choose(scores: Scores, problem: Problem, k: int) -> Tensor:
     place = problem.lengths.new_full((batch, n + 1, n + 1, k), places)
     inside = scores.root.new_full(place.shape, NEVER)
     kept = place.new_zeros(batch, source_spans, target_spans + 1, dtype=torch.bool)
-    fences = problem.arange(n + 1)
+    positions = problem.arange(n + 1)
     has_words = problem.arange(m)[:, None] < problem.arange(m + 1)
     target_scores = torch.where(has_words, scores.target_spans[:, None, :-1], NEVER)
     for height in range(1, n + 1):
         spans = n - height + 1
-        s = fences[:spans, None]
+        s = positions[:spans, None]
         best = inside.new_full((batch, spans, places + 1), NEVER)
         table = best[..., :-1].unflatten(2, (m, m + 1))
         if height == 1:
             table.copy_(unlabelled.link[..., None] + target_runs[:, None, 1:])
         else:
-            split = s + fences[1:height]
+            split = s + positions[1:height]
             left, right = place[:, s, split], place[:, split, s + height]
             first, second = inside[:, s, split], inside[:, split, s + height]
             left_u, left_v = left[..., None] // (m + 1), left[..., None] % (m + 1)

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import memory
+from itg_torch.chart.core import memory
+from itg_torch.chart.core.method import Result
+from itg_torch.chart.core.shift_reduce import COLUMNS, LABEL, NO_NODE
+from itg_torch.chart.core.threads import over_pairs
 from itg_torch.chart.labelled import derivations, heads, nonterminals
-from itg_torch.chart.labelled.derivations import COLUMNS, NO_NODE, Derivations, Rules
+from itg_torch.chart.labelled.derivations import Derivations, Rules
 from itg_torch.chart.labelled.heads import Heads
 from itg_torch.chart.labelled.scores import Problem, Scores
-from itg_torch.chart.shift_reduce import LABEL
-from itg_torch.chart.threads import over_pairs
 from itg_torch.jit.hash_table import ABSENT
 
 _EDGE_BYTES = 36  # while its buffer grows
@@ -22,7 +23,7 @@ _LEAST_SCORE = -200.0  # a few weights that are this low still have a product
 
 
 class Pair(NamedTuple):
-    """What the kernels take."""
+    """One pair's forest and weights, as the kernels take them."""
 
     forest: Derivations
     rules: Rules
@@ -31,7 +32,7 @@ class Pair(NamedTuple):
 
 
 class Batch:
-    """Balanced scores, as the kernels' weights."""
+    """Converts a batch of balanced scores to a `Pair` at a time."""
 
     def __init__(self, flat: Tensor, problem: Problem) -> None:
         self.problem = problem
@@ -68,7 +69,7 @@ class Batch:
         return forest if forest.cell[-1:].tolist() == [[0, n, 0, m]] else None
 
     def _heads(self, number: int) -> tuple[Heads, np.ndarray]:
-        """Those that have a leaf, and ε."""
+        """List the heads that have a leaf, and ε. Also returns their numbers among the scores."""
         is_used = np.zeros(self.problem.labels, np.bool_)
         is_used[self._head_of_leaf[self._allowed.leaf[number, ..., 0]]] = True
         is_used[-1] = True
@@ -78,7 +79,10 @@ class Batch:
         return Heads(first, of_leaf, self._group[labels]), labels
 
     def pair(self, number: int, n: int, m: int) -> Pair | None:
-        """None if it has no words, or its spans no derivation."""
+        """Build a pair's forest.
+
+        Returns None if it has no words, or its spans allow no derivation.
+        """
         forest = self._forest(number, n, m)
         if forest is None:
             return None
@@ -108,7 +112,9 @@ def _arrays(scores: Scores) -> Any:
 
 
 def expect(pair: Pair, enough: float, hooks: bool = True) -> tuple[float, float, Rules]:
-    """As `nonterminals.expect`, with the outside weights."""
+    """Run `nonterminals.expect` or `heads.expect`, and return its results with the outside
+    weights.
+    """
     outside = Rules._make(map(np.zeros_like, pair.rules))
     if pair.heads is None:
         log_z, largest = nonterminals.expect(pair.forest, pair.rules, enough, outside)
@@ -118,17 +124,16 @@ def expect(pair: Pair, enough: float, hooks: bool = True) -> tuple[float, float,
 
 
 def _totals(problem: Problem) -> np.ndarray:
-    """The log Z of pairs that need no kernel."""
+    """Return the log Z of pairs that have no forest: 0 if they have no words, and else -inf."""
     return np.where(problem.lengths.numpy().any(1), -np.inf, 0.0)
 
 
-def moments(
-    flat: Tensor, problem: Problem, safe: Tensor, wants_marginals: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """(batch,) log Z, (batch, features) the marginals, and (batch,) which pairs are trusted.
+def moments(flat: Tensor, problem: Problem, safe: Tensor, wants_marginals: bool) -> Result:
+    """Compute (batch,) log Z and (batch, features) the marginals.
 
-    A total above `safe` is, as nothing that underflows can matter. So is one where no weight was
-    too small to hold, and no item has so large an outside weight that its underflow would matter.
+    A pair is trusted if its log Z is above `safe`, as nothing that underflows can then matter. It
+    is also trusted if no weight was too small to hold, and no outside weight is large enough to
+    magnify an underflow.
     """
     log_z = _totals(problem)
     trusted = np.ones(len(flat), np.bool_)
@@ -156,11 +161,13 @@ def moments(
             counts.cells[number, s, t, u, v] = outside.node
 
     Batch(flat, problem).each(work)
-    return torch.from_numpy(log_z), marginals, torch.from_numpy(trusted)
+    return Result([torch.from_numpy(log_z), marginals], torch.from_numpy(trusted))
 
 
-def best(flat: Tensor, problem: Problem, safe: float) -> tuple[Tensor, Tensor]:
-    """(batch, 1, nodes, columns), and (batch,) which pairs' scores are above `safe`."""
+def best(flat: Tensor, problem: Problem, safe: float) -> Result:
+    """Find (batch, 1, nodes, columns) the best derivations, trusting those that score above
+    `safe`.
+    """
     nodes = np.full((len(flat), 1, problem.decisions, COLUMNS), NO_NODE)
     trusted = np.ones(len(flat), np.bool_)
 
@@ -174,4 +181,4 @@ def best(flat: Tensor, problem: Problem, safe: float) -> tuple[Tensor, Tensor]:
         trusted[number] = score > safe
 
     Batch(flat, problem).each(work)
-    return torch.from_numpy(nodes), torch.from_numpy(trusted)
+    return Result([torch.from_numpy(nodes)], torch.from_numpy(trusted))

@@ -16,20 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.pruned.tic_tac_toe import outer_sums, write_gains
-from itg_torch.chart.shift_reduce import LABEL, LEAF, RULE, STRAIGHT
+from itg_torch.chart.core.pruning.tic_tac_toe_kernel import outer_sums, write_gains
+from itg_torch.chart.core.shift_reduce import CHOICE, LABEL, LEAF, RULE, STRAIGHT
 from itg_torch.jit.buffer import add_row, contents, new_buffer, reserve, view
 from itg_torch.jit.decorators import inline, int64, kernel
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 
 NOTHING = -(1 << 24)  # the exponent of a cell of no weight
 START, STOP = range(2)  # the columns of a span
 S, T, U, V = range(4)  # of a cell
 LEFT, RIGHT, ORIENTATION = range(3)  # of an edge: the children in source order, and 1 if inverted
-CHOICE = LABEL + 1  # a node's last column: its place in the last two axes of the binary rules
-COLUMNS = CHOICE + 1
-NO_NODE = -1
 _POWERS = np.append(0.0, 2.0 ** np.arange(-1000, 1001))
 
 
@@ -42,7 +39,10 @@ class Spans(NamedTuple):
 
 
 class Derivations(NamedTuple):
-    """Cells with children before parents. The last is the whole pair."""
+    """A forest, whose cells are ordered with children before parents.
+
+    The last is the whole pair.
+    """
 
     cell: np.ndarray  # (cells, 4)
     edges_end: np.ndarray  # (cells + 1,) edges are grouped by parent
@@ -60,14 +60,14 @@ class Rules(NamedTuple):
 
 @kernel
 def listed_spans(allowed: np.ndarray, has_positions: bool) -> Spans:
-    """From a mask by start and stop."""
-    fences = len(allowed)
-    number = np.full((fences, fences), ABSENT)
-    bounds = np.empty((fences * (fences + 1) // 2, 2), np.int64)
+    """List the spans that a mask by start and stop allows, with the ways to split each."""
+    positions = len(allowed)
+    number = np.full((positions, positions), ABSENT)
+    bounds = np.empty((positions * (positions + 1) // 2, 2), np.int64)
     size = 0
     room = 0
-    for width in range(fences):
-        for s in range(fences - width):
+    for width in range(positions):
+        for s in range(positions - width):
             if width == 0 and s > 0 and not has_positions:
                 number[s, s] = number[0, 0]
             elif allowed[s, s + width]:
@@ -100,7 +100,7 @@ def _empty_spans(bounds: np.ndarray) -> int:
 def within_beam(
     source: np.ndarray, target: np.ndarray, odds: np.ndarray, beam: float
 ) -> np.ndarray:
-    """Which cells of these spans tic-tac-toe pruning keeps.
+    """Return a mask of the cells of these spans that tic-tac-toe pruning keeps.
 
     Cells that are empty on a side are kept, and so is the whole pair, so there is always a parse.
     """
@@ -122,7 +122,10 @@ def within_beam(
 
 @kernel
 def among(source: np.ndarray, target: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Likewise for a beam, whose axes are by `chart.labelled.scores.span_number`."""
+    """Return a mask of the cells of these spans that a beam keeps.
+
+    Its axes are by `span_number`.
+    """
     keep = np.ones((len(source), len(target)), np.bool_)
     first = _empty_spans(target)
     for a in range(_empty_spans(source), len(source)):
@@ -136,7 +139,7 @@ def among(source: np.ndarray, target: np.ndarray, kept: np.ndarray) -> np.ndarra
 
 @interruptible
 def build(rows: Spans, columns: Spans, keep: np.ndarray, max_edges: int) -> Derivations:
-    """The forest, from the kept cells' splits alone. Past the budget, it has no root."""
+    """Build the forest of the kept cells. If it outgrows `max_edges`, it is left without a root."""
     source, target = rows.bounds, columns.bounds
     number = np.full(keep.shape, ABSENT, np.int32)
     cells = new_buffer(np.empty((1024, 4), np.int64))
@@ -174,7 +177,9 @@ def build(rows: Spans, columns: Spans, keep: np.ndarray, max_edges: int) -> Deri
 
 @inline
 def leaf_of(forest: Derivations, leaf: np.ndarray, cell: int) -> tuple[int, int]:
-    """A cell's row and column in the table of leaves, or ABSENT."""
+    """Return a cell's row and column in the table of leaves, or ABSENT if it is too large for a
+    leaf.
+    """
     s = forest.cell[cell, S]
     t = forest.cell[cell, T]
     u = forest.cell[cell, U]
@@ -236,7 +241,10 @@ def plus(a: float, b: float, best: bool) -> float:
 def write_node(
     node: np.ndarray, forest: Derivations, item: tuple[int, int, int, int], edge: int, choice: int
 ) -> None:
-    """The row of an item: a cell, its label, and its s and u. A leaf has the edge ABSENT."""
+    """Write the node of an item, which is a cell, its label, and its s and u.
+
+    A leaf's edge is ABSENT.
+    """
     cell, label, s, u = item
     node[RULE] = LEAF if edge == ABSENT else STRAIGHT + forest.edge[edge, ORIENTATION]
     node[RULE + 1 + S], node[RULE + 1 + T] = s, s + forest.cell[cell, T] - forest.cell[cell, S]
@@ -249,7 +257,10 @@ def write_node(
 def child_item(
     forest: Derivations, item: tuple[int, int, int, int], edge: int, side: int, label: int
 ) -> tuple[int, int, int, int]:
-    """A child starts after its sibling's words, on each side on which it comes second."""
+    """Return the item of an edge's child.
+
+    On a side where it comes second, it starts after its sibling.
+    """
     _, _, s, u = item
     sibling = forest.cell[forest.edge[edge, 1 - side]]
     s += side * (sibling[T] - sibling[S])

@@ -1,174 +1,125 @@
-"""Runs a chart with labels on flat scores, without autograd.
+"""The engine of the grammars with labels.
 
-Each pair goes to the first method under which it stays in range: the kernels, tensors of plain
-probabilities, or tensors with an exponent for each number. A batch is cut if it outgrows the
-memory, as the size of a pruned forest is known only once it is built.
+A pair goes to the kernels, or to tensors of plain probabilities. If it leaves their range, it is
+done again with an exponent for each number. No method states a footprint, since the size of a
+pruned forest is known only once it is built.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import host, traceback
-from itg_torch.chart.labelled import beam, cpu, passes, tensor
-from itg_torch.chart.labelled.derivations import COLUMNS
-from itg_torch.chart.labelled.passes import Traceback
+from itg_torch.chart.core.engine import Engine
+from itg_torch.chart.core.hypergraph import passes
+from itg_torch.chart.core.method import ChartMethod, Job, Method, Result, Task
+from itg_torch.chart.core.scores import NEVER, flatten_parts
+from itg_torch.chart.core.semirings import Real, Tropical, Wide
+from itg_torch.chart.core.shift_reduce import COLUMNS
+from itg_torch.chart.labelled import beam, cpu, tensor
+from itg_torch.chart.labelled.reference import log_partition, pair_bytes
 from itg_torch.chart.labelled.scores import Problem, balance, ceiling
-from itg_torch.chart.scores import NEVER
-from itg_torch.chart.semirings import Real, Tropical, Wide
-from itg_torch.runtime.errors import OverBudgetError
 
-_SAMPLED_OPTIONS = 1 << 22  # in memory at one step of sampling
-_WIDER = 4  # the factor on a beam that holds no derivation
-# From a problem and tensors with a row for each pair: results, and which pairs are trusted.
-Method = Callable[..., tuple[Sequence[Tensor], Tensor | None]]
-
-
-def _solve(methods: Sequence[Method], problem: Problem, *tensors: Tensor) -> list[Tensor]:
-    batch = len(problem.lengths)
-    try:
-        results, trusted = methods[0](problem, *tensors)
-    except OverBudgetError as error:
-        if batch == 1:
-            raise
-        step = math.ceil(batch / max(2, math.ceil(error.excess)))
-    else:
-        pairs = np.zeros(0) if trusted is None else np.flatnonzero(~host.read(trusted))
-        if len(pairs):
-            rows = host.send(pairs, problem.lengths.device)
-            again = _solve(methods[1:], problem.rows(rows), *(x[rows] for x in tensors))
-            for result, better in zip(results, again, strict=True):
-                result[rows] = better
-        return list(results)
-    parts = [
-        _solve(methods, problem.rows(some), *(x[some] for x in tensors))
-        for some in (slice(first, first + step) for first in range(0, batch, step))
-    ]
-    return [torch.cat(part) for part in zip(*parts, strict=True)]
-
-
-def _balanced(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
-    scores, shift = balance(problem.split(flat), problem)
-    return scores.flat(), shift
+_WIDER = 4  # the factor by which a beam grows if it holds no derivation
 
 
 def _least(dtype: torch.dtype) -> float:
-    """The log of the least number beside which all that underflows is lost in rounding."""
+    """Return the log of the least number beside which all that underflows is lost in rounding."""
     limits = torch.finfo(dtype)
     return math.log(limits.tiny / limits.eps) + 10
 
 
-def _compiled(outside: bool, problem: Problem, flat: Tensor) -> tuple[list[Tensor], Tensor]:
-    safe = ceiling(problem, torch.float64) + _least(torch.float64)
-    log_z, marginals, trusted = cpu.moments(flat.double(), problem, safe, outside)
-    return [x.to(flat.dtype) for x in (log_z, marginals)[: 1 + outside]], trusted
+class Compiled(Method):
+    """The kernels, which give sums without tangents, and the best derivation."""
+
+    dtype = torch.float64
+
+    def run(self, job: Job) -> Result:
+        flat, least = flatten_parts(job.scores), _least(self.dtype)
+        if job.task == Task.BEST:
+            return cpu.best(flat, job.problem, least)
+        return cpu.moments(flat, job.problem, ceiling(job.problem, self.dtype) + least, job.outside)
 
 
-def _on_tensors(
-    semiring: Real, outside: bool, problem: Problem, flat: Tensor, direction: Tensor | None = None
-) -> tuple[list[Tensor], Tensor | None]:
-    """What underflows is later multiplied by two inside weights and an outside weight at most."""
-    chart = tensor.Chart(semiring, flat, direction, problem)
-    results = [semiring.log(chart.passes.total)]
-    largest = ceiling(problem, flat.dtype)
-    is_finite = results[0].isfinite()
-    if outside:
-        marginals, found = chart.marginals()
-        results.append(marginals)
-        largest = torch.minimum(largest, found)
-        is_finite &= marginals.sum(1).isfinite()
-    if isinstance(semiring, Wide):
-        return results, None
-    return results, is_finite & (results[0] > largest + _least(flat.dtype))
+@dataclass
+class OnTensors(ChartMethod):
+    """The passes over a forest in one semiring, on any device."""
+
+    semiring: Real
+
+    def _chart(self, job: Job) -> tensor.Chart:
+        direction = job.tangents and flatten_parts(job.tangents)
+        return tensor.Chart(self.semiring, flatten_parts(job.scores), direction, job.problem)
+
+    def sums(self, job: Job) -> Result:
+        """What underflows is later multiplied by at most two inside weights and an outside one."""
+        chart = self._chart(job)
+        log_z = self.semiring.log(chart.passes.total)
+        results, largest, is_finite = [log_z], ceiling(job.problem, log_z.dtype), log_z.isfinite()
+        if job.outside:
+            marginals, found = chart.marginals()
+            results.append(marginals)
+            largest = torch.minimum(largest, found)
+            is_finite &= marginals.sum(1).isfinite()
+        if isinstance(self.semiring, Wide):
+            return Result(results)
+        return Result(results, is_finite & (log_z > largest + _least(log_z.dtype)))
+
+    def chart(self, job: Job) -> tuple[passes.Traceback, None]:
+        chart = self._chart(job).passes
+        assert isinstance(chart, passes.Chart)
+        return passes.Traceback(chart, job.problem.lengths, job.problem.decisions), None
 
 
-def _sums(flat: Tensor, problem: Problem, outside: bool, *direction: Tensor) -> list[Tensor]:
-    """Log Z, and with `outside` the marginals or their tangents."""
-    if not len(flat):
-        return [flat.new_empty(0), torch.empty_like(flat)]
-    methods: list[Method] = [partial(_on_tensors, kind(), outside) for kind in (Real, Wide)]
-    if problem.backend == "cpu" and not (direction or problem.has_arcs):
-        methods[0] = partial(_compiled, outside)
-    flat, shift = _balanced(flat, problem)
-    log_z, *rest = _solve(methods, problem, flat, *direction)
-    return [log_z + shift, *rest]
+@dataclass
+class BeamChoice(Method):
+    """Chooses a beam of one width, which is trusted where it holds a derivation."""
+
+    width: int
+
+    def run(self, job: Job) -> Result:
+        kept = beam.choose(job.scores, job.problem, self.width)
+        if self.width >= kept.shape[2]:
+            return Result([kept.fill_(True)])
+        log_z = ENGINE.log_partition(flatten_parts(job.scores), job.problem._replace(kept=kept))
+        return Result([kept], log_z > NEVER)
 
 
-def log_partition(flat: Tensor, problem: Problem) -> Tensor:
-    """(batch,) log Z."""
-    return _sums(flat, problem, False)[0]
+def _whole_beam(flat: Tensor, k: int, problem: Problem) -> Tensor:
+    return flat.new_ones(beam.shape(flat.shape[0], problem), dtype=torch.bool)
 
 
-def moments(flat: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """(batch,) log Z, (batch, features) its gradient, and nothing to note of the methods."""
-    log_z, marginals = _sums(flat, problem, True)
-    marginals[:, : problem.word_features].clamp_(max=1.0)  # rounding can overshoot
-    return log_z, marginals, torch.zeros(len(flat), dtype=torch.uint8, device="cpu")
+class LabelledEngine(Engine):
+    reuses_methods = False  # the kernels scale each cell, so they have more range than `Real`
+    balance = staticmethod(balance)
+    reference = staticmethod(log_partition)
+    reference_bytes = staticmethod(pair_bytes)
+
+    def __init__(self) -> None:
+        super().__init__("labelled_", Problem)
+        takes = "Tensor flat, SymInt k"
+        self.choose_beam = self.operators.define("choose_beam", takes, self._beam, _whole_beam)
+
+    def path_shape(self, problem: Problem) -> tuple[int, ...]:
+        return problem.decisions, COLUMNS
+
+    def methods(self, job: Job) -> list[Method]:
+        problem = job.problem
+        if job.task == Task.BEAM:
+            attempts = math.ceil(math.log(problem.m**2, _WIDER)) + 2
+            return [BeamChoice(job.k * _WIDER**attempt) for attempt in range(attempts)]
+        general = OnTensors(Tropical() if job.maximises else Wide())
+        has_kernel = problem.backend == "cpu" and job.tangents is None and not problem.has_arcs
+        if has_kernel and not job.keeps_chart:
+            return [Compiled(), general]
+        return [general] if job.maximises or job.keeps_chart else [OnTensors(Real()), general]
+
+    def _beam(self, flat: Tensor, k: int, problem: Problem) -> Tensor:
+        """Choose `Problem.kept`. It is widened for a pair in which it would hold no derivation."""
+        if not len(flat) * problem.n * problem.m:
+            return _whole_beam(flat, k, problem)
+        return self.solve(Job(Task.BEAM, flat, problem, k=k))[0][0]
 
 
-def hessian_product(flat: Tensor, direction: Tensor, methods: Tensor, problem: Problem) -> Tensor:
-    """(batch, features) the derivative of the marginals along a direction."""
-    direction = torch.where(flat > NEVER, direction, 0.0)
-    scale = direction.abs().amax(1, keepdim=True).clamp(min=torch.finfo(flat.dtype).tiny)
-    return _sums(flat, problem, True, direction / scale)[1] * scale
-
-
-def _traceback(semiring: Real, flat: Tensor, problem: Problem) -> Traceback:
-    chart = tensor.Chart(semiring, flat, None, problem).passes
-    assert isinstance(chart, passes.Chart)
-    return Traceback(chart, problem.lengths, problem.decisions)
-
-
-def _paths(
-    methods: Sequence[Method], flat: Tensor, paths: int, problem: Problem, *rest: Tensor
-) -> Tensor:
-    shape = len(flat), paths, problem.decisions, COLUMNS
-    if not len(flat) * paths:
-        return problem.lengths.new_empty(shape)
-    return _solve(methods, problem, _balanced(flat, problem)[0], *rest)[0].contiguous().view(shape)
-
-
-def k_best(flat: Tensor, k: int, problem: Problem) -> Tensor:
-    """(batch, k, nodes, columns) the k best derivations."""
-
-    def compiled(part: Problem, scores: Tensor) -> tuple[list[Tensor], Tensor]:
-        nodes, trusted = cpu.best(scores.double(), part, _least(torch.float64))
-        return [nodes.flatten(2)], trusted
-
-    def on_tensors(part: Problem, scores: Tensor) -> tuple[list[Tensor], None]:
-        return [traceback.k_best(_traceback(Tropical(), scores, part), k).transpose(0, 1)], None
-
-    is_compiled = problem.backend == "cpu" and k == 1
-    return _paths([compiled, on_tensors] if is_compiled else [on_tensors], flat, k, problem)
-
-
-def sample(flat: Tensor, uniform: Tensor, problem: Problem) -> Tensor:
-    """(batch, samples, nodes, columns), from (batch, samples, decisions) uniform noise."""
-
-    def on_tensors(part: Problem, scores: Tensor, noise: Tensor) -> tuple[list[Tensor], None]:
-        chart = _traceback(Wide(), scores, part)
-        groups = noise.transpose(0, 1).split(
-            max(1, _SAMPLED_OPTIONS // chart.options // len(noise))
-        )
-        return [torch.cat([traceback.sample(chart, x) for x in groups]).transpose(0, 1)], None
-
-    return _paths([on_tensors], flat, uniform.shape[1], problem, uniform)
-
-
-def choose_beam(flat: Tensor, k: int, problem: Problem) -> Tensor:
-    """As `Problem.kept`. It is widened for a pair in which it would hold no derivation."""
-
-    def at_width(width: int, part: Problem, scores: Tensor) -> tuple[list[Tensor], Tensor | None]:
-        kept = beam.choose(balance(part.split(scores), part)[0], part, width)
-        if width >= kept.shape[2]:
-            return [kept.fill_(True)], None
-        return [kept], log_partition(scores, part._replace(kept=kept)) > NEVER
-
-    if not len(flat) * problem.n * problem.m:
-        return flat.new_ones(beam.shape(len(flat), problem), dtype=torch.bool)
-    rounds = math.ceil(math.log(problem.m**2, _WIDER)) + 2
-    return _solve([partial(at_width, k * _WIDER**i) for i in range(rounds)], problem, flat)[0]
+ENGINE = LabelledEngine()

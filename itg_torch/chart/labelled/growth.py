@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart import host, memory
-from itg_torch.chart.labelled import forest
-from itg_torch.chart.labelled.forest import EDGE_BYTES, Forest
-from itg_torch.chart.labelled.scores import Problem, Scores, span_number
-from itg_torch.chart.pruned.tic_tac_toe_tensor import within_beam
-from itg_torch.chart.scores import NEVER
+from itg_torch.chart.core import host, memory
+from itg_torch.chart.core.hypergraph import levels
+from itg_torch.chart.core.hypergraph.levels import EDGE_BYTES, Forest
+from itg_torch.chart.core.pruning.tic_tac_toe import within_beam
+from itg_torch.chart.core.scores import NEVER, span_number
+from itg_torch.chart.labelled.scores import Problem, Scores
 
 _CPU_TRIALS = 1 << 19  # pairs of splits that are tried at once
 _DEVICE_TRIALS = 1 << 25
@@ -25,7 +25,9 @@ _TABLE_BYTES = 32  # for each source span with each target span
 
 
 class Spans(NamedTuple):
-    """One side's spans that are not forbidden, and then at least one that stands for none."""
+    """One side's spans that are not forbidden, followed by at least one dummy that means no
+    span.
+    """
 
     start: Tensor  # (batch, spans)
     stop: Tensor
@@ -34,42 +36,47 @@ class Spans(NamedTuple):
 
 
 class Splits(NamedTuple):
-    """Each span's ways to fall into two spans, either of which may be empty."""
+    """The ways to cut each span into two spans, either of which may be empty."""
 
-    parts: Tensor  # (batch, spans, 2, words + 1) those first, and then the span that is none
+    parts: Tensor  # (batch, spans, 2, words + 1) their numbers, padded with the dummy
     counts: Tensor  # (batch, spans)
 
 
 def _listed(scores: Tensor, has_positions: bool) -> Tensor:
-    fences = torch.arange(scores.shape[1], device=scores.device)
-    is_shared = (fences[:, None] == fences) & (fences > 0)
+    positions = torch.arange(scores.shape[1], device=scores.device)
+    is_shared = (positions[:, None] == positions) & (positions > 0)
     return scores > NEVER if has_positions else (scores > NEVER) & ~is_shared
 
 
 def _spans(listed: Tensor, size: int, has_positions: bool) -> Spans:
-    fences = listed.shape[1]
+    positions = listed.shape[1]
     flat = pad(listed.flatten(1), (0, 1))
     order = (~flat).sort(dim=1, stable=True).indices[:, :size]
     is_real = flat.gather(1, order)
     order = order * is_real
-    number = torch.where(flat, flat.cumsum(1) - 1, size - 1)[:, :-1].unflatten(1, (fences, fences))
+    number = torch.where(flat, flat.cumsum(1) - 1, size - 1)[:, :-1].unflatten(
+        1, (positions, positions)
+    )
     if not has_positions:
         number.diagonal(0, 1, 2).copy_(number[:, :1, 0].clone())
-    return Spans(order // fences, order % fences, is_real, number)
+    return Spans(order // positions, order % positions, is_real, number)
 
 
 def _splits(spans: Spans) -> Splits:
     batch, size = spans.start.shape
-    fences = spans.number.shape[1]
+    positions = spans.number.shape[1]
     pair = torch.arange(batch, device=spans.start.device)[:, None]
     parts = torch.stack([spans.number[pair, spans.start], spans.number.mT[pair, spans.stop]], 2)
     works = (parts < size - 1).all(2) & spans.is_real[..., None]
-    order = (~works).sort(dim=2, stable=True).indices[:, :, None].expand(batch, size, 2, fences)
+    order = (~works).sort(dim=2, stable=True).indices[:, :, None].expand(batch, size, 2, positions)
     return Splits(torch.where(works[:, :, None], parts, size - 1).gather(3, order), works.sum(2))
 
 
 def _kept(source: Spans, target: Spans, problem: Problem) -> Tensor:
-    """(batch, source spans, target spans). Only cells with words on both sides are pruned."""
+    """Return the (batch, source spans, target spans) mask of cells.
+
+    Those with an empty side are kept.
+    """
     heights, widths = source.stop - source.start, target.stop - target.start
     no_source, no_target = (heights == 0)[:, :, None], (widths == 0)[:, None]
     real = source.is_real[:, :, None] & target.is_real[:, None] & ~(no_source & no_target)
@@ -88,7 +95,10 @@ def _kept(source: Spans, target: Spans, problem: Problem) -> Tensor:
 
 
 def _chunks(by_width: np.ndarray, trials: int) -> Iterator[tuple[slice, int]]:
-    """Runs of lines and their greatest width, from the number of lines of each rising width."""
+    """Cut the sorted lines into runs of about so many trials.
+
+    Yields each run and its greatest width.
+    """
     ends = by_width.cumsum()
     first = 0
     while first < ends[-1]:
@@ -101,7 +111,7 @@ def _chunks(by_width: np.ndarray, trials: int) -> Iterator[tuple[slice, int]]:
 def _edges(
     table: Tensor, cells: tuple[Tensor, ...], source: Splits, target: Splits, problem: Problem
 ) -> tuple[Tensor, Tensor]:
-    """As `forest.in_blocks` takes them.
+    """Find every cell's edges, in the form that `levels.in_blocks` takes.
 
     A *line* is a cell with an orientation and a split of its source span. Lines are sorted by the
     number of splits of the target span, so that few trials are padding.
@@ -129,7 +139,7 @@ def _edges(
     parent = (2 * row[:, None] + orientation).flatten()
     line = ((pair * source_spans + a) * source.parts.shape[3]).repeat_interleave(2)
     column = (2 * (pair * target_spans + b)[:, None] + orientation).flatten()
-    owner, split = forest.expand(counts.repeat_interleave(2), total)
+    owner, split = levels.expand(counts.repeat_interleave(2), total)
     parent, line, column = (x.index_select(0, owner) for x in (parent, line, column))
     line += split
     parents, children = [parent[:0]], [table.new_empty(2, 0)]
@@ -150,7 +160,7 @@ def _edges(
 
 
 def build(scores: Scores, problem: Problem) -> Forest:
-    """A level holds the cells that have a given number of words."""
+    """Build a batch's forests. Each level holds the cells with a given total number of words."""
     batch = len(problem.lengths)
     positions = problem.source_positions, problem.target_positions
     listed = list(map(_listed, (scores.source_spans, scores.target_spans), positions))
@@ -166,13 +176,13 @@ def build(scores: Scores, problem: Problem) -> Forest:
     pair, a, b = host.places(kept)
     s, t = source.start[pair, a], source.stop[pair, a]
     u, v = target.start[pair, b], target.stop[pair, b]
-    rows = forest.lay_out(t - s + v - u, pair, max(problem.n + problem.m, 2) + 1, batch)
+    rows = levels.lay_out(t - s + v - u, pair, max(problem.n + problem.m, 2) + 1, batch)
     table = torch.zeros_like(kept, dtype=torch.int32).index_put_((pair, a, b), rows.of_cell.int())
     cells = rows.of_cell, pair, a, b
-    edges = forest.in_blocks(rows, *_edges(table, cells, *splits, problem))
+    edges = levels.in_blocks(rows, *_edges(table, cells, *splits, problem))
     each = problem.arange(batch)
     n, m = problem.lengths.unbind(1)
     roots = table[each, source.number[each, 0, n], target.number[each, 0, m]].long()
-    cell = forest.by_row(rows, torch.stack([s, t, u, v], 1))
-    pair = forest.by_row(rows, pair)
+    cell = levels.by_row(rows, torch.stack([s, t, u, v], 1))
+    pair = levels.by_row(rows, pair)
     return Forest(pair, cell, rows.slot, edges, rows.starts[3], roots[:, None], n + m == 0)

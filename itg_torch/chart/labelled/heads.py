@@ -36,7 +36,7 @@ from itg_torch.chart.labelled.derivations import (
 )
 from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 
 
 class Heads(NamedTuple):
@@ -58,7 +58,9 @@ class _Chart(NamedTuple):
 def _role(
     forest: Derivations, run: np.ndarray, cell: int, edge: int, side: int
 ) -> tuple[int, int, int, int, int]:
-    """The head child, the modifier, their rule, and the heads that the child can pass up."""
+    """Return an edge's head child, its modifier, its rule, and the range of heads that it passes
+    up.
+    """
     child, other = forest.edge[edge, side], forest.edge[edge, 1 - side]
     first, stop = run[child, START], min(run[child, STOP], run[cell, STOP])
     return child, other, 2 * forest.edge[edge, ORIENTATION] + side, first, stop
@@ -71,7 +73,9 @@ def _groups(heads: Heads, run: np.ndarray, cell: int) -> tuple[int, int]:
 
 @inline
 def _by_rule(binary: np.ndarray) -> np.ndarray:
-    """(4, groups, heads) by 2 * inverted + (1 if the head is the second child)."""
+    """View the rules as (4, groups, heads), by 2 * inverted + (1 if the second child is the
+    head).
+    """
     return binary.reshape(4, binary.shape[2], binary.shape[3])
 
 
@@ -127,7 +131,7 @@ def _inside(forest: Derivations, heads: Heads, rules: Rules, hooks: bool, best: 
 def expect(
     forest: Derivations, heads: Heads, rules: Rules, enough: float, hooks: bool, counts: Rules
 ) -> tuple[float, float]:
-    """As `nonterminals.expect`. Without `hooks`, it takes the plain form, for comparison."""
+    """Do as `nonterminals.expect`. Without `hooks` it takes the O(n^8) form, for comparison."""
     run, inside, exponent, grouped, hook, hooked = _inside(
         forest, heads, rules, hooks, np.bool_(False)
     )
@@ -188,7 +192,7 @@ def expect(
 def best_tree(
     forest: Derivations, heads: Heads, rules: Rules, nodes: np.ndarray
 ) -> tuple[int, float]:
-    """As `nonterminals.best_tree`."""
+    """Write the best derivation, as `nonterminals.best_tree` does."""
     attach = _by_rule(rules.binary)
     run, inside, exponent, _, _, _ = _inside(forest, heads, rules, np.bool_(True), np.bool_(True))
     whole = inside[-1] * rules.root

@@ -1,8 +1,8 @@
 """Grammars with heads, as contractions with hooks (Zhang and Gildea 2006b, section 3, Figure 2).
 
 A cell's hook is its weight as the modifier of a head outside it: one product with the rules, for
-all such heads at once. No head is both inside and outside. So a cell offers one vector, of inside
-weights for the heads within it and of hooks for the rest, and an edge multiplies its children's
+all such heads at once. No head is both inside and outside. So as a child, a cell is one vector: of
+inside weights for the heads within it, and of hooks for the rest. An edge multiplies its children's
 vectors term by term. That takes O(n^7) in all, against O(n^8) if each edge summed over modifiers.
 """
 
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from itg_torch.chart.labelled.contractions import Cells, Grammar, Rules
-from itg_torch.chart.labelled.forest import Forest
-from itg_torch.chart.semirings import Real
+from itg_torch.chart.core.hypergraph.contractions import Cells, Grammar, Rules
+from itg_torch.chart.core.hypergraph.levels import Forest
+from itg_torch.chart.core.semirings import Real
 
 
 class HeadList(NamedTuple):
@@ -27,7 +27,7 @@ class HeadList(NamedTuple):
 
 
 class Heads(Grammar):
-    """A label is a head. Its axes are (copies, heads), of which this class has one copy."""
+    """A grammar whose labels are heads. They form a (copies, heads) table, here with one copy."""
 
     roles = 4  # by orientation, and first or second child
     _copies = 1
@@ -50,13 +50,15 @@ class Heads(Grammar):
         return torch.arange(size, device=self._binary.device)
 
     def _for_hooks(self, binary: Tensor) -> Tensor:
-        """Where both children have the head ε, the first stands for whichever is the head."""
+        """Merge the two rules whose children both have the head ε, as one vector cannot tell them
+        apart.
+        """
         binary = binary.clone()
         binary[:, :, -1, :, 0] = self.semiring.sum(binary[:, :, -1], -2)
         return binary
 
     def _masks(self, forest: Forest) -> tuple[Tensor, Tensor]:
-        """The labels that each cell can have, and those for which it offers its inside weight.
+        """Mask the labels that each cell can have, and those for which it is the head child.
 
         Returns:
             (rows, copies, heads), and (rows, 1, child, copies, heads).
@@ -69,7 +71,7 @@ class Heads(Grammar):
         return within[:, None], torch.stack([within, as_second], 1)[:, None, :, None]
 
     def _as_modifier(self, inside: Tensor, cells: Cells) -> Tensor:
-        """(planes, cells, copies, groups)."""
+        """Sum a cell's weights by group, which gives (components, cells, copies, groups)."""
         inside = inside.unflatten(2, (-1, self._size))
         return inside if self._grouping is None else cells.product(inside, self._grouping)
 
@@ -87,7 +89,7 @@ class Heads(Grammar):
     def leaves_outside(self, outside: Tensor) -> Tensor:
         return self.semiring.sum(self.leaves(outside), -1)[..., None]
 
-    def offer(self, inside: Tensor, cells: Cells) -> Tensor:
+    def as_child(self, inside: Tensor, cells: Cells) -> Tensor:
         semiring = self.semiring
         heading = self._heading[cells.rows]
         hooks = cells.product(self._as_modifier(inside, cells), self._attach)
@@ -95,7 +97,7 @@ class Heads(Grammar):
         inside = semiring.where(heading, inside.unflatten(2, (1, 1, self._copies, -1)))
         return semiring.add(hooks, inside).flatten(4).flatten(2, 3)
 
-    def offer_outside(self, outside: Tensor, inside: Tensor, cells: Cells) -> Tensor:
+    def as_child_outside(self, outside: Tensor, inside: Tensor, cells: Cells) -> Tensor:
         semiring = self.semiring
         outside = outside.view(*inside.shape[:2], 2, 2, self._copies, self._size)
         heading = self._heading[cells.rows]
@@ -130,11 +132,11 @@ class Heads(Grammar):
         return Rules(binary)
 
     def _group(self, head: Tensor) -> Tensor:
-        """For (paths, batch) heads."""
+        """Return the groups of (paths, batch) heads."""
         return head if self._heads.group is None else self._heads.group.T.gather(0, head)
 
     def choices(self, label: Tensor, orientation: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        """By which child is the head, and by the modifier's head."""
+        """Score each edge by which child is the head, and by the modifier's head."""
         pair = self._count(label.shape[1])
         rules = self.semiring.log(self._binary[:, pair, label])
         if self._heads.group is not None:
@@ -175,7 +177,7 @@ class TargetHeads(Heads):
         return binary
 
     def _masks(self, forest: Forest) -> tuple[Tensor, Tensor]:
-        """Of two children with the head ε, the head is the one that has the target word."""
+        """Among two children with the head ε, take the one that has the target word as the head."""
         in_source = super()._masks(forest)[0]
         within = in_source & self._in_target
         heading = torch.where(self._count(self._size) == self._size - 1, within, in_source)

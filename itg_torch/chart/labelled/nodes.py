@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from itg_torch.chart.labelled.derivations import CHOICE, NO_NODE
+from itg_torch.chart.core.scores import NEVER
+from itg_torch.chart.core.shift_reduce import CHOICE, LABEL, LEAF, NO_NODE, RULE, STRAIGHT
+from itg_torch.chart.core.tree import Tree
 from itg_torch.chart.labelled.scores import Problem
-from itg_torch.chart.scores import NEVER
-from itg_torch.chart.shift_reduce import LABEL, LEAF, RULE, STRAIGHT
-from itg_torch.chart.tree import Tree
 
 
 def _leaf_place(nodes: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -16,7 +15,7 @@ def _leaf_place(nodes: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def links_of(nodes: Tensor, problem: Problem) -> Tensor:
-    """(..., n, m) bool from (..., nodes, columns)."""
+    """Convert (..., nodes, columns) derivations to (..., n, m) bool links."""
     n, m = problem.n, problem.m
     i, j = _leaf_place(nodes, problem)
     size = (n + 1) * (m + 1)
@@ -26,7 +25,7 @@ def links_of(nodes: Tensor, problem: Problem) -> Tensor:
 
 
 def score_of(nodes: Tensor, flat: Tensor, problem: Problem) -> Tensor:
-    """(batch, paths) from (batch, paths, nodes, columns). -inf where there is no derivation."""
+    """Score (batch, paths, nodes, columns) derivations. A missing one gets -inf."""
     scores = problem.split(flat)
     pair = problem.arange(flat.shape[0])[:, None, None]
     rule, s, t, u, v, label, choice = nodes.clamp(min=0).unbind(-1)
@@ -42,13 +41,16 @@ def score_of(nodes: Tensor, flat: Tensor, problem: Problem) -> Tensor:
 
 
 def marked(nodes: Tensor, problem: Problem) -> Tensor:
-    """(..., 6) with a last column of the nonterminal, or else of which child is the head."""
+    """Keep six columns of each node.
+
+    The last is its nonterminal, or which of its children is the head.
+    """
     mark = nodes[..., CHOICE] // problem.choices[1] if problem.has_heads else nodes[..., LABEL]
     return torch.cat([nodes[..., :LABEL], mark[..., None]], -1)
 
 
 def trees_of(nodes: Tensor, problem: Problem) -> list[Tree]:
-    """From (batch, nodes, columns)."""
+    """Build a `Tree` for each derivation of (batch, nodes, columns)."""
     trees = []
     for rows, (n, m) in zip(marked(nodes, problem).cpu(), problem.lengths.tolist(), strict=True):
         rows = rows[rows[:, RULE] >= 0].flip(0).numpy()

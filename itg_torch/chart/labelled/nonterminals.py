@@ -27,7 +27,7 @@ from itg_torch.chart.labelled.derivations import (
 )
 from itg_torch.jit.decorators import helper, int64
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 
 
 @helper
@@ -91,7 +91,7 @@ def expect(forest: Derivations, rules: Rules, enough: float, counts: Rules) -> t
     for cell in range(size - 1, -1, -1):
         if stop_at(cell, 4096):
             break
-        if not outside[cell].max() > 1e-30:
+        if not outside[cell].max() > 1e-150:
             continue
         flat[:] = 0.0
         for a in range(labels):

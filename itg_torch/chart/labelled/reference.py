@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart.dense.reference import Log
-from itg_torch.chart.labelled.scores import Problem, Scores, span_number
-from itg_torch.chart.pruned.tic_tac_toe_tensor import within_beam
-from itg_torch.chart.scores import NEVER
+from itg_torch.chart.core.pruning.tic_tac_toe import within_beam
+from itg_torch.chart.core.scores import NEVER, span_number
+from itg_torch.chart.core.semirings import Log
+from itg_torch.chart.labelled.scores import Problem, Scores
 
 _total = Log().sum
 
 
 def pair_bytes(flat: Tensor, problem: Problem, outside: bool) -> int:
-    """The most that a pair takes, about."""
+    """Estimate the most memory that a pair takes."""
     n, m = problem.n + 2, problem.m + 2
     labels = problem.labels * (m if problem.has_arcs else 1)
     per_edge = labels if problem.has_heads else labels**2
@@ -31,14 +31,14 @@ def pair_bytes(flat: Tensor, problem: Problem, outside: bool) -> int:
 
 
 def _cell_scores(scores: Scores, problem: Problem) -> Tensor:
-    """(batch, s, t, u, v)."""
+    """Score (batch, s, t, u, v) each cell by its two spans, with -inf for those that are pruned."""
     sides = []
     for spans, has_positions in (
         (scores.source_spans, problem.source_positions),
         (scores.target_spans, problem.target_positions),
     ):
-        fences = problem.arange(spans.shape[1])
-        is_empty = fences[:, None] == fences
+        positions = problem.arange(spans.shape[1])
+        is_empty = positions[:, None] == positions
         sides.append(spans if has_positions else torch.where(is_empty, spans[:, :1, :1], spans))
     cells = sides[0][..., None, None] + sides[1][:, None, None]
     if scores.cells is not None:
@@ -78,7 +78,7 @@ def _leaves(scores: Scores, problem: Problem, height: int, width: int) -> Tensor
 
 
 def _hooks(inside: Tensor, scores: Scores, problem: Problem, width: int) -> Tensor:
-    """(batch, s, u, orientation, head child, copies, heads) a cell's weight as a modifier."""
+    """Weigh cells as modifiers: (batch, s, u, orientation, head child, copies, heads)."""
     groups = problem.choices[1]
     grouped = _total(inside.unflatten(-1, (groups, -1)))
     if scores.arcs is not None and width:
@@ -92,7 +92,7 @@ def _hooks(inside: Tensor, scores: Scores, problem: Problem, width: int) -> Tens
 
 
 def log_partition(flat: Tensor, problem: Problem) -> Tensor:
-    """(batch,) log Z."""
+    """Compute (batch,) log Z, differentiable to any order."""
     scores = problem.split(flat)
     n, m = problem.n, problem.m
     cells = _cell_scores(scores, problem)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from itg_torch.chart.balance import total_level, word_levels
-from itg_torch.chart.scores import NEVER
+from itg_torch.chart.core.canonical.balance import less_levels, total_level, word_levels
+from itg_torch.chart.core.scores import NEVER
 
 # The logarithm of the factor by which one more word can multiply the number of derivations.
 _GROWTH = 3.2
@@ -19,7 +19,7 @@ _GROWTH_WITH_HEADS = _GROWTH + math.log(2)
 
 
 class Scores(NamedTuple):
-    """Log-potentials, or anything else with one value for each of them. Padding is -inf."""
+    """Log-potentials, or anything else that has a value for each. Padding is -inf."""
 
     leaf: Tensor  # (batch, n + 1, m + 1, K), or with heads (batch, n + 1, m + 1, 1)
     # (batch, labels, 2, ...) by parent and orientation. Then by the two children's nonterminals,
@@ -32,13 +32,9 @@ class Scores(NamedTuple):
     cells: Tensor | None = None  # (batch, n + 1, n + 1, m + 1, m + 1)
     arcs: Tensor | None = None  # (batch, m, m + 1) a target word's head; column 0 is the root
 
-    def flat(self) -> Tensor:
-        """(batch, features)."""
-        return torch.cat([part.flatten(1) for part in self if part is not None], 1)
-
 
 class Problem(NamedTuple):
-    """What a back end needs besides the flat scores. Nothing here has a gradient."""
+    """What a back end needs besides the flat scores, as `chart.core.problem` describes."""
 
     lengths: Tensor  # (batch, 2) source, target
     kept: Tensor | None  # (batch, source spans, target spans) the beam, by `span_number`
@@ -62,7 +58,7 @@ class Problem(NamedTuple):
 
     @property
     def choices(self) -> tuple[int, int]:
-        """The last two axes of `Scores.binary`."""
+        """The sizes of the last two axes of `Scores.binary`."""
         if not self.has_heads:
             return self.labels, self.labels
         return 2, self.n + 1 if self.by_modifier else 1
@@ -73,7 +69,7 @@ class Problem(NamedTuple):
 
     @property
     def word_features(self) -> int:
-        """The leaves, which come first."""
+        """How many scores of leaves lead the flat scores."""
         return (self.n + 1) * (self.m + 1) * self.leaf_labels
 
     @property
@@ -82,17 +78,18 @@ class Problem(NamedTuple):
 
     @property
     def decisions(self) -> int:
-        """The most that a traceback can take: the root's label, and then one for each node."""
+        """The most choices of a traceback: the root's label, and then one for each node."""
         return 2 * (self.n + self.m) + 1
 
-    def refusal(self, what: str, size: str) -> str:
+    @property
+    def remedy(self) -> str:
         return (
-            f"{what} of {self.n:,} x {self.m:,} words needs {size}. Split the pair into shorter"
-            " ones, raise max_memory, or give a small beam or masks of spans."
+            "Split the pair into shorter ones, raise max_memory, or give a small beam or masks of"
+            " spans."
         )
 
     def split(self, flat: Tensor) -> Scores:
-        """Views of the parts of (batch, features)."""
+        """View (batch, features) as tables."""
         rows, columns = self.n + 1, self.m + 1
         shapes = {
             "leaf": (rows, columns, self.leaf_labels),
@@ -109,16 +106,13 @@ class Problem(NamedTuple):
         named = zip(shapes.items(), parts, strict=True)
         return Scores(**{name: part.unflatten(1, shape) for (name, shape), part in named})
 
-    def rows(self, index: Tensor | slice) -> "Problem":
-        kept = None if self.kept is None else self.kept[index]
-        odds = None if self.odds is None else self.odds[index]
-        return Problem(self.lengths[index], kept, odds, *self[3:])
-
     def arange(self, size: int) -> Tensor:
         return torch.arange(size, device=self.lengths.device)
 
     def words(self) -> tuple[Tensor, Tensor]:
-        """(batch, n + 1) and (batch, m + 1) the rows and columns that are not padding."""
+        """Return (batch, n + 1) and (batch, m + 1) masks of the rows and columns that are not
+        padding.
+        """
         rows, columns = self.arange(self.n + 1), self.arange(self.m + 1)
         return (
             (rows < self.lengths[:, :1]) | (rows == self.n),
@@ -129,24 +123,19 @@ class Problem(NamedTuple):
         return flat > NEVER
 
     def head_of_leaf(self) -> Tensor:
-        """(n + 1, m + 1)."""
+        """Return (n + 1, m + 1) the number of each leaf's head."""
         i, j = self.arange(self.n + 1)[:, None], self.arange(self.m + 1)
         if self.grammar == "blitg":
             return i.expand(-1, self.m + 1)
         return torch.where(i < self.n, i * (self.m + 1) + j, self.labels - 1)
 
     def word_of_head(self) -> Tensor:
-        """(labels,) its source word, which is n for ε."""
+        """Return (labels,) the source word of each head, which is n for ε."""
         return self.arange(self.labels) // (1 if self.grammar == "blitg" else self.m + 1)
 
     def group_of_head(self) -> Tensor:
-        """(labels,) what a rule can tell of it as a modifier."""
+        """Return (labels,) each head's *group*: all that a rule can see of it as a modifier."""
         return self.word_of_head() * int(self.by_modifier)
-
-
-def span_number(start: Tensor, stop: Tensor) -> Tensor:
-    """Numbers the n (n + 1) / 2 spans that have words, from 0. Any other span gets 0."""
-    return torch.where(start < stop, stop * (stop - 1) // 2 + start, 0)
 
 
 def _finite(level: Tensor) -> Tensor:
@@ -154,11 +143,13 @@ def _finite(level: Tensor) -> Tensor:
 
 
 def balance(scores: Scores, problem: Problem) -> tuple[Scores, Tensor]:
-    """The same distribution with no weight above 1, and (batch,) what every derivation has lost.
+    """Rescale so that no weight is above 1.
+
+    Also returns (batch,) the fall in every derivation's score.
 
     A derivation has one leaf more than it has binary nodes, and each leaf's head is either the
     root's or once a modifier. So the leaves can carry the rules' and the spans' highest scores.
-    Then each word gives up a constant, as in `chart.balance`.
+    Then each word gives up a constant, as in `chart.core.canonical.balance`.
     """
     leaf, binary, root, source_spans, target_spans, *rest = scores
     if problem.has_heads:
@@ -179,7 +170,7 @@ def balance(scores: Scores, problem: Problem) -> tuple[Scores, Tensor]:
     is_link = (problem.arange(problem.n + 1) < problem.n)[:, None]
     is_link = is_link & (problem.arange(problem.m + 1) < problem.m)
     source, target = word_levels(torch.where(is_link, best, NEVER), best[:, :, -1], best[:, -1])
-    leaf = leaf - (source[:, :, None] + target[:, None])[..., None]
+    leaf = less_levels(leaf, source[:, :, None, None], target[:, None, :, None])
     shift = total_level(source, target) + of_root - of_node[:, 0, 0]
     spans = source_spans - of_source, target_spans - of_target
     balanced = Scores(leaf, binary, root - of_root[:, None], *spans, *rest)
@@ -187,6 +178,6 @@ def balance(scores: Scores, problem: Problem) -> tuple[Scores, Tensor]:
 
 
 def ceiling(problem: Problem, dtype: torch.dtype) -> Tensor:
-    """(batch,) a bound on the log of any inside or outside weight under `balance`d scores."""
+    """Bound (batch,) the log of any inside or outside weight, under balanced scores."""
     growth = _GROWTH_WITH_HEADS if problem.has_heads else _GROWTH
     return growth * problem.lengths.sum(1).to(dtype)

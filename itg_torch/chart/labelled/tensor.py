@@ -10,20 +10,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from itg_torch.chart import host, memory
-from itg_torch.chart.labelled import growth, passes
-from itg_torch.chart.labelled.contractions import Grammar, Nonterminals, Rules
-from itg_torch.chart.labelled.forest import BLOCK, Forest
+from itg_torch.chart.core import host, memory
+from itg_torch.chart.core.hypergraph import passes
+from itg_torch.chart.core.hypergraph.contractions import Grammar, Nonterminals, Rules
+from itg_torch.chart.core.hypergraph.levels import BLOCK, Forest
+from itg_torch.chart.core.hypergraph.passes import ForestWeights
+from itg_torch.chart.core.scores import NEVER
+from itg_torch.chart.core.semirings import Real
+from itg_torch.chart.labelled import growth
 from itg_torch.chart.labelled.hooks import HeadList, Heads, TargetHeads
-from itg_torch.chart.labelled.passes import Weights
 from itg_torch.chart.labelled.scores import Problem, Scores
-from itg_torch.chart.labelled.spines import Spines
-from itg_torch.chart.scores import NEVER
-from itg_torch.chart.semirings import Real
+from itg_torch.chart.labelled.sparse_heads import SparseHeads
 
 
 class Places(NamedTuple):
-    """For each table of weights, the places of the scores that add up to it."""
+    """For each table of weights, the indices of the flat scores that add up to it."""
 
     leaf: Sequence[Tensor]
     node: Sequence[Tensor]
@@ -33,7 +34,10 @@ class Places(NamedTuple):
 
 
 def _leaf_places(forest: Forest, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """The pair, row and column of each row that may be a leaf; the corner if it is none."""
+    """Return the pair and the index in the table of leaves of each row.
+
+    A non-leaf gets the corner.
+    """
     s, t, u, v = forest.cell[: forest.leaf_rows].unbind(1)
     is_leaf = (t - s < 2) & (v - u < 2)
     i = torch.where(is_leaf & (t > s), s, problem.n)
@@ -42,7 +46,7 @@ def _leaf_places(forest: Forest, problem: Problem) -> tuple[Tensor, Tensor, Tens
 
 
 def _heads(scores: Scores, forest: Forest, problem: Problem) -> HeadList:
-    """Of an LITG's word pairs, only those that have a leaf."""
+    """List each pair's heads. An LITG needs only the word pairs that have a leaf."""
     label = problem.arange(problem.labels).expand(len(scores.root), -1)
     word = problem.word_of_head()[label]
     group = None
@@ -76,7 +80,7 @@ def _places(flat: Tensor, forest: Forest, heads: HeadList | None, problem: Probl
 
 
 class Chart:
-    """Of balanced flat scores, with their tangents if there is a direction."""
+    """The inside weights of balanced flat scores, with their tangents if there is a direction."""
 
     def __init__(
         self, semiring: Real, flat: Tensor, direction: Tensor | None, problem: Problem
@@ -95,11 +99,11 @@ class Chart:
 
         self._tables = [weigh(places) for places in self._places if places]
         leaf, node, root, *rules = self._tables
-        weights = Weights(leaf, node, root)
-        self.passes: passes.Chart | Spines
+        weights = ForestWeights(leaf, node, root)
+        self.passes: passes.Chart | SparseHeads
         is_plain = type(semiring) is Real and not (problem.by_modifier or problem.has_arcs)
         if heads is not None and problem.grammar == "litg" and is_plain:
-            self.passes = Spines(forest, heads, Rules(*rules), weights, problem)
+            self.passes = SparseHeads(forest, heads, Rules(*rules), weights, problem)
             return
         grammar: Grammar
         if heads is None:
@@ -114,7 +118,11 @@ class Chart:
         self.passes = passes.Chart(forest, grammar, weights)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        """(batch, features) or their tangents; and (batch,) the logs of `_largest`."""
+        """Return (batch, features) the marginals or their tangents, and (batch,) a bound for
+        underflow.
+
+        The bound is the log of the most by which a number that underflowed was later multiplied.
+        """
         semiring, forest, chart = self._semiring, self._forest, self.passes
         (leaf, through, root), (binary, arcs), of_items = chart.outside()
         marginals = self._flat.new_zeros(self._flat.numel())
@@ -137,6 +145,6 @@ class Chart:
         return marginals.view_as(self._flat), largest
 
     def _largest(self, table: Tensor) -> Tensor:
-        """(batch,) the log of each pair's highest number in the first plane, or of 1."""
+        """Return (batch,) the log of each pair's highest weight in a table, and at least 0."""
         highest = table.new_ones(len(self._flat))
         return highest.scatter_reduce_(0, self._forest.pair, table[0].amax(1), "amax").log()

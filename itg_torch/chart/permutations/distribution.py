@@ -1,168 +1,171 @@
 """The distribution over the ITG permutations of one sequence."""
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 from torch.nn.functional import pad
 
-from itg_torch.chart import operators as bitext
-from itg_torch.chart.leaves import leaves_of
-from itg_torch.chart.permutations import operators
-from itg_torch.chart.permutations.inside import Spans
-from itg_torch.chart.scores import NEVER, Problem, without_overflow
-from itg_torch.chart.shift_reduce import INVERTED, STRAIGHT
-from itg_torch.chart.transforms import anywhere, holds_data, may_be_differentiated
+from itg_torch.chart.core import torch_internals
+from itg_torch.chart.core.arguments import Arguments, Options, Score
+from itg_torch.chart.core.canonical import leaves
+from itg_torch.chart.core.canonical import scores as canonical
+from itg_torch.chart.core.distribution import ChartDistribution
+from itg_torch.chart.core.operators import anywhere
+from itg_torch.chart.core.scores import NEVER, finite_sizes
+from itg_torch.chart.core.shift_reduce import STRAIGHT
+from itg_torch.chart.permutations.engine import ENGINE
+from itg_torch.chart.permutations.scores import Problem, Scores
 
 
-def _lengths(straight: Tensor, padding_mask: Tensor | None) -> Tensor:
-    batch, n = straight.shape[0], straight.shape[1] - 1
-    lengths = torch.full((batch,), n, device=straight.device)
+def _lengths(padding_mask: Tensor | None, batch: int, n: int) -> Tensor | None:
     if padding_mask is None:
-        return lengths
+        return None
     if padding_mask.shape != (batch, n) or padding_mask.dtype != torch.bool:
         raise ValueError("padding_mask must be bool, of shape (batch, n)")
     early = padding_mask[:, :-1] & ~padding_mask[:, 1:]
-    if not (holds_data(early) and early.device.type == "cpu"):  # where no wait is wanted
-        torch._assert_async(~early.any(), "the padding must come last")
+    if not (torch_internals.holds_data(early) and early.is_cpu):  # where no wait is wanted
+        torch_internals.assert_async(~early.any(), "the padding must come last")
     elif anywhere(early):
         raise RuntimeError("the padding must come last")
-    return lengths - padding_mask.sum(1)
+    return n - padding_mask.sum(1)
 
 
-def _cleaned(scores: Tensor, lengths: Tensor, window: int | None, dtype: torch.dtype) -> Tensor:
-    """0 for what is no node, -inf for nodes wider than the window, and at least one word."""
-    if scores.shape[1] == 1:
-        scores = pad(scores, (0, 1) * (scores.dim() - 1))
-    t = torch.arange(scores.shape[1], device=scores.device)
-    s = t[:, None] if scores.dim() == 3 else t[:, None, None]
-    is_node = s + 1 < t if scores.dim() == 3 else (s < t[:, None]) & (t[:, None] < t)
-    is_node = is_node & (t <= lengths.view(-1, *[1] * (scores.dim() - 1)))
-    scores = without_overflow(torch.where(is_node, scores, 0.0).to(dtype))
-    return scores if window is None else scores.masked_fill(t - s > window, NEVER)
+def _tables(straight: Score, inverted: Score) -> list[Tensor]:
+    """Return the scores that are tables, the one with most axes first.
+
+    The other may be a number.
+    """
+    tables = [x for x in (straight, inverted) if isinstance(x, Tensor) and x.dim()]
+    if not tables or not all(
+        x.dim() in (3, 4)
+        and x.shape[1] >= 1
+        and x.shape == (tables[0].shape[0], *[tables[0].shape[1]] * (x.dim() - 1))
+        for x in tables
+    ):
+        raise ValueError(
+            "straight and inverted must both have shape (batch, n + 1, n + 1), or with split points"
+            " (batch, n + 1, n + 1, n + 1). One of the two may be a number."
+        )
+    return tables
 
 
-class Permutations(Distribution):
-    """What `ITGReordering.distribution` returns. Its values are (batch, place, word) matrices."""
+class Permutations(ChartDistribution):
+    """What `ITGReordering.distribution` returns. Its values are (batch, place, word) matrices.
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    support = constraints.independent(constraints.boolean, 2)
-    has_rsample = True
+    It computes in the type of its scores, and in at least float32. Unless `validate_args` is True,
+    it does not wait for a device to check the scores, and NaN scores give NaN results.
+    """
+
+    _engine = ENGINE
+    _problem: Problem
 
     def __init__(
-        self, straight: Tensor, inverted: Tensor, padding_mask: Tensor | None, window: int | None
+        self, straight: Score, inverted: Score, padding_mask: Tensor | None, options: Options
     ) -> None:
-        for scores in (straight, inverted):
-            if (
-                scores.dim() not in (3, 4)
-                or straight.shape[1] < 1
-                or scores.shape
-                != (
-                    straight.shape[0],
-                    *[straight.shape[1]] * (scores.dim() - 1),
-                )
-            ):
-                raise ValueError(
-                    "straight and inverted must both have shape (batch, n + 1, n + 1), or with"
-                    " split points (batch, n + 1, n + 1, n + 1)"
-                )
-        lengths = _lengths(straight, padding_mask)
-        self._dtype = straight.dtype
-        dtype = torch.promote_types(
-            torch.promote_types(straight.dtype, inverted.dtype), torch.float32
-        )
-        self._spans = Spans(
-            _cleaned(straight, lengths, None, dtype),
-            _cleaned(inverted, lengths, window, dtype),
-            lengths,
-        )
-        n = straight.shape[1] - 1
-        super().__init__(straight.shape[:1], torch.Size((n, n)), validate_args=False)
+        tables = _tables(straight, inverted)
+        is_double = tables[0].dtype == torch.float64 or tables[-1].dtype == torch.float64
+        dtype = options.dtype or (torch.float64 if is_double else torch.float32)
+        unchecked = options._replace(dtype=dtype, validate_args=bool(options.validate_args))
+        given = Arguments("straight", tables[0], ["n + 1"] * (tables[0].dim() - 1), unchecked)
+        words = tables[0].shape[1] - 1
+        added = 0 if words > 0 else 1  # the charts need a word
+        lengths = _lengths(padding_mask, given.size, words)
+        by_split = tables[0].dim() == 4 or tables[-1].dim() == 4
+        lengths, n = given.lengths(lengths, lengths, words, words), words + added
+        problem = Problem(lengths, n, by_split, False, False, given.backend, given.max_memory)
 
-    @property
-    def log_partition(self) -> Tensor:
-        """(batch,) the log of the total weight of all permutations."""
-        return operators.run("log_partition", self._spans)
+        def convert(name: str, scores: Score) -> Tensor:
+            if isinstance(scores, Tensor) and scores.dim() == 3:
+                scores = scores[:, :, None]
+            scores = given.scores(name, scores, words + 1, words + 1 if by_split else 1, words + 1)
+            return pad(scores, (0, added, 0, added * by_split, 0, added))
+
+        nodes = torch.stack([convert("straight", straight), convert("inverted", inverted)], 1)
+        nodes = torch.where(problem.is_node(), nodes, 0.0)
+        if options.window is not None:
+            t = torch.arange(n + 1, device=given.device)
+            is_wide = t - t[:, None, None] > options.window
+            nodes = nodes.masked_fill(torch.stack([torch.zeros_like(is_wide), is_wide]), NEVER)
+        super().__init__(given, Scores(None, nodes), problem, (words, words))
+        if options.validate_args is None and torch_internals.holds_data(nodes):
+            self._validate_args = torch_internals.validates_by_default()
 
     @property
     def marginals(self) -> Tensor:
-        """(batch, n, n) the expected matrix, which is doubly stochastic."""
-        return self._cropped(operators.run("expected", self._spans).mT)
+        """(batch, place, word) the expected matrix, which is doubly stochastic."""
+        places = self._with_places()._marginals().places
+        return self._shaped(places.mT, *self.event_shape)
 
-    @property
-    def argmax(self) -> Tensor:
-        """(batch, n, n) the best permutation."""
-        return self._matrices(None)[0]
-
-    @property
-    def mean(self) -> Tensor:
-        return self.marginals
-
-    @property
-    def mode(self) -> Tensor:
-        return self.argmax
-
-    def entropy(self) -> Tensor:
-        """(batch,) in nats."""
-        return operators.run("entropy", self._spans)
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """(*sample, batch, n, n) exact samples."""
-        like, n = self._spans.straight, self._spans.n
-        shape = (like.shape[0], n, n + 1, 3, math.prod(sample_shape))
-        matrices = self._matrices(torch.rand(shape, dtype=like.dtype, device=like.device))
-        return matrices.reshape(*sample_shape, *matrices.shape[1:])
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Exact samples, with the gradient of the marginals."""
-        return self.straight_through(self.sample(sample_shape))
-
-    def straight_through(self, matrices: Tensor) -> Tensor:
-        """The same matrices, with the gradient of the marginals (Bengio et al. 2013)."""
-        if not any(may_be_differentiated(scores) for scores in self._spans[:2]):
-            return matrices
-        soft = self.marginals
-        return matrices + (soft - soft.detach())
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        """(*sample, batch) for (*sample, batch, n, n); -inf for what is no ITG permutation."""
-        straight, inverted, lengths = self._spans
-        batch, n = lengths.shape[0], self._spans.n
-        if value.shape[-2:] != self.event_shape:
-            raise ValueError(
-                f"value has shape {tuple(value.shape)}, but must end with the words' (n, n)"
-            )
-        links = (value.mT != 0) & lengths.new_ones(batch, 1, 1, dtype=torch.bool)
-        if links.shape[-3] != batch:
-            return self.log_prob(value.unsqueeze(-3))[..., 0]  # one sequence, broadcast
-        links = pad(links, (0, n - links.shape[-1]) * 2)
-        sample_shape = links.shape[:-3]
-        links = links.reshape(math.prod(sample_shape), batch, n, n).transpose(0, 1)
-        problem = Problem(
-            torch.stack([lengths] * 2, 1), None, None, n, n, 1, 1, 0, "tensor", 0, False
+    def _with_places(self) -> Self:
+        """Return the same distribution, with a score of 0 for each word in each place."""
+        problem = self._problem
+        if problem.has_places:
+            return self
+        flat = pad(self._flat, (problem.n * problem.n, 0))
+        return self._remember(
+            "places", lambda: self._rescored(flat, problem._replace(has_places=True))
         )
-        nodes, linked, exists = bitext.trees(leaves_of(links, problem), *problem)
-        rule, s, t = nodes[:, :, n:, :3].unbind(3)
-        k = torch.arange(1, n + 1, device=lengths.device)  # a node follows each word but the last
-        pair = torch.arange(batch, device=lengths.device)[:, None, None]
-        score = straight.new_zeros(())
-        for number, scores in ((STRAIGHT, straight), (INVERTED, inverted)):
-            at_nodes = scores[pair, s, t] if scores.dim() == 3 else scores[pair, s, k, t]
-            score = score + torch.where(rule == number, at_nodes, 0.0).sum(2)
-        exists = exists & (linked.sum(2) == 2 * lengths[:, None]) & (score != NEVER)
-        log_prob = torch.where(exists, score - self.log_partition[:, None], NEVER)
-        return log_prob.T.reshape(*sample_shape, batch)
 
-    def _matrices(self, uniform: Tensor | None) -> Tensor:
-        """(paths, batch, place, word)."""
-        straight, inverted, lengths = self._spans
-        places = operators.permutations(straight.detach(), inverted.detach(), lengths, uniform)
-        count = torch.arange(self._spans.n, device=lengths.device)
-        return self._cropped(places.transpose(0, 1)[:, :, None, :] == count[:, None])
+    def _with_leaf_scores(self) -> Self:
+        placed = self._with_places()
+        return placed._rescored(placed._flat, placed._problem._replace(scores_places=True))
 
-    def _cropped(self, matrices: Tensor) -> Tensor:
-        n = self.event_shape[0]
-        return matrices[..., :n, :n].to(self._dtype)
+    def _by_argument(self, flat: Tensor) -> dict[str, Tensor]:
+        nodes = self._problem.split(flat).nodes
+        return {"straight": nodes[:, 0], "inverted": nodes[:, 1]}
+
+    def _as_pair(self) -> canonical.Problem:
+        """Pair each sequence with its places, so that a permutation is an alignment."""
+        lengths, n = self._problem[:2]
+        return canonical.Problem(
+            lengths, None, None, n, n, 1, 1, 0, self._problem.backend, 0, False
+        )
+
+    def _score(self, paths: Tensor) -> Tensor:
+        problem = self._problem
+        places, nodes = problem.split(self._flat)
+        tree = leaves.Parse(
+            *leaves.parse_operator(paths, *self._as_pair()._replace(backend="tensor"))
+        )
+        rule, s, t = tree.nodes[:, :, problem.n :, :3].unbind(3)
+        word = torch.arange(problem.n, device=paths.device)  # a node follows all but the last
+        pair = torch.arange(paths.shape[0], device=paths.device)[:, None, None]
+        by_node = nodes[pair, (rule - STRAIGHT).clamp(min=0), s, (word + 1) * problem.by_split, t]
+        score = torch.where(rule >= STRAIGHT, by_node, 0.0).sum(2)
+        if places is not None:
+            score = score + torch.where(
+                paths >= 0, places[pair, word, paths.clamp(min=0)], 0.0
+            ).sum(2)
+        is_whole = tree.linked.sum(2) == 2 * problem.lengths[:, :1]
+        return score.masked_fill(~(tree.exists & is_whole) | (score == NEVER), NEVER)
+
+    def _padded_links(self, paths: Tensor) -> Tensor:
+        return leaves.links_of(paths, self._as_pair()).mT
+
+    def _log_weight(self, links: Tensor) -> Tensor:
+        return self._score(leaves.leaves_of(links.mT, self._as_pair()))
+
+    def _within_gold(self, sure: Tensor, allowed: Tensor) -> tuple[Self, Tensor]:
+        """A word that has gold places must take one, if the others' places leave it a way."""
+        placed = self._with_leaf_scores()
+        real = self._as_pair().words()[0]
+        sure, allowed = ((x & real[:, :, None] & real[:, None]).mT for x in (sure, allowed))
+        misses = (sure.any(2, keepdim=True) & ~sure).flatten(1).to(self._flat.dtype)
+        return placed, pad(misses, (0, self._flat.shape[1]))
+
+    def _score_spread(self) -> Tensor:
+        largest = finite_sizes(self._flat.detach()).amax(1)
+        return self._problem.lengths[:, 0] * (2 * largest + math.log(6))
+
+    def _alike(self, other: Self) -> tuple[Self, Self]:
+        if self._problem.by_split == other._problem.by_split:
+            return self, other
+        return self._by_split(), other._by_split()
+
+    def _by_split(self) -> Self:
+        """Return the same distribution, with a score for each split of each node."""
+        problem = self._problem._replace(by_split=True)
+        nodes = torch.where(problem.is_node(), self._problem.split(self._flat).nodes, 0.0)
+        return self._rescored(nodes.flatten(1), problem)

@@ -7,13 +7,23 @@ kept in a ring by their start, so the memory is O(m W^3) unless the whole chart 
 
 from typing import Any, NamedTuple
 
-from itg_torch.chart.shift_reduce import ANY, INVERTED, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
-from itg_torch.chart.vector_semirings import add, add_mul, load, mul, row_bytes, splat, store, zero
+from itg_torch.chart.core.shift_reduce import ANY, INVERTED, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
+from itg_torch.chart.core.vector_semirings import (
+    add,
+    add_mul,
+    load,
+    mul,
+    row_bytes,
+    splat,
+    store,
+    zero,
+)
 from itg_torch.chart.windowed.lanes import fetch, narrowed, put, widened
 from itg_torch.jit.decorators import helper, inline
 from itg_torch.jit.simd import VECTOR_BYTES
 
 ONE, FIRST_NULL = 0, 3  # among the scalars, around the two rules
+_TAILS, _TAIL_MARGINALS, _LEAVES = range(3)
 TILE = 4 * VECTOR_BYTES  # of a row, summed in registers
 _STRIP = 4 * TILE  # so much of all the rows of three spans fits in the first cache
 
@@ -26,25 +36,33 @@ class Space(NamedTuple):
     p: int
     q: int
     window: int
-    stride: int  # bytes in one plane of a row
+    stride: int  # bytes in one component of a row
     end: int  # bytes of it after the margin: whole tiles that hold the target's words
     ring: int  # how many starts of source spans are kept
-    scalars: int  # (3 + n, planes) 1, the rules, and the source's nulls
+    scalars: int  # (3 + n, components) 1, the rules, and the source's nulls
     target_null: int  # a row
     leaf: int  # (n, P, Q) rows
     leaf_outside: int
+    source_marginals: int  # (2, n + 1) vectors: that a word is unaligned, or that all before it are
+    target_marginals: (
+        int  # (W + 1,) rows: that the word so far on is unaligned; last, all before it
+    )
     inside: int  # (starts, W, 3, W) rows of X, B + C and A + C
     outside: int  # (starts, W, 2, W) rows for A and B, times their rule
     sums: int  # (3, W) rows of the span in hand, by kind or rule, and by width
-    tails: int  # (W,) vectors: the weight of leaving the rest of the span in hand unaligned
+    tails: int  # (3, W) vectors: weights and marginals of the span's unaligned rest, and its leaves
     before: int  # (n + 1,) rows of the chain, in the wide semiring
     linked: int
     before_outside: int
     states: int  # (5,) more such rows
+    history: (
+        int  # (positions, 3) more: the states in which a side was cut, for the latest positions
+    )
+    positions: int
 
 
 class Walk(NamedTuple):
-    """The addresses of rows, by two indices."""
+    """The addresses of rows, as a start and a stride for each of two indices."""
 
     start: int
     by_i: int
@@ -63,14 +81,17 @@ def scalar(semiring: Any, space: Space, index: int) -> Any:
 
 @inline
 def inside_rows(semiring: Any, space: Space, s: int, height: int) -> int:
-    """The address for X and a width of 0, which does not exist. Each kind adds W rows."""
+    """Return the address of a span's row for X and a width of 0, which does not exist itself.
+
+    Each width adds one row, and each kind W rows.
+    """
     span = s % space.ring * space.window + height - 1
     return space.inside + (span * 3 * space.window - 1) * row_size(semiring, space)
 
 
 @inline
 def _outside_rows(semiring: Any, space: Space, s: int, height: int) -> int:
-    """Likewise, for A."""
+    """Return the same address among the outside weights, whose first kind is A."""
     span = s % space.ring * space.window + height - 1
     return space.outside + (span * 2 * space.window - 1) * row_size(semiring, space)
 
@@ -82,15 +103,20 @@ def _leaf_row(semiring: Any, space: Space, s: int, p: int, width: int) -> int:
 
 @inline
 def _write_tails(semiring: Any, space: Space, s: int, height: int) -> None:
+    """Weigh the unaligned source words that follow a leaf of each height, within this span."""
     tail = scalar(semiring, space, ONE)
     for p in range(height - 1, -1, -1):
         store(semiring, tail, space.tails + p * row_bytes(semiring))
+        store(semiring, zero(semiring), _scratch(semiring, space, _TAIL_MARGINALS, p))
         tail = mul(semiring, tail, scalar(semiring, space, FIRST_NULL + s + p))
 
 
 @inline
 def _widest(space: Space, rule: int, height: int) -> int:
-    """The most target words of a node. A straight one is of use only under an inverted one."""
+    """Return the most target words of a node.
+
+    A straight one is of use only under an inverted one.
+    """
     if rule == INVERTED:
         return space.window
     return space.window - 1 if height < space.window else 0
@@ -143,16 +169,44 @@ def _add_product(semiring: Any, total: Any, x: int, y: int, vector: int, stride:
 
 @inline
 def _take_sum(semiring: Any, space: Space, kind: int, width: int, at: int) -> Any:
-    """And leave 0 for the next span."""
+    """Read one vector of the current span's sums, and reset it to 0 for the next span."""
     place = _sum_row(semiring, space, kind, width) + at
     total = fetch(semiring, place, space.stride)
     put(semiring, zero(semiring), place, space.stride)
     return total
 
 
+@inline
+def _scratch(semiring: Any, space: Space, table: int, index: int) -> int:
+    return space.tails + (table * space.window + index) * row_bytes(semiring)
+
+
+@inline
+def _leaves(semiring: Any, space: Space, s: int, height: int, width: int, at: int, c: Any) -> Any:
+    """Compute C for cells of one width, from `c`, which is C for one word fewer."""
+    c = mul(semiring, c, fetch(semiring, space.target_null + at + 8 * (width - 1), space.stride))
+    for p in range(min(space.p, height) if width <= space.q else 0):
+        leaf = fetch(
+            semiring, space.leaf + _leaf_row(semiring, space, s, p, width) + at, space.stride
+        )
+        c = add_mul(semiring, c, leaf, load(semiring, _scratch(semiring, space, _TAILS, p)))
+    return c
+
+
+@inline
+def add_to_row(semiring: Any, space: Space, address: int, number: Any) -> None:
+    total = add(semiring, fetch(semiring, address, space.stride), number)
+    put(semiring, total, address, space.stride)
+
+
+@inline
+def add_to_vector(semiring: Any, address: int, number: Any) -> None:
+    store(semiring, add(semiring, load(semiring, address), number), address)
+
+
 @helper
 def fill(semiring: Any, space: Space, s: int, height: int) -> None:
-    """The inside weights of one source span, whose parts are done."""
+    """Compute the inside weights of one source span, whose smaller spans are done."""
     stride = space.stride
     row = row_size(semiring, space)
     kind = space.window * row
@@ -174,11 +228,7 @@ def fill(semiring: Any, space: Space, s: int, height: int) -> None:
     for at in range(0, space.end, VECTOR_BYTES):
         c = zero(semiring)
         for width in range(1, space.window + 1):
-            c = mul(semiring, c, fetch(semiring, space.target_null + at + 8 * (width - 1), stride))
-            for p in range(min(space.p, height) if width <= space.q else 0):
-                leaf = space.leaf + _leaf_row(semiring, space, s, p, width) + at
-                tail = load(semiring, space.tails + p * row_bytes(semiring))
-                c = add_mul(semiring, c, fetch(semiring, leaf, stride), tail)
+            c = _leaves(semiring, space, s, height, width, at, c)
             a = mul(semiring, _take_sum(semiring, space, STRAIGHT, width, at), straight)
             bc = add_mul(semiring, c, _take_sum(semiring, space, INVERTED, width, at), inverted)
             place = own + row * width + at
@@ -211,7 +261,7 @@ def _from_parent(
 
 @helper
 def _from_parents(semiring: Any, space: Space, s: int, height: int) -> None:
-    """The outside of X, B + C and A + C."""
+    """Sum the outside weights of a span's X, B + C and A + C over all its parents."""
     kind = space.window * row_size(semiring, space)
     for k in range(1, min(space.window, space.n - s) - height + 1):
         parent = _outside_rows(semiring, space, s, height + k)
@@ -233,13 +283,14 @@ def _from_parents(semiring: Any, space: Space, s: int, height: int) -> None:
 
 @inline
 def state_of(space: Space, height: int, width: int) -> int:
-    """The chain's state after a piece: 2 if its source was cut, and 1 more if its target was."""
+    """Return the chain's state after a piece: 2 if its source was cut, plus 1 if its target was."""
     return 2 * (height == space.window) + (width == space.window)
 
 
 @helper
 def pass_down(semiring: Any, wide: Any, space: Space, s: int, height: int) -> Any:
-    """The outside weights of one source span, whose parents are done, and of what lies before it.
+    """Compute the outside weights of a source span whose parents are done, and of the chain before
+    it.
 
     The first four of `states` hold the outside of the chain at the span's end.
 
@@ -261,6 +312,10 @@ def pass_down(semiring: Any, wide: Any, space: Space, s: int, height: int) -> An
         before = fetch(wide, space.before + s * chain_row + at, stride)
         before_outside = fetch(wide, space.before_outside + s * chain_row + at, stride)
         c = zero(semiring)
+        for width in range(1, space.window + 1):
+            c = _leaves(semiring, space, s, height, width, at, c)
+            store(semiring, c, _scratch(semiring, space, _LEAVES, width - 1))
+        c = zero(semiring)
         for width in range(space.window, 0, -1):
             x = _take_sum(semiring, space, ANY, width, at)
             bc = _take_sum(semiring, space, NOT_STRAIGHT, width, at)
@@ -280,15 +335,21 @@ def pass_down(semiring: Any, wide: Any, space: Space, s: int, height: int) -> An
             put(semiring, mul(semiring, a, straight), out, stride)
             put(semiring, mul(semiring, b, inverted), out + kind, stride)
             null = fetch(semiring, space.target_null + at + 8 * width, stride)
-            c = add_mul(semiring, add(semiring, a, bc), c, null)
+            c = mul(semiring, c, null)
+            if width < space.window:
+                leaves = load(semiring, _scratch(semiring, space, _LEAVES, width - 1))
+                unaligned = space.target_marginals + width * row + at
+                add_to_row(semiring, space, unaligned, mul(semiring, c, leaves))
+            c = add(semiring, add(semiring, a, bc), c)
             for p in range(min(space.p, height) if width <= space.q else 0):
-                leaf = space.leaf_outside + _leaf_row(semiring, space, s, p, width) + at
-                tail = load(semiring, space.tails + p * row_bytes(semiring))
-                put(
-                    semiring,
-                    add_mul(semiring, fetch(semiring, leaf, stride), c, tail),
-                    leaf,
-                    stride,
-                )
+                leaf = _leaf_row(semiring, space, s, p, width) + at
+                above = mul(semiring, c, load(semiring, _scratch(semiring, space, _TAILS, p)))
+                add_to_row(semiring, space, space.leaf_outside + leaf, above)
+                marginal = mul(semiring, above, fetch(semiring, space.leaf + leaf, stride))
+                add_to_vector(semiring, _scratch(semiring, space, _TAIL_MARGINALS, p), marginal)
         put(wide, before_outside, space.before_outside + s * chain_row + at, stride)
+    ended = zero(semiring)  # the marginal of the leaves that end before a source word
+    for p in range(height - 1):
+        ended = add(semiring, ended, load(semiring, _scratch(semiring, space, _TAIL_MARGINALS, p)))
+        add_to_vector(semiring, space.source_marginals + (s + p + 1) * row_bytes(semiring), ended)
     return straight_nodes, inverted_nodes

@@ -19,15 +19,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from itg_torch.chart import traceback
-from itg_torch.chart.circuit import ONE, ZERO, Circuit, Layer, kinds_layer
-from itg_torch.chart.scores import NEVER, Problem, Scores
-from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
-from itg_torch.chart.traceback import Item
+from itg_torch.chart.core.canonical import traceback
+from itg_torch.chart.core.canonical.circuit import ONE, ZERO, Circuit, Layer, kinds_layer
+from itg_torch.chart.core.canonical.scores import Problem, Scores
+from itg_torch.chart.core.canonical.traceback import Item
+from itg_torch.chart.core.scores import NEVER
+from itg_torch.chart.core.shift_reduce import (
+    ANY,
+    INVERTED,
+    LEAF,
+    NOT_INVERTED,
+    NOT_STRAIGHT,
+    STRAIGHT,
+)
 
 
 class WindowedChart(traceback.Chart):
-    """From (batch, s, height - 1, width - 1, kind, u) blocks and (batch, s, u) `before`."""
+    """Wraps (batch, s, height - 1, width - 1, kind, u) blocks and (batch, s, u) `before`."""
 
     chained = True
 
@@ -118,6 +126,9 @@ class WindowedCircuit(Circuit):
         return kinds_layer(self, self.by_kind, self.by_rule, (s, height - 1, width, u), None)
 
     def _arrive(self, t: int) -> Layer:
+        """Sum the pieces that end at source position t, by whether each side was cut at the
+        window.
+        """
         window = self.problem.window
         source_cut, target_cut, v, size = self.axes(2, 2, self.problem.m + 1, window**2)
         height = size // window + 1
@@ -131,7 +142,10 @@ class WindowedCircuit(Circuit):
         return Layer(self.arriving(source_cut, target_cut, t, v), factors)
 
     def _close_target(self, t: int) -> Layer:
-        """The last option is a piece whose target was not cut."""
+        """Add the unaligned target words after a cut piece.
+
+        The last option is a piece that was not cut.
+        """
         m = self.problem.m
         source_cut, v, end = self.axes(2, m + 1, m + 2)
         was_cut = end <= m
@@ -140,6 +154,7 @@ class WindowedCircuit(Circuit):
         return Layer(self.closed(source_cut, t, v), [arriving, self.target_runs(end, v)])
 
     def _close_source(self, t: int) -> Layer:
+        """Add one more unaligned source word after a piece whose source was cut."""
         v, back = self.axes(self.problem.m + 1, 2)
         closed = torch.where(back == 0, self.closed(1, t, v), self.trailing(t - back, v))
         return Layer(self.trailing(t, v), [closed, self.source_runs(t - back, t)])
@@ -150,13 +165,18 @@ class WindowedCircuit(Circuit):
         return Layer(self.before(t, v), [ends, rest])
 
     def _total(self) -> Layer:
-        """Padding is unaligned at no cost, so every pair can end at the last corner."""
+        """Sum the ways to end.
+
+        Padding is unaligned at no cost, so every pair ends at the last corner.
+        """
         first, option = self.axes(1, 3)
         ends, rest = self._ending(self.problem.n, first + self.problem.m, option, 0 * option + ONE)
         return Layer(self.total(first), [ends, rest])
 
     def _ending(self, t: int, v: Tensor, option: Tensor, rule: Tensor) -> tuple[Tensor, Tensor]:
-        """Two factors for three options: a source that was not cut, one that was, and no piece."""
+        """Return two factors for three ways to end: with an uncut source, a cut one, or no piece at
+        all.
+        """
         piece = torch.where(option == 0, self.closed(0, t, v), self.trailing(t, v))
         ends = torch.where(option < 2, piece, self.source_runs(0 * v, t))
         return ends, torch.where(option < 2, rule, self.target_runs(0, v))

@@ -1,10 +1,17 @@
-"""The best alignment, from a windowed Viterbi chart. `chart.traceback` is the reference."""
+"""The best alignment, from a windowed Viterbi chart. `chart.core.traceback` is the reference."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.shift_reduce import ANY, INVERTED, LEAF, NOT_INVERTED, NOT_STRAIGHT, STRAIGHT
+from itg_torch.chart.core.shift_reduce import (
+    ANY,
+    INVERTED,
+    LEAF,
+    NOT_INVERTED,
+    NOT_STRAIGHT,
+    STRAIGHT,
+)
 from itg_torch.jit.decorators import helper, int64, kernel
 
 
@@ -23,7 +30,9 @@ class Viterbi(NamedTuple):
 
 @helper
 def _last_piece(chart: Viterbi, t: int, v: int) -> tuple[int, int]:
-    """Where it starts. The search goes back until it has the chart's score, up to rounding."""
+    """Find where the last piece before t and v starts, searching back until the chart's score is
+    met.
+    """
     window = chart.blocks.shape[1]
     enough = chart.linked[t, v] - 1e-13 * (1 + abs(chart.linked[t, v]))
     best = -np.inf
@@ -45,7 +54,9 @@ def _last_piece(chart: Viterbi, t: int, v: int) -> tuple[int, int]:
 
 @helper
 def _best_rule(chart: Viterbi, kind: int, s: int, u: int, h: int, w: int) -> tuple[int, int, int]:
-    """The rule of a block of h x w words, and how many of each side come first, or are its leaf."""
+    """Find the best rule of a block of h x w words, and the sizes of its first part or of its
+    leaf.
+    """
     best = -np.inf
     choice = LEAF, 1, 1
     for p in range(1, min(chart.leaf.shape[2], h) + 1):
@@ -73,7 +84,9 @@ def _best_rule(chart: Viterbi, kind: int, s: int, u: int, h: int, w: int) -> tup
 
 @kernel
 def trace(chart: Viterbi, n: int, m: int, leaves: np.ndarray) -> None:
-    """Write the leaves of a pair of n and m words, as `chart.leaves` numbers them."""
+    """Write the leaves of a pair of n and m words, as `chart.core.canonical.leaves` numbers
+    them.
+    """
     window = chart.blocks.shape[1]
     most_rows, most_columns = chart.leaf.shape[2:]
     stack = [(int64(ANY), n, m, n, m)]

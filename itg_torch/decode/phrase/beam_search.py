@@ -37,9 +37,9 @@ from itg_torch.jit.buffer import Buffer, add_row, new_buffer
 from itg_torch.jit.decorators import borrowing, helper, inline, int64
 from itg_torch.jit.hash_table import ABSENT, HashTable, clear, mix, new_table, set_default
 from itg_torch.jit.heap import Heap, new_heap, pop, push, top_item, top_priority
+from itg_torch.jit.signals import interruptible, stop_at
 from itg_torch.lm.automaton import Language, advance, foresee
 from itg_torch.phrases.phrase_pairs import START, STOP, block_orientation, orientation
-from itg_torch.runtime.signals import interruptible, stop_at
 
 MAX_OFFERS = 1 << 23  # for one stack
 # The score is without the option, the future cost that of the gaps, and the rank a row of `ranked`.

@@ -8,10 +8,10 @@ Coverage is a bit for each source word, so a sentence has at most MAX_WORDS.
 """
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from itg_torch.jit.buffer import Buffer, add_row
 from itg_torch.jit.decorators import helper, inline, int64
+from itg_torch.jit.simd import leading_zeros, trailing_zeros
 from itg_torch.phrases.phrase_pairs import START, STOP
 
 MAX_WORDS = 62

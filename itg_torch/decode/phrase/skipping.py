@@ -12,9 +12,9 @@ from itg_torch.jit.buffer import Buffer, add_row, new_buffer
 from itg_torch.jit.decorators import helper, int64
 from itg_torch.jit.hash_table import ABSENT, new_table, set_default
 from itg_torch.jit.heap import new_heap, pop, push
+from itg_torch.jit.signals import interruptible, stop_at
 from itg_torch.lm.automaton import Language, advance
 from itg_torch.phrases.phrase_pairs import START, STOP
-from itg_torch.runtime.signals import interruptible, stop_at
 
 MAX_SKIPS = 4
 _PHRASE_BITS = 12  # S is a stack of 64 * start + stop, in order of position

@@ -21,7 +21,7 @@ from itg_torch.jit.buffer import Buffer, add_row, new_buffer, put
 from itg_torch.jit.decorators import helper, inline, int64, kernel
 from itg_torch.jit.hash_table import ABSENT, HashTable, new_table, set_default
 from itg_torch.jit.heap import new_heap, pop, push, top_priority
-from itg_torch.runtime.signals import interruptible, stop_at
+from itg_torch.jit.signals import interruptible, stop_at
 
 START, END = 0, 1  # the first words of the sentence's own vocabulary
 NONE = 1023  # no word; a boundary is (earlier << 10) | later, and a lone word is at the edge

@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from itg_torch.chart import host
-from itg_torch.chart.scores import NEVER, runs
-from itg_torch.chart.semirings import Tropical
-from itg_torch.chart.traceback import Stack
+from itg_torch.chart.core import host
+from itg_torch.chart.core.scores import NEVER, runs
+from itg_torch.chart.core.semirings import Tropical
+from itg_torch.chart.core.traceback import Stack
 from itg_torch.decode.word.sentence import Found, Sentence
 from itg_torch.decode.word.states import Moves, moves_of
 from itg_torch.runtime.errors import InputError

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from itg_torch.chart.pruned.guided import locate
+from itg_torch.chart.forest.guided import locate
 from itg_torch.formats.corpus import offsets_of, runs
 from itg_torch.models.directional import Hmm
 from itg_torch.models.labelled import Table

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from itg_torch.chart import host
-from itg_torch.chart.pruned.buckets import padded_buckets
+from itg_torch.chart.core import host
+from itg_torch.chart.forest.buckets import padded_buckets
 from itg_torch.formats.corpus import Text, Texts, number_sentences, offsets_of, runs
 from itg_torch.models.encoder.join import Encoded
 from itg_torch.models.encoder.vectors import Encoder

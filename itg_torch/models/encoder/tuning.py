@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from itg_torch.chart import host
-from itg_torch.chart.distribution import ITG
+from itg_torch.chart.core import host
+from itg_torch.chart.itg.distribution import ITG
 from itg_torch.formats.corpus import number_sentences
 from itg_torch.formats.links import Links
 from itg_torch.models.descent import Plan, Weights, descend

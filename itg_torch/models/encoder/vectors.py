@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from itg_torch.chart import host
+from itg_torch.chart.core import host
 from itg_torch.formats.corpus import Text, number_sentences
 from itg_torch.models.encoder.loading import Loaded
 from itg_torch.models.encoder.pieces import NO_WORD, Cutter, Rows

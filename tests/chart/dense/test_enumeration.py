@@ -7,7 +7,8 @@ from enumeration import NEVER, random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG
-from itg_torch.chart.pruned import kept_cpu
+from itg_torch.chart.beam import cpu as kept_cpu
+from itg_torch.chart.core.method import Job, Task
 
 LENGTHS = [(4, 5), (0, 0), (0, 3), (2, 0), (1, 1), (1, 5), (4, 1), (3, 4), (4, 4), (4, 5), (4, 3)]
 
@@ -79,11 +80,15 @@ def test_kernel_tiles_match_tensor_products_at_every_width(m, deviation):
 
 
 def test_a_band_of_cells_goes_to_the_pruned_kernel_and_matches_the_dense_chart():
-    scores, fence = random_scores(22, 22), torch.arange(23)
-    near = (fence[:, None] - fence).abs() <= 1 - (fence[:, None] % 3 == 0).int()
+    scores, position = random_scores(22, 22), torch.arange(23)
+    near = (position[:, None] - position).abs() <= 1 - (position[:, None] % 3 == 0).int()
     mask = near[:, None, :, None] & near[None, :, None, :]
     pruned, dense = (ITG(**scores, cells=mask, backend=name) for name in ("cpu", "tensor"))
-    assert kept_cpu.Masked().accepts(pruned._problem.scores(pruned._flat), pruned._problem).all()
+    assert (
+        kept_cpu.SparseMask()
+        .accepts(Job(Task.TOTAL, pruned._problem.scores(pruned._flat), pruned._problem))
+        .all()
+    )
     for name in ("log_partition", "marginals", "cell_marginals", "argmax"):
         close(getattr(pruned, name), getattr(dense, name))
 

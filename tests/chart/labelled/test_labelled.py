@@ -12,10 +12,10 @@ from enumeration import NEVER, crosses
 from torch.testing import assert_close
 
 from itg_torch import BLITG, ITG, LITG, SITG, Tree
-from itg_torch.chart.dependencies import dependencies
+from itg_torch.chart.core.dependencies import dependencies
+from itg_torch.chart.core.tree import Node
 from itg_torch.chart.labelled import cpu
-from itg_torch.chart.labelled.base import under_tic_tac_toe
-from itg_torch.chart.tree import Node
+from itg_torch.chart.labelled.distribution import under_tic_tac_toe
 from itg_torch.nn import ITGLoss
 
 close = partial(assert_close, atol=1e-9, rtol=1e-9)
@@ -33,8 +33,8 @@ def as_tree(nodes):
 
 
 def mask_of(words, brackets):
-    fences = range(words + 1)
-    return torch.tensor([[not crosses((s, t), brackets) for t in fences] for s in fences])
+    positions = range(words + 1)
+    return torch.tensor([[not crosses((s, t), brackets) for t in positions] for s in positions])
 
 
 @every_grammar

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from itg_torch import ITG, Tree
-from itg_torch.chart.pruned import chain, guided_kernel
-from itg_torch.chart.pruned.guided import parse_guided
-from itg_torch.chart.pruned.tic_tac_toe_tensor import tic_tac_toe
+from itg_torch.chart.core.pruning.tic_tac_toe import tic_tac_toe
+from itg_torch.chart.forest import chain, guided_kernel
+from itg_torch.chart.forest.guided import parse_guided
 
 
 def test_tic_tac_toe_matches_its_definition():

@@ -1,0 +1,1 @@
+"""The chart that keeps a few target spans for each source span."""

@@ -1,0 +1,1 @@
+"""What every chart shares: arguments, the engine, derivatives, semirings, tracebacks and trees."""

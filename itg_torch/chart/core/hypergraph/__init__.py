@@ -1,0 +1,1 @@
+"""Inside, outside and traceback over an explicit forest, as tensor operations."""

@@ -1,0 +1,1 @@
+"""Estimates that tell promising cells from hopeless ones."""

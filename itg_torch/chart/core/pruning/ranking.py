@@ -1,0 +1,58 @@
+"""Ranking the cells of a source span by an estimate of their outside weight.
+
+The scores are first scaled as in Sinkhorn's algorithm. A target word outside a cell then weighs as
+much as its null and its links to source words outside the cell. A cell ends where a link begins, so
+the next target word has only those links.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from itg_torch.chart.core.canonical.scores import by_link
+from itg_torch.chart.core.pruning.tic_tac_toe import around_positions
+from itg_torch.chart.core.scores import NEVER
+
+SINKHORN_ROUNDS = 20
+LEAST_WEIGHT = 1e-30  # of a target word outside a cell
+LEAST_CHANCE = 1e-6  # that such a word is linked
+
+
+def linked_outside(leaf: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum (batch, n + 1, m) each target word's links to the words before a position, and after
+    it.
+    """
+    return around_positions(by_link(leaf.exp()))
+
+
+def outside_estimate(linked: Tensor, null: Tensor, length: Tensor) -> Tensor:
+    """Estimate (batch, s, u, v) the log outside weights of cells, up to a constant for each source
+    span.
+
+    Args:
+        linked: (batch, s, m) each target word's weight of links outside the source span.
+        null: (batch, m) weights.
+        length: (batch, 1) of the target.
+    """
+    positions = torch.arange(linked.shape[2] + 1, device=linked.device)
+    at_end = torch.where(positions == length[..., None], linked.new_zeros(()), NEVER)
+    outside = (linked + null[:, None]).clamp(min=LEAST_WEIGHT)
+    ending = pad((linked / outside).clamp(min=LEAST_CHANCE).log(), (0, 1))
+    ending = torch.where(positions < length[..., None], ending, at_end)
+    prefix = pad(outside.log().cumsum(2), (1, 0))
+    return prefix[..., :-1, None] + (ending - prefix)[..., None, :]
+
+
+def highest(priority: Tensor, k: int) -> Tensor:
+    """Return the indices of the k highest priorities, in rising order. Ties go to the first.
+
+    Where fewer than k are finite, the rest of the indices are one past the end.
+    """
+    size = priority.shape[-1]
+    least = priority.topk(min(k, size)).values[..., -1:]
+    better = priority > least
+    tied = (priority == least) & (priority > NEVER)
+    chosen = better | (tied & (tied.cumsum(-1) <= k - better.sum(-1, keepdim=True)))
+    places = torch.where(chosen, torch.arange(size, dtype=torch.int32, device=chosen.device), size)
+    places = places.topk(min(k, size), largest=False).values
+    return pad(places.long(), (0, max(k - size, 0)), value=size)

@@ -1,0 +1,1 @@
+"""The distribution `ITG`, which runs on the whole chart, the windowed chart or the beam."""

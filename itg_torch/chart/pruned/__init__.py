@@ -1,1 +1,0 @@
-"""Charts that keep only some of the cells."""
