@@ -7,11 +7,13 @@ from pathlib import Path
 from common import read_set
 
 from itg_torch import Aligner
-from itg_torch.models import em
-from itg_torch.models.settings import Settings
-from itg_torch.models.stage import Stage
-from itg_torch.pipeline import config, storage
-from itg_torch.pipeline.training import Hints, Training
+from itg_torch.align import storage
+from itg_torch.align.hints import Hints
+from itg_torch.align.settings import Settings
+from itg_torch.align.statistical import em
+from itg_torch.align.statistical.stage import Stage
+from itg_torch.align.training import Training
+from itg_torch.formats import configs
 from itg_torch.runtime.run import Run
 
 
@@ -38,9 +40,9 @@ def trained(options: argparse.Namespace, name: str) -> Stage:
     return model
 
 
-def configured(model: Stage, given: config.Config, /, **changes: object) -> Stage:
+def configured(model: Stage, given: configs.Config, /, **changes: object) -> Stage:
     """What EM would have given under a config that changes only what follows it."""
-    settings = config.load(Settings, "default", given, **changes)
+    settings = configs.load(Settings, "default", given, **changes)
     fresh = em.schedule(settings)[-1][1].start(settings, model.lexicon)
     parameters = {**fresh.parameters, **model.parameters}
     return replace(fresh, parameters=parameters, encoder=model.encoder)

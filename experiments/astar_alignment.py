@@ -16,9 +16,12 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from itg_torch import ITG, astar
-from itg_torch.models.stage import Stage
-from itg_torch.pipeline import aligning, corpora, inputs, storage
-from itg_torch.pipeline.training import Training
+from itg_torch.align import aligning, storage
+from itg_torch.align.statistical.stage import Stage
+from itg_torch.align.training import Training
+from itg_torch.corpus import numbering
+from itg_torch.corpus.normalisation import folded
+from itg_torch.corpus.tokens import token_pairs
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 from itg_torch.search.astar_kernel import Reduced
@@ -26,9 +29,9 @@ from itg_torch.search.astar_kernel import Reduced
 
 def problems(pairs: list, model: Stage, count: int, shortest: int, longest: int) -> list[tuple]:
     long = [pair for pair in pairs if shortest <= max(map(len, pair)) <= longest]
-    texts = corpora.read(long[:: len(long) // count][:count])
+    texts = numbering.read(long[:: len(long) // count][:count])
     found = []
-    for shard in aligning.shards_of(corpora.folded(texts), model.lexicon):
+    for shard in aligning.shards_of(folded(texts), model.lexicon):
         for batch in shard.batches(model.lexicon.ratios(shard)):
             odds, nulls, *rules = model.rule_scores(batch)
             starts = (side.offsets for side in batch.sides)
@@ -122,7 +125,7 @@ def main() -> None:
     model = (
         storage.load(options.model) if options.model else Training(text, "sitg", False, Run()).model
     )
-    sample = partial(problems, list(inputs.token_pairs(text, False)), model)
+    sample = partial(problems, list(token_pairs(text, False)), model)
     for heuristic in ("dual", "order"):
         astar(torch.zeros(2, 2), heuristic=heuristic)
     ITG(torch.zeros(2, 2)).max.item()

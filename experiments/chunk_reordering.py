@@ -12,12 +12,12 @@ import numpy as np
 from common import mean, print_header, print_row
 from systems import built, decode_in_turn, read_corpus, scores, system_arguments
 
+from itg_torch.formats import configs
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.moses import as_keys
 from itg_torch.metrics.chunks import chunk_scores
 from itg_torch.metrics.translation import bleu, paired_bootstrap
-from itg_torch.pipeline import config
-from itg_torch.reorder.chunker import Chunker
+from itg_torch.translate.reorder.chunker import Chunker
 
 ROWS = [
     ("phrase", "limit:6"), ("phrase", "monotone"), ("phrase", "free"), ("phrase", "itg"),
@@ -48,7 +48,7 @@ def main() -> None:
     systems = {"phrase": built(options, corpus, "phrase")}
     pairs = getattr(corpus, options.part)
     for level in ("chunk", "pos"):
-        settings = dict(config.values_of("chunk-lattice")) | {"lattice": {"level": level}}
+        settings = dict(configs.values_of("chunk-lattice")) | {"lattice": {"level": level}}
         systems[level] = built(options, corpus, level, settings, chunker=chunker)
     metric = bleu([[target for _, target in pairs]])
     outputs = decode_in_turn([(systems[name], {"reordering": way}) for name, way in ROWS], pairs)

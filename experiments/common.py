@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from itg_torch.corpus.files import read_two_files
 from itg_torch.formats.links import Links, read_links
-from itg_torch.formats.parallel import read_two_files
 
 SETS = [
     "hansards-enfr-10k",

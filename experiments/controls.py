@@ -17,8 +17,8 @@ from learnt_chart import LearntChart
 from scipy.optimize import linear_sum_assignment
 from tune_decoding import Decoder, Scored, by_itg, error_rates, search
 
+from itg_torch.align.grammars.seeded import SeededItg
 from itg_torch.chart.forest.guided_kernel import IN_TREE
-from itg_torch.models.seeded import SeededItg
 
 
 def marked(links: np.ndarray) -> np.ndarray:

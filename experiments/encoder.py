@@ -16,10 +16,10 @@ from alignment import head
 from common import SETS, Pairs, arguments, print_header, print_row, read_set
 
 import itg_torch
-from itg_torch.formats.corpus import number_pairs
+from itg_torch.align.encoder.record import open_encoder
+from itg_torch.corpus.text import number_pairs
 from itg_torch.formats.links import Links
 from itg_torch.metrics.alignment import score_links
-from itg_torch.models.encoder.record import open_encoder
 
 LAYERS = range(5, 11)
 ITERMAX = """

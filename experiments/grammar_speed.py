@@ -15,9 +15,9 @@ from grammars import LONGEST, batches, texts
 from matplotlib.figure import Figure
 
 from itg_torch import BLITG, SITG
+from itg_torch.align import storage
 from itg_torch.chart.labelled import cpu
-from itg_torch.formats.brackets import compatible_spans, limits
-from itg_torch.pipeline import storage
+from itg_torch.corpus.brackets import compatible_spans, limits
 
 
 def e_steps(folder: Path, pairs: list) -> None:

@@ -12,14 +12,18 @@ import numpy as np
 from common import arguments, print_header, print_row, read_set
 
 from itg_torch import Aligner
+from itg_torch.align import aligning
+from itg_torch.align.settings import Settings
+from itg_torch.align.statistical.stage import Stage
+from itg_torch.align.training import Training
 from itg_torch.chart.core.pruning.tic_tac_toe_kernel import write_mask
+from itg_torch.corpus import numbering
+from itg_torch.corpus.normalisation import folded
+from itg_torch.corpus.tokens import token_pairs
+from itg_torch.formats import configs
 from itg_torch.formats.treebanks import read_trees
 from itg_torch.metrics.alignment import score_links
 from itg_torch.metrics.dependencies import attachment_scores
-from itg_torch.models.settings import Settings
-from itg_torch.models.stage import Stage
-from itg_torch.pipeline import aligning, config, corpora, inputs
-from itg_torch.pipeline.training import Training
 from itg_torch.runtime.run import Run
 
 LONGEST = 25
@@ -27,12 +31,12 @@ LONGEST = 25
 
 def changed(model: Stage, **changes: dict) -> Stage:
     return replace(
-        model, settings=config.load(Settings, "default", model.settings.model_dump(), **changes)
+        model, settings=configs.load(Settings, "default", model.settings.model_dump(), **changes)
     )
 
 
 def batches(model: Stage, pairs: list) -> list:
-    shards = aligning.shards_of(corpora.folded(corpora.read(pairs)), model.lexicon)
+    shards = aligning.shards_of(folded(numbering.read(pairs)), model.lexicon)
     return [batch for shard in shards for batch in shard.batches(model.lexicon.ratios(shard))]
 
 
@@ -60,7 +64,7 @@ def texts(data: Path) -> tuple[list, list, list]:
     """The Hansards test pairs, the short PUD pairs' trees, and all that the grammars learn from."""
     corpus = read_set(data, "hansards-enfr-10k")
     test, others = (
-        list(inputs.token_pairs(pairs, False))
+        list(token_pairs(pairs, False))
         for pairs in (corpus.text["test"], corpus.text["dev"] + corpus.text["train"])
     )
     folder = data / "syntax" / "ud"

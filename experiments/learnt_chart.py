@@ -15,8 +15,14 @@ from torch.nn.functional import pad
 from tune_decoding import Scored
 
 from itg_torch import ITG
+from itg_torch.align.statistical.attachment import (
+    CLOSES,
+    COMMONNESS,
+    FAMILIARITY,
+    OPENS,
+    PUNCTUATION,
+)
 from itg_torch.chart.forest.buckets import Bucket, padded_buckets
-from itg_torch.models.attachment import CLOSES, COMMONNESS, FAMILIARITY, OPENS, PUNCTUATION
 from itg_torch.nn import ITGLoss
 
 LONGEST, PAIRS, EPOCHS = 45, 100, 4  # of the pairs that it learns from, in each set
@@ -139,7 +145,7 @@ class LearntChart(nn.Module):
 
     def marginals(self, scored: Scored) -> np.ndarray:
         """By cell."""
-        found = np.zeros(scored.batch.cells[-1], np.float32)
+        found = np.zeros(scored.batch.word_pairs[-1], np.float32)
         for pairs in features(scored, np.arange(scored.batch.size), 30_000):
             pairs.bucket.write(self(pairs).marginals.numpy(), found)
         return found

@@ -7,7 +7,7 @@
 from common import print_header, print_row
 from systems import built, decode, read_corpus, scores, system_arguments
 
-from itg_torch.pipeline.config import values_of
+from itg_torch.formats.configs import values_of
 
 BEST_LIMIT = {"tanaka-jaen": "free", "eutrans-esen": "limit:6", "tatoeba-zhen": "limit:6"}
 LEXICALISED = {"order": 5, "without": ["Rarity0", "Inversion0"]}

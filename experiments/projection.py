@@ -15,14 +15,15 @@ import numpy as np
 import peers
 from alignment import head
 from common import SETS, AlignmentSet, arguments, mean, print_header, print_row, read_set
+from scipy.sparse import coo_array
 
 from itg_torch import Aligner, Alignment
+from itg_torch.align.projection.spans import ProjectionWeights, Projector, Span
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.links import Link
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import split
 from itg_torch.metrics.symmetrize import METHODS, symmetrize
-from itg_torch.reorder.chunker import Chunker
-from itg_torch.search.projection import Projector, Span, Weights
+from itg_torch.translate.reorder.chunker import Chunker
 
 TRIED = {
     "link": [0.5, 0.85, 1],
@@ -60,9 +61,11 @@ def three_ways(chunks: Spans, results: list[Alignment], wanted: Spans) -> list[f
     return [f1(x, wanted) for x in (ends(chunks, (r.links for r in results)), alone, apart)]
 
 
-def weighted(chunks: Spans, results: Iterable[Alignment], weights: Weights) -> Spans:
+def weighted(chunks: Spans, results: Iterable[Alignment], weights: ProjectionWeights) -> Spans:
     return [
-        Projector(r.posteriors, r.links, r.tree.links, weights).nested(spans, [-1] * len(spans))
+        Projector(coo_array(r.posteriors), r.links, r.tree.links, weights).nested(
+            spans, [-1] * len(spans)
+        )
         for spans, r in zip(chunks, results, strict=True)
     ]
 
@@ -95,7 +98,9 @@ def main() -> None:
     part = "dev" if options.tune else "test"
     training = read_chunked(options.data / "syntax" / "conll2000" / "train.txt")
     chunker = Chunker.train(training, lambda *_: None)
-    grid = [Weights(**{name: value}) for name, values in TRIED.items() for value in values]
+    grid = [
+        ProjectionWeights(**{name: value}) for name, values in TRIED.items() for value in values
+    ]
     if not options.tune:
         print_header("Set", "eflomal: ends", "Alone", "Apart", "Ours: ends", "Alone", "Apart")
     rows = []

@@ -11,8 +11,10 @@ import aligners
 from common import arguments, print_header, print_row, read_set
 
 from itg_torch import Aligner
+from itg_torch.align import refining
+from itg_torch.corpus import numbering
+from itg_torch.corpus.tokens import token_pairs
 from itg_torch.metrics.alignment import score_links
-from itg_torch.pipeline import corpora, inputs, refining
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
 
@@ -35,9 +37,9 @@ def main() -> None:
     print_header("AER (seconds of training after EM)", *options.variants)
     for name in options.sets:
         corpus, base = read_set(options.data, name), aligners.trained(options, name)
-        texts = corpora.read(inputs.token_pairs(corpus.everything, False))
+        texts = numbering.read(token_pairs(corpus.everything, False))
         dev, scored = (
-            list(zip(inputs.token_pairs(corpus.text[x], False), corpus.gold[x], strict=True))
+            list(zip(token_pairs(corpus.text[x], False), corpus.gold[x], strict=True))
             for x in ("dev", options.part)
         )
         cells = []

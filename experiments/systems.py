@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from common import Pairs, arguments
 
 from itg_torch import Translator
-from itg_torch.formats.parallel import read_two_files
+from itg_torch.corpus.files import read_two_files
 from itg_torch.metrics.translation import all_metrics
 
 

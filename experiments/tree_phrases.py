@@ -12,19 +12,19 @@ from common import print_header, print_row
 from systems import decode, read_corpus, scores, system_arguments
 
 from itg_torch import Aligner, Translator
-from itg_torch.decode.phrase.model import PhraseModel
-from itg_torch.decode.phrase.system import PhraseSystem
-from itg_torch.formats.corpus import number_sentences
+from itg_torch.align.hints import translations_in
+from itg_torch.corpus.text import number_sentences
+from itg_torch.formats import configs
 from itg_torch.formats.links import Links
 from itg_torch.formats.treebanks import parse_trees
-from itg_torch.lm.kneser_ney import estimate
-from itg_torch.lm.model import LanguageModel
-from itg_torch.phrases.corpus import link_text
-from itg_torch.phrases.extraction import extract
-from itg_torch.phrases.table import PhraseTable
-from itg_torch.pipeline import config
-from itg_torch.pipeline.training import translations_in
-from itg_torch.pipeline.translator import settings_of
+from itg_torch.translate.decode.phrase.model import PhraseModel
+from itg_torch.translate.decode.phrase.system import PhraseSystem
+from itg_torch.translate.lm.kneser_ney import estimate
+from itg_torch.translate.lm.model import LanguageModel
+from itg_torch.translate.phrases.corpus import link_text
+from itg_torch.translate.phrases.extraction import extract
+from itg_torch.translate.phrases.table import PhraseTable
+from itg_torch.translate.translator import settings_of
 
 PLAIN = {
     "weights": {
@@ -73,7 +73,7 @@ def main() -> None:
     for lexicon, sizes in ((None, (1, 5, 10)), (precise, (1, 5))):
         for size in sizes:
             grammar = {"names": list("SABCDEFGHI"[:size]), "iterations": 0}
-            settings = dict(config.values_of("sitg-5")) | {"grammar": grammar}
+            settings = dict(configs.values_of("sitg-5")) | {"grammar": grammar}
             settings |= {"ibm1": {"iterations": 0}} if lexicon else {}
             model = Aligner.train(train, settings, lexicon=lexicon, threads=threads)
             free, bound = (

@@ -12,13 +12,15 @@ import aligners
 import numpy as np
 from common import SETS, Pairs, arguments, mean, print_row, read_set
 
+from itg_torch.align import aligning
+from itg_torch.align.grammars.seeded import SeededItg
+from itg_torch.align.settings import ItgSettings, Settings
+from itg_torch.align.statistical.shards import Batch, word_pair_offsets
 from itg_torch.chart.forest.guided import parse_guided
 from itg_torch.chart.forest.guided_kernel import Parses
+from itg_torch.corpus import numbering
+from itg_torch.corpus.tokens import token_pairs
 from itg_torch.formats.links import Links
-from itg_torch.models.seeded import SeededItg
-from itg_torch.models.settings import ItgSettings, Settings
-from itg_torch.models.shards import Batch, cell_offsets
-from itg_torch.pipeline import aligning, corpora, inputs
 from itg_torch.runtime.run import Run
 
 STEPS = {
@@ -37,10 +39,10 @@ class Scored:
 
     def __init__(self, model: SeededItg, pairs: Pairs, gold: Sequence[Links]) -> None:
         self.model = model
-        texts = corpora.read(inputs.token_pairs(pairs, False))
+        texts = numbering.read(token_pairs(pairs, False))
         (shard,) = aligning.shards_for(model, texts, Run())
         ratios = model.lexicon.ratios(shard)
-        cells = cell_offsets(shard.sides)
+        cells = word_pair_offsets(shard.sides)
         parts = [batch.encoded for batch in shard.batches(ratios)]
         encoded = parts[0] and parts[0]._replace(
             similarity=np.concatenate([part.similarity for part in parts])

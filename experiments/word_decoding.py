@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from systems import read_corpus
 
 from itg_torch import Translator
-from itg_torch.decode.word.system import WordSystem
-from itg_torch.formats.corpus import number_sentences
-from itg_torch.lm.kneser_ney import estimate
-from itg_torch.lm.model import LanguageModel
+from itg_torch.corpus.text import number_sentences
 from itg_torch.metrics.translation import bleu
 from itg_torch.runtime.run import Run
+from itg_torch.translate.decode.word.system import WordSystem
+from itg_torch.translate.lm.kneser_ney import estimate
+from itg_torch.translate.lm.model import LanguageModel
 
 # The language model's order, then method, heuristic, hooks and beam.
 SEARCHES = [

@@ -9,6 +9,8 @@ import re
 from importlib import import_module
 from typing import Any
 
+from itg_torch import moved as _moved  # noqa: F401 (lets stored pickles load)
+
 __version__ = "0.1.0"
 _STUB = (pkgutil.get_data(__name__, "__init__.pyi") or b"").decode()
 _HOMES = {name: home for home, name in re.findall(r"^from (\S+) import (\w+)", _STUB, re.MULTILINE)}

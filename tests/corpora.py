@@ -5,8 +5,8 @@ import random
 
 from conftest import ROOT
 
-from itg_torch.formats.parallel import read_joint
-from itg_torch.pipeline.training import Training
+from itg_torch.align.training import Training
+from itg_torch.corpus.files import read_joint
 from itg_torch.runtime.run import Run
 
 SAMPLE = ROOT / "examples" / "sample.en-es"
@@ -50,5 +50,5 @@ def trained(pairs, config=None):
     return training, batch
 
 
-def matrices(batch, by_cell):
-    return [by_cell[first : first + n * m].reshape(n, m) for first, n, m in batch.shapes]
+def matrices(batch, by_word_pair):
+    return [by_word_pair[first : first + n * m].reshape(n, m) for first, n, m in batch.shapes]

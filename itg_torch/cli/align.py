@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, startup, terminal
-from itg_torch.cli.inputs import ParallelText
+from itg_torch.corpus.files import ParallelText
 from itg_torch.runtime.errors import InputError
 
 
@@ -76,45 +76,37 @@ def align(
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
     startup.defer_unused_modules()
-    from itg_torch.pipeline import aligning, originals, storage
-    from itg_torch.pipeline.bracketing import Brackets
-    from itg_torch.pipeline.output import alignment_lines
-    from itg_torch.pipeline.training import Hints, Training
+    from itg_torch.align import aligning
+    from itg_torch.align.output import alignment_lines
+    from itg_torch.corpus.backlog import Backlog
+    from itg_torch.corpus.bracketing import Brackets
     from itg_torch.runtime import checkpoints
 
     exact = aligning.exact_search(search, heuristic, max_items, allow_inexact)
     brackets = Brackets(source_brackets, target_brackets, encoding)
-    with options.shared_run(files, threads, device, quiet) as run:
-        folder = checkpoints.folder_for(save)
-        if not brackets.given:
-            text, run = text.dealt(run, folder)
-        piped = model is not None and text.is_piped and run.ranks.size == 1
-        loaded = None if model is None else aligning.searching(storage.load(model, encoder), exact)
-        may_tokenize = tokenize or (loaded.settings.tokenize if loaded else config is not None)
-        needs_text = (may_tokenize and style == Format.jsonl) or subwords is not None
-        backlog = originals.Backlog(spills=model is None)
-        pairs = originals.as_words(
-            backlog.noting(text.pairs()) if needs_text else text.pairs(), subwords
-        )
+    steps, where, is_saved = (
+        checkpoints.folder_for(save),
+        (threads, device, quiet),
+        model is not None,
+    )
+    with options.sharded_text(text, files, steps, where, brackets.given, is_saved) as (pairs, run):
+        may_tokenize = tokenize or is_saved or config is not None
+        if subwords is not None or (may_tokenize and style == Format.jsonl):
+            pairs.originals = Backlog(spills=not is_saved)
+        aligner = options.aligner_for(
+            pairs, model, run, encoder, config=config, lexicon=entries, subwords=subwords,
+            source_brackets=source_brackets, target_brackets=target_brackets, tokenize=tokenize,
+            steps=steps,
+        )  # fmt: skip
+        if save is not None and not run.ranks.rank:
+            aligner.save(save)
         finish: aligning.Finish = partial(aligning.align, complete=style != Format.pharaoh)
-        if style == Format.pharaoh and not needs_text:
+        if style == Format.pharaoh and subwords is None:
             finish = aligning.pharaoh
-        if loaded is None:
-            hints = Hints(lexicon=entries, brackets=brackets, encoder=encoder)
-            training = Training(pairs, config, tokenize, run, hints, folder)
-            if save is not None and not run.ranks.rank:
-                storage.save(training.model, save)
-            loaded = training.model
-            results = training.alignments(exact, finish)
-        else:
-            text.check()
-            run.ranks.gather({})
-            results = aligning.stream(loaded, pairs, tokenize, run, brackets, finish, piped)
-        if needs_text:
-            results = originals.restored(results, run.ranks.share(backlog), subwords, False)
-        if heads is None and loaded.has_heads and subwords is None:
+        results = aligner._stream(pairs, run, brackets, subwords, tokenize, exact, finish, False)
+        if heads is None and aligner._model.has_heads and subwords is None:
             heads = Heads.model
-        has_offsets = tokenize or loaded.settings.tokenize
+        has_offsets = tokenize or aligner._model.settings.tokenize
         lines = run.ranks.in_order(alignment_lines(results, style, heads, has_offsets, run.ranks))
-        terminal.write_lines(lines, None if run.ranks.rank else output, piped)
-        checkpoints.clear(None if run.ranks.rank else folder)
+        terminal.write_lines(lines, None if run.ranks.rank else output, is_saved and pairs.is_piped)
+        checkpoints.clear(None if run.ranks.rank else steps)

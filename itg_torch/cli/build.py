@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.cli.inputs import ParallelText
+from itg_torch.corpus.files import ParallelText
 
 
 def build(
@@ -34,8 +34,8 @@ def build(
     pairs = ParallelText(source, target, joint, columns, encoding).token_pairs(chunked)
     held_out = ParallelText(*dev, encoding=encoding).token_pairs(chunked) if dev else []
 
-    from itg_torch.pipeline.translator import Translator, settings_of
     from itg_torch.runtime import checkpoints
+    from itg_torch.translate.translator import Translator, settings_of
 
     changes = {} if phrases is None else {"model": {"phrases": phrases}}
     settings = settings_of(config, **changes).model_dump()

@@ -31,7 +31,7 @@ def train(
     options.check_outputs([], [file], save)
 
     from itg_torch.formats.chunks import read_chunked
-    from itg_torch.reorder.chunker import Chunker
+    from itg_torch.translate.reorder.chunker import Chunker
 
     with terminal.progress(quiet) as progress:
         Chunker.train(read_chunked(file, encoding), progress).save(save)
@@ -51,7 +51,7 @@ def tag(
     options.check_outputs([output], [text, saved])
 
     from itg_torch.formats.chunks import Chunked
-    from itg_torch.reorder.chunker import Chunker, chunked
+    from itg_torch.translate.reorder.chunker import Chunker, chunked
 
     results = chunked(options.read_sentences(text, False, encoding), Chunker.load(saved))
     write = Chunked.bracketed if style == Format.brackets else Chunked.columns
@@ -63,7 +63,7 @@ def evaluate(file: Corpus, saved: Saved, encoding: options.Encoding = None) -> N
     """Score a chunker against gold chunks, with the gold tags and with its own."""
     from itg_torch.formats.chunks import read_chunked
     from itg_torch.metrics.chunks import chunk_scores
-    from itg_torch.reorder.chunker import Chunker
+    from itg_torch.translate.reorder.chunker import Chunker
 
     gold = read_chunked(file, encoding)
     loaded = Chunker.load(saved)

@@ -22,7 +22,7 @@ def dictionary(
     """Print a model's word translations, with probabilities and counts, tab-separated."""
     options.check_outputs([output], [model])
 
-    from itg_torch.pipeline.aligner import Aligner
+    from itg_torch.align.aligner import Aligner
 
     entries = Aligner.load(model).dictionary(min_count, cased=cased, top=top)
     terminal.write_lines(dictionary_lines(entries), output)

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.corpus.files import sentence_numbers
 from itg_torch.formats.links import read_links
-from itg_torch.formats.parallel import sentence_numbers
 from itg_torch.formats.text import can_reread, read_lines
 from itg_torch.formats.treebanks import heads_over, is_conllu, parse_conllu
 from itg_torch.metrics.alignment import score_links

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.cli.inputs import ParallelText
+from itg_torch.corpus.files import ParallelText
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import write_atomically
 
@@ -71,15 +71,16 @@ def extract(
     kind = _kind(reordering_table, reordering_type)
     pairs = ParallelText(source, target, joint, columns, encoding).token_pairs()
 
+    from itg_torch.align import aligning, storage
+    from itg_torch.corpus.bracketing import Brackets
     from itg_torch.formats.moses import table_lines
     from itg_torch.formats.orientations import reordering_lines
-    from itg_torch.phrases import extraction
-    from itg_torch.phrases.corpus import link_text
-    from itg_torch.pipeline import aligning, inputs, storage
-    from itg_torch.pipeline.bracketing import Brackets
+    from itg_torch.runtime.run import make_run
+    from itg_torch.translate.phrases import extraction
+    from itg_torch.translate.phrases.corpus import link_text
 
     with terminal.progress(quiet) as progress:
-        run = inputs.make_run(threads, device, progress)
+        run = make_run(threads, device, progress)
         if links is not None:
             run.stays_on_cpu("taking phrases from links")
             given = zip(

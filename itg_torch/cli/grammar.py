@@ -18,7 +18,7 @@ def grammar(
     """Print a model's rules. `itg train --rules` reads those of an SITG."""
     options.check_outputs([output], [model])
 
-    from itg_torch.pipeline import storage
+    from itg_torch.align import storage
 
     loaded = storage.load(model)
     if not loaded.has_rules:

@@ -5,8 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError
 
 
@@ -26,10 +25,10 @@ def lm(
     options.check_outputs([output], [text, model])
     terminal.show_messages(quiet)
 
+    from itg_torch.corpus.text import number_sentences
     from itg_torch.formats import arpa
-    from itg_torch.formats.corpus import number_sentences
-    from itg_torch.lm.kneser_ney import estimate
-    from itg_torch.lm.model import LanguageModel
+    from itg_torch.translate.lm.kneser_ney import estimate
+    from itg_torch.translate.lm.model import LanguageModel
 
     corpus = number_sentences(map(split, read_lines(text, encoding)))
     if model is None:

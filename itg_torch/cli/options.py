@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from itg_torch.cli import terminal
-from itg_torch.formats import parallel
+from itg_torch.corpus.files import ParallelText, read_two_files, sentence_numbers
+from itg_torch.corpus.tokens import as_tokens
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
-from itg_torch.formats.text import can_reread, read_lines
-from itg_torch.formats.tokens import as_tokens, split
+from itg_torch.formats.text import can_reread, read_lines, split
 from itg_torch.runtime.errors import InputError, counted, name_of
 from itg_torch.runtime.files import check_text_name, check_writable
 
 if TYPE_CHECKING:
+    from itg_torch.align.aligner import Aligner
+    from itg_torch.corpus.source import Source as PairSource
     from itg_torch.runtime.run import Run
 
 Source = Annotated[
@@ -98,7 +100,7 @@ def read_sentences(path: str, chunked: bool, encoding: str | None) -> Iterable[S
 
 
 def given(**values: Any) -> dict[str, Any]:
-    """The options that the user gave, to stand in place of settings."""
+    """Keep the options that the user gave, which then stand in place of settings."""
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -117,10 +119,10 @@ def read_links_for(
     base: int | None,
     encoding: str | None,
 ) -> list[Links]:
-    """Links for every pair of a text, checked against its tokens."""
+    """Read links for every pair of a text, and check them against its tokens."""
     numbers = list(range(1, len(pairs) + 1))
     if source is not None and can_reread(source):
-        numbers = parallel.sentence_numbers(source, encoding)
+        numbers = sentence_numbers(source, encoding)
     links = read_links(path, encoding, base, numbers)
     if len(links) < len(pairs) or any(extra.possible for extra in links[len(pairs) :]):
         raise InputError(
@@ -143,7 +145,7 @@ def read_gold(
 ) -> list[tuple[str, str, Links]] | None:
     if files is None:
         return None
-    text = list(parallel.read_two_files(files[0], files[1], encoding))
+    text = list(read_two_files(files[0], files[1], encoding))
     links = read_links_for(text, files[2], files[0], base, encoding)
     return [(*pair, pair_links) for pair, pair_links in zip(text, links, strict=True)]
 
@@ -166,15 +168,53 @@ def check_outputs(
 
 
 @contextmanager
-def shared_run(
-    files: Iterable[str | None], threads: int | None, device: str, quiet: bool
-) -> Iterator["Run"]:
-    """For a command that torchrun may have started. Only rank 0 then shows its progress."""
-    from itg_torch.pipeline import inputs
-    from itg_torch.runtime.ranks import launched
+def sharded_text(
+    text: ParallelText,
+    other_files: Iterable[str | None],
+    steps: str | None,
+    where: tuple[int | None, str, bool],
+    whole: bool,
+    checked: bool = False,
+) -> Iterator[tuple["PairSource", "Run"]]:
+    """Open the text of a command that torchrun may have started. Only rank 0 shows its progress.
 
-    if launched() and "-" in files:
+    Args:
+        text: the pairs.
+        other_files: that the command reads.
+        steps: its folder of checkpoints. A run resumes with the sharding that it began with.
+        where: the options --threads, --device and --quiet.
+        whole: whether every rank must read every line.
+        checked: whether to read the files through first, so that no output precedes an error.
+    """
+    from itg_torch.corpus.source import Source
+    from itg_torch.runtime.checkpoints import lacks
+    from itg_torch.runtime.ranks import launched
+    from itg_torch.runtime.run import shared_run
+
+    threads, device, quiet = where
+    if launched() and "-" in (*text.files, *other_files):
         raise InputError("every rank reads the input, so it cannot be standard input. Give files.")
     quiet = quiet or (launched() and os.environ["RANK"] != "0")
-    with terminal.progress(quiet) as progress, inputs.shared_run(threads, device, progress) as run:
-        yield run
+    with terminal.progress(quiet) as progress, shared_run(threads, device, progress) as run:
+        pairs, ranks = text.pairs, run.ranks
+        if launched() and not (
+            whole or ranks.total(not ranks.rank and lacks(steps, "em", "block"))
+        ):
+            pairs, ranks = text.sharded(ranks)
+        if checked:
+            text.check(pairs)
+            ranks.gather({})
+        is_piped = text.is_piped and ranks.size == 1
+        yield Source(pairs(), text.encoding, is_piped, ranks), run._replace(ranks=ranks)
+
+
+def aligner_for(
+    source: "PairSource", model: str | None, run: "Run", encoder: str | None = None, **options: Any
+) -> "Aligner":
+    """Load the aligner that --model names, or else train one on the source."""
+    from itg_torch import Aligner
+
+    if model is not None:
+        return Aligner.load(model, encoder=encoder)
+    where = {"threads": run.threads, "device": run.device or "cpu", "progress": run.progress}
+    return Aligner.train(source, encoder=encoder, **(where | options))

@@ -7,9 +7,8 @@ from typing import Annotated, TypeVar
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.cli.inputs import ParallelText
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.corpus.files import ParallelText
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError, counted
 
 Item = TypeVar("Item")
@@ -52,10 +51,11 @@ def plot(
     quiet: options.Quiet = False,
 ) -> None:
     """Draw a pair's link matrix and tree, or a lattice. Without --model or --links, trains."""
+    from itg_torch.align import alignment
+    from itg_torch.corpus.source import Source
     from itg_torch.formats.lattices import as_lattices
-    from itg_torch.pipeline import aligning, alignment, inputs, storage
-    from itg_torch.pipeline.training import Training
     from itg_torch.plot import canvas
+    from itg_torch.runtime.run import make_run
 
     terminal.show_messages(quiet)
     canvas.format_of(output)
@@ -82,8 +82,8 @@ def plot(
         result = alignment.from_links(split(pair[0]), split(pair[1]), given.possible)
     else:
         with terminal.progress(quiet) as progress:
-            run = inputs.make_run(threads, "cpu", progress)
-            trained = storage.load(model) if model else Training(pairs, None, tokenize, run).model
+            run = make_run(threads, "cpu", progress)
+            aligner = options.aligner_for(Source(pairs), model, run, tokenize=tokenize)
             text = (split(pair[0]), split(pair[1])) if gold else pair  # as the gold counts them
-            (result,) = aligning.stream(trained, [text], tokenize, run)
+            (result,) = aligner._stream(Source([text]), run, tokenize=tokenize)
     result.plot(output, gold=marked, kind=kind.value)

@@ -7,11 +7,10 @@ from typing import Annotated, Any
 from typer import Option
 
 from itg_torch.cli import options, startup, terminal
-from itg_torch.cli.inputs import ParallelText
+from itg_torch.corpus.files import ParallelText
 from itg_torch.formats.annotations import without_tags
 from itg_torch.formats.records import parse_json
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of
 
 Item = tuple[str, str, str]  # the plain source, the target, and what is to be carried
@@ -78,9 +77,11 @@ def project(
     options.check_outputs([output], [*text.files, path, model])
 
     startup.defer_unused_modules()
-    from itg_torch.pipeline import aligning, inputs, originals, projection, storage
-    from itg_torch.pipeline.output import json_line
-    from itg_torch.pipeline.training import Hints, Training
+    from itg_torch.align.projection import annotations as projection
+    from itg_torch.corpus.backlog import Backlog
+    from itg_torch.corpus.source import Source
+    from itg_torch.formats.records import json_line
+    from itg_torch.runtime.run import make_run
 
     def carried(number: int, result: Any, item: Item) -> str:
         given = _spans(item[2], spans, number) if spans else item[2]
@@ -93,17 +94,13 @@ def project(
         except InputError as error:
             raise at_line(path or text.files[0], number, str(error)) from None
 
-    backlog = originals.Backlog(spills=model is None)
-    pairs = (item[:2] for item in backlog.noting(_beside(text, path) if path else _tagged(text)))
-    piped = model is not None and text.is_piped
+    backlog = Backlog(spills=model is None)
+    items = backlog.noting(_beside(text, path) if path else _tagged(text))
+    pairs = Source((item[:2] for item in items), is_piped=model is not None and text.is_piped)
     with terminal.progress(quiet) as progress:
-        run = inputs.make_run(threads, device, progress)
-        if model is None:
-            results = Training(pairs, None, tokenize, run, Hints(encoder=encoder)).alignments()
-        else:
+        run = make_run(threads, device, progress)
+        if model is not None:
             text.check()
-            results = aligning.stream(
-                storage.load(model, encoder), pairs, tokenize, run, piped=piped
-            )
-        lines = map(carried, count(1), results, backlog)
-        terminal.write_lines(lines, output, piped)
+        aligner = options.aligner_for(pairs, model, run, encoder, tokenize=tokenize)
+        results = aligner._stream(pairs, run, tokenize=tokenize)
+        terminal.write_lines(map(carried, count(1), results, backlog), output, pairs.is_piped)

@@ -3,7 +3,7 @@
 import math
 
 from itg_torch.cli import options, terminal
-from itg_torch.cli.inputs import ParallelText
+from itg_torch.corpus.files import ParallelText
 from itg_torch.formats.lexicons import as_cell
 
 
@@ -25,15 +25,13 @@ def rank(
     options.check_outputs([output], [source, target, joint, model])
     pairs = list(ParallelText(source, target, joint, columns, encoding).pairs())
 
-    from itg_torch.pipeline import aligning, inputs, storage
-    from itg_torch.pipeline.training import Training
+    from itg_torch.corpus.source import Source
+    from itg_torch.runtime.run import make_run
 
     with terminal.progress(quiet) as progress:
-        run = inputs.make_run(threads, device, progress)
-        if model is None:
-            alignments = Training(pairs, None, tokenize, run).alignments()
-        else:
-            alignments = aligning.stream(storage.load(model), pairs, tokenize, run)
+        run, given = make_run(threads, device, progress), Source(pairs)
+        aligner = options.aligner_for(given, model, run, tokenize=tokenize)
+        alignments = aligner._stream(given, run, tokenize=tokenize)
         scores = [-math.inf if result.score is None else result.score for result in alignments]
 
     def row(index: int) -> str:

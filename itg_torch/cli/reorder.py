@@ -41,9 +41,10 @@ def reorder(
     if (system is None) == (rules is None) or (system and (lm or chunker)):
         raise InputError("give either --system, or --rules with --lm and --chunker.")
 
-    from itg_torch.pipeline import reordering, translator
-    from itg_torch.pipeline.output import lattice_lines
-    from itg_torch.reorder.reorderer import lattices_of
+    from itg_torch.translate import translator
+    from itg_torch.translate.output import lattice_lines
+    from itg_torch.translate.reorder import learning as reordering
+    from itg_torch.translate.reorder.reorderer import lattices_of
 
     if rules is not None:
         reorderer = reordering.from_files(rules, lm, chunker, encoding)

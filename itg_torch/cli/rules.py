@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options, terminal
-from itg_torch.cli.inputs import ParallelText
+from itg_torch.corpus.files import ParallelText
 
 
 class Level(StrEnum):
@@ -45,9 +45,11 @@ def rules(
 
     from itg_torch.formats import arpa
     from itg_torch.formats.reorderings import rule_lines
-    from itg_torch.phrases.corpus import link_text, with_links
-    from itg_torch.pipeline import building, inputs, reordering, translator
-    from itg_torch.reorder.chunker import load_for
+    from itg_torch.runtime.run import make_run
+    from itg_torch.translate import building, translator
+    from itg_torch.translate.phrases.corpus import link_text, with_links
+    from itg_torch.translate.reorder import learning as reordering
+    from itg_torch.translate.reorder.chunker import load_for
 
     given = options.given(
         level=level and level.value, min_count=min_count, min_probability=min_probability
@@ -56,7 +58,7 @@ def rules(
     loaded = load_for([pair[0] for pair in pairs], chunker)
     with terminal.progress(quiet) as progress:
         if links is None:
-            run = inputs.make_run(threads, "cpu", progress)
+            run = make_run(threads, "cpu", progress)
             text, certainty = reordering.linked(building.align(pairs, run))
             corpus = with_links(text.corpus, certainty > settings.link_probability)
         else:

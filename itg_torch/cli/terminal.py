@@ -41,18 +41,8 @@ def show_messages(quiet: bool = False) -> None:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """For work that will be done again, with its messages."""
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(logging.NOTSET)
-
-
-@contextmanager
 def progress(quiet: bool) -> Iterator[Progress]:
-    """A bar on a terminal, and otherwise a line as each step ends."""
+    """Report progress as a bar on a terminal, and otherwise as a line when each step ends."""
     show_messages(quiet)
     if quiet:
         yield silent
@@ -93,6 +83,6 @@ def write_lines(results: Iterable[str], path: str | None, promptly: bool = False
 
 
 def blocks(results: Iterable[str], size: int = _BLOCK) -> Iterator[bytes]:
-    """So many lines at a time, encoded."""
+    """Encode lines, so many at a time."""
     for some in batched(results, size):
         yield "\n".join([*some, ""]).encode()

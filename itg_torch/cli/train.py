@@ -5,8 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from itg_torch.cli import options
-from itg_torch.cli.inputs import ParallelText
-from itg_torch.formats.grammars import read_rules
+from itg_torch.corpus.files import ParallelText
 from itg_torch.runtime.errors import InputError
 
 
@@ -57,34 +56,26 @@ def train(
     hinting = [lexicon, links, rules, source_brackets, target_brackets, *(gold or ()), *(dev or ())]
     options.check_outputs([], [*text.files, model, config, *hinting], save)
 
-    from itg_torch.pipeline import originals, storage
-    from itg_torch.pipeline.bracketing import Brackets
-    from itg_torch.pipeline.training import Hints, Training, translations_in
+    from itg_torch import Aligner
+    from itg_torch.align.hints import translations_in
     from itg_torch.runtime import checkpoints
 
     entries = options.read_lexicon(lexicon, vocabularies, encoding) or []
-    linked = None
-    if links is not None:
-        linked = list(text.pairs())
-        entries += translations_in(
-            linked, options.read_links_for(linked, links, source, 0, encoding)
-        )
-    hints = Hints(
-        options.read_gold(gold, gold_base, encoding),
-        entries,
-        options.read_gold(dev, gold_base, encoding),
-        read_rules(rules, encoding) if rules else (),
-        Brackets(source_brackets, target_brackets, encoding),
-        encoder if model is None else None,
-        None if model is None else storage.load(model, encoder),
-    )
-    with options.shared_run([*text.files, *hinting], threads, device, quiet) as run:
-        folder = checkpoints.folder_for(save)
-        if links is None and not hints.brackets.given:
-            text, run = text.dealt(run, folder)
-        pairs = originals.as_words(text.pairs() if linked is None else linked, subwords)
-        training = Training(pairs, config, tokenize, run, hints, folder)
-        training.require_text()
+    gold_pairs, dev_pairs = (options.read_gold(x, gold_base, encoding) for x in (gold, dev))
+    steps, where = checkpoints.folder_for(save), (threads, device, quiet)
+    whole = (links, source_brackets, target_brackets) != (None, None, None)
+    with options.sharded_text(text, hinting, steps, where, whole) as (pairs, run):
+        if links is not None:
+            pairs.pairs = linked = list(pairs)
+            given = options.read_links_for(linked, links, source, 0, encoding)
+            entries += translations_in(linked, given)
+        aligner = Aligner.train(
+            pairs, config, model=model, subwords=subwords, encoder=encoder, gold=gold_pairs,
+            lexicon=entries, dev=dev_pairs, rules=rules, source_brackets=source_brackets,
+            target_brackets=target_brackets, tokenize=tokenize, steps=steps, threads=run.threads,
+            device=run.device or "cpu", progress=run.progress,
+        )  # fmt: skip
+        aligner._require_text()
         if not run.ranks.rank:
-            storage.save(training.model, save)
-            checkpoints.clear(folder)
+            aligner.save(save)
+            checkpoints.clear(steps)

@@ -76,9 +76,10 @@ def translate(
 
     from itg_torch.formats.lattices import as_lattices
     from itg_torch.formats.moses_ini import is_ini
-    from itg_torch.pipeline import inputs, moses_system
-    from itg_torch.pipeline.output import translation_lines
-    from itg_torch.pipeline.translator import Translator
+    from itg_torch.runtime.run import make_run
+    from itg_torch.translate.moses import system as moses_system
+    from itg_torch.translate.output import translation_lines
+    from itg_torch.translate.translator import Translator
 
     changes = options.given(
         method=search, reordering=reordering, pops=pops, stack=stack, best=nbest, density=density,
@@ -101,7 +102,7 @@ def translate(
     else:
         sentences = _not_lattices(text, options.read_sentences(text, chunked, encoding))
     piped = is_pipe(text)
-    run = inputs.make_run(threads, device, None)
+    run = make_run(threads, device, None)
     results = translator._stream(sentences, changes, lattice, run, piped)
     shown = "nbest" if nbest and style == Format.text else style
     shows_path = lattice and bool(asked and asked.shows_path)

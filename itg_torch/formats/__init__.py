@@ -1,1 +1,1 @@
-"""One module a file format, and the corpus in memory."""
+"""One module for each file format: text goes in, and records come out."""

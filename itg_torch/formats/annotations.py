@@ -17,7 +17,10 @@ _PARTING = "br hr p div li ul ol td th tr h1 h2 h3 h4 h5 h6 img".split()  # thes
 
 
 def labelled_spans(labels: Sequence[str]) -> list[Chunk]:
-    """From BIO, IO, BIOES or BILOU. A span's kind keeps the mark before it, as in "-PER"."""
+    """Read spans from BIO, IO, BIOES or BILOU labels.
+
+    A kind keeps its joining mark, as in "-PER".
+    """
     for label in labels:
         if not _LABEL.fullmatch(label):
             raise InputError(
@@ -27,7 +30,7 @@ def labelled_spans(labels: Sequence[str]) -> list[Chunk]:
 
 
 def labels_of(spans: Iterable[Chunk], length: int, like: Sequence[str]) -> list[str]:
-    """In BIO, unless the labels that these are `like` mark the ends of spans."""
+    """Write spans as BIO labels, or as BIOES or BILOU if the labels in `like` use that scheme."""
     used = {label[0] for label in like}
     last, only = "ES" if used & set("ES") else "LU" if used & set("LU") else "IB"
     labels = ["O"] * length
@@ -49,7 +52,10 @@ class Element(NamedTuple):
 
 
 def without_tags(text: str) -> tuple[str, list[Element]]:
-    """The plain text, and its elements in the order that they open. A tag may lack its other."""
+    """Split text into its plain text and its elements, in the order that they open.
+
+    A tag may be unpaired.
+    """
     parts: list[str] = []
     elements: list[Element] = []
     unclosed: dict[str, list[int]] = {}

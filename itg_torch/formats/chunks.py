@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from itg_torch.formats import treebanks
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import at_line, quote
 from itg_torch.runtime.files import PathLike
 

@@ -28,7 +28,7 @@ _LISTED = 12  # names in a message
 
 @cache
 def _names_in(locale: str) -> dict[str, str]:
-    """Languages' codes by their names, from the Unicode CLDR."""
+    """Map the names of languages in one locale to their codes, from the Unicode CLDR."""
     from babel import Locale
 
     return {
@@ -48,7 +48,7 @@ def _own_names() -> dict[str, str]:
 
 @cache
 def _codes() -> dict[str, str]:
-    """The two-letter code of a language, by that code or one of three letters."""
+    """Map each language's codes of two and of three letters to that of two."""
     from babel.core import get_global
 
     short = {code: code for code in _names_in("en").values() if len(code) == 2}
@@ -65,7 +65,7 @@ def _language(word: str, thorough: bool) -> str | None:
 
 
 class Meaning(NamedTuple):
-    """A name made only of words that name columns. "Text" alone has neither of these."""
+    """What a column's name says: its role and its language. A name such as "Text" has neither."""
 
     role: int | None
     language: str | None
@@ -73,7 +73,10 @@ class Meaning(NamedTuple):
 
 @lru_cache(1024)
 def meaning_of(name: str, thorough: bool = False) -> Meaning | None:
-    """With `thorough`, which takes a while, every language is known by its own name too."""
+    """Interpret a column's name, or return None if it has other words than those that name columns.
+
+    With `thorough`, which takes a while, every language is also known by its name for itself.
+    """
     bare, _, remark = name.strip().rstrip(":").partition("(")
     words = re.findall(r"[^\W\d_]+|\d+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", bare).casefold())
     if not 0 < len(words) <= 4 or len(name) > _LONGEST or re.search(r"[!?,;]|\.\s*$", bare):
@@ -109,7 +112,7 @@ def _are_sides(a: Meaning, b: Meaning) -> bool:
 
 
 def _named_sides(names: Sequence[str]) -> list[tuple[int, int]]:
-    """The pairs of columns whose names set them against each other."""
+    """List the pairs of columns whose names contrast, as two languages or as source and target."""
     if sum(0 < len(name) <= _LONGEST and len(name.split()) <= 4 for name in names) < 2:
         return []
     known = [(k, meaning) for k, meaning in enumerate(_meanings(names[:64])) if meaning]
@@ -117,7 +120,7 @@ def _named_sides(names: Sequence[str]) -> list[tuple[int, int]]:
 
 
 def may_be_words(names: Sequence[str]) -> bool:
-    """Whether what reads as a header is also a word and its translation."""
+    """Tell whether two cells that read as a header could also be a word and its translation."""
     filled = [name.strip() for name in names if name.strip()]
     if len(filled) != 2 or all(map(str.isupper, filled)):
         return False
@@ -131,12 +134,14 @@ def may_be_words(names: Sequence[str]) -> bool:
 
 
 def is_header(names: Sequence[str]) -> bool:
-    """Whether cells are plainly the names of columns or languages."""
+    """Tell whether cells are plainly the names of columns or of languages."""
     return bool(_named_sides(names))
 
 
 def evident(names: Sequence[str], ordered: bool) -> tuple[int, int] | None:
-    """The columns that go without saying. Two alone do if the columns are `ordered`."""
+    """Return the source and target columns if their roles name them, or if just two are
+    `ordered`.
+    """
     meanings = [meaning_of(name.rpartition(".")[2]) for name in names]
     by_role = [[k for k, m in enumerate(meanings) if m and m.role == role] for role in range(2)]
     if list(map(len, by_role)) == [1, 1]:
@@ -150,7 +155,7 @@ def evident(names: Sequence[str], ordered: bool) -> tuple[int, int] | None:
 
 
 def only_sides(names: Sequence[str]) -> tuple[int, int] | None:
-    """As `evident`, but other columns may stand beside two languages."""
+    """Do as `evident`, but also accept two languages among other columns."""
     sides = [(i, j) for i, j in _named_sides(names) if names[i].strip().lower() != "id"]
     return evident(names, True) or (sides[0] if len(sides) == 1 else None)
 
@@ -160,7 +165,9 @@ def is_number(wanted: str | int) -> bool:
 
 
 def matches(wanted: str | int, names: Sequence[str], by_language: bool = True) -> list[int]:
-    """The columns that fit best: by name, by a dotted name's last part, by language."""
+    """Find the columns that fit best: by name, else by a dotted name's last part, else by
+    language.
+    """
 
     def plain(name: str) -> str:
         return " ".join(name.casefold().replace("_", "-").split())
@@ -196,7 +203,7 @@ def listing(names: Sequence[str]) -> str:
 
 
 class UnclearError(Exception):
-    """The cause and the remedy, to which a reader adds the place."""
+    """The columns could not be chosen. A reader adds the place to this cause and remedy."""
 
     def __init__(self, cause: str, names: Sequence[str]) -> None:
         super().__init__(
@@ -206,7 +213,7 @@ class UnclearError(Exception):
 
 
 def choose(names: Sequence[str], columns: Columns | None, ordered: bool) -> tuple[int, int]:
-    """The places of the source and the target."""
+    """Return the indices of the source and the target column, or raise `UnclearError`."""
     if columns is None:
         if sides := evident(names, ordered):
             return sides

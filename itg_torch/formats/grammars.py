@@ -13,8 +13,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 

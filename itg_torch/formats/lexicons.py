@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
+from itg_torch.corpus import tokens
 from itg_torch.formats import columns as naming
-from itg_torch.formats import tables, tokens
+from itg_torch.formats import tables
 from itg_torch.formats.numbers import is_number, read_numbers
 from itg_torch.formats.tables import Layout, Row
 from itg_torch.formats.text import read_lines

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.formats.archive import expect
-from itg_torch.formats.corpus import runs
 from itg_torch.formats.moses import BARS, PAIR_COUNT, Entries, as_keys, floored_log, phrase_texts
 from itg_torch.formats.tables import fields
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
+from itg_torch.runtime.archive import expect
+from itg_torch.runtime.arrays import runs
 from itg_torch.runtime.batches import batched
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike

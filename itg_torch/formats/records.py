@@ -11,10 +11,16 @@ from itg_torch.formats.columns import Columns, UnclearError
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 
+# JSON allows these raw, but some readers end a line at them.
+_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
 MAX_DEPTH = 64  # of JSON and XML
 _NOT_A_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]++')
 _SURROGATE = re.compile("[\0\ud800-\udfff]")
-_OPENING = re.compile(r'\s*(?:\{\s*"(?:[^"\\]|\\.)*+"\s*:|\[\s*\{\s*"|\[\s*"(?:[^"\\]|\\.)*+"\s*,)')
+_STRING = r'"(?:[^"\\]|\\.)*+"'
+# An object; or arrays that start with an object or a string, perhaps after numbers and nulls.
+_OPENING = re.compile(
+    rf'\s*(?:\{{\s*{_STRING}\s*:|(?:\[\s*)++(?:\{{\s*"|(?:(?:-?\d+|null)\s*,\s*)*+{_STRING}\s*[,\]]))'
+)
 Path = tuple[Any, ...]  # the keys that lead to a field
 
 
@@ -27,7 +33,7 @@ def _paths(record: Any, depth: int = 0) -> Iterator[Path]:
 
 
 def is_missing(value: Any) -> bool:
-    """As JSON and data frames mark an empty cell."""
+    """Tell whether a value marks an empty cell, as None, NaN and pandas's NA do."""
     is_nan = isinstance(value, float) and math.isnan(value)
     return value is None or is_nan or type(value).__name__ == "NAType"
 
@@ -70,7 +76,7 @@ class Picker:
 
 
 def parse_json(line: str, path: PathLike, number: int, **options: Any) -> Any:
-    """One line's value."""
+    """Parse one line of JSON, refusing one that is nested too deeply."""
     if line.count("{") + line.count("[") > MAX_DEPTH:
         depth = 0
         for bracket in _NOT_A_BRACKET.sub("", line):
@@ -86,14 +92,20 @@ def parse_json(line: str, path: PathLike, number: int, **options: Any) -> Any:
 
 
 def is_json(line: str, path: PathLike) -> bool:
-    """By a file's first line, or its start. A joint line may open alike, and is then no JSON."""
+    """Tell from its first line whether a file is JSON.
+
+    A line with bars or tabs outside strings is not.
+    """
     if not _OPENING.match(line) and not re.search(r"\.(nd)?jsonl?\b", name_of(path)[-12:]):
-        return line.strip() in ("[", "{")
+        return bool(re.fullmatch(r"[\[{\s]+", line))
     return not re.search(r"\t|\|\|\|", re.sub(r'"(?:[^"\\]|\\.)*+"?', "", line.strip()))
 
 
 def _sentence(value: Any) -> str | None:
-    """Tokens are joined. A space inside one becomes U+00A0, so that positions stay true."""
+    """Convert a string or a list of tokens to a line, or return None if it is not text.
+
+    A space inside a token becomes U+00A0, so that positions stay true.
+    """
     if isinstance(value, list) and all(isinstance(token, str) and token for token in value):
         value = " ".join(re.sub("[ \t\r\n]", "\xa0", token) for token in value)
     if not isinstance(value, str) or _SURROGATE.search(value):
@@ -104,7 +116,7 @@ def _sentence(value: Any) -> str | None:
 def json_pairs(
     lines: Iterable[str], path: PathLike, columns: Columns | None, before: int = 0
 ) -> Iterator[tuple[str, str]]:
-    """One for each line, which holds an object or an array."""
+    """Yield a pair for each line, which holds an object or an array."""
     pick = Picker(columns)
     for number, line in enumerate(lines, before + 1):
         if not line.strip():
@@ -128,3 +140,7 @@ def json_pairs(
 def _not_lines(path: PathLike, number: int) -> InputError:
     message = "this is not one pair's record. Give JSON Lines, with one object on each line."
     return at_line(path, number, message)
+
+
+def json_line(record: Any) -> str:
+    return json.dumps(record, ensure_ascii=False).translate(_LINE_BREAKS)

@@ -9,8 +9,7 @@ import numpy as np
 
 from itg_torch.formats.moses import BARS, as_keys, escape
 from itg_torch.formats.tables import fields
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 

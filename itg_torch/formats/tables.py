@@ -4,10 +4,10 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from itertools import islice, pairwise
+from itertools import dropwhile, islice, pairwise
 from typing import NamedTuple
 
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import split
 from itg_torch.runtime.errors import InputError, at_line, counted, name_of, quote
 from itg_torch.runtime.files import PathLike
 
@@ -18,6 +18,7 @@ BARS, TAB, SPACE = "|||", "\t", " "
 SEPARATORS = (BARS, TAB, ";", ",", "|")  # from the least likely to be part of a sentence
 Row = tuple[int, list[str]]  # its first line, and its cells
 _BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t])")
+_BLANK = re.compile(r'(?:\s*+\|\|\|)*+\s*+|(?:"")?(?:[,;](?:"")?)++')
 _QUOTED = re.compile(r'"(?:[^"]|"")*+"')
 _TOUCHING = re.compile(r'"(?! ).*(?<! )"')
 _DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\t]*')  # Excel's
@@ -25,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 def fields(line: str, bars: bool) -> list[str]:
-    """The cells of a line whose quotation marks may well be text.
+    """Cut a line at bars or at tabs. Its quotation marks may well be text.
 
     Bars that touch a word count only if none stand alone.
     """
@@ -45,8 +46,13 @@ def fields(line: str, bars: bool) -> list[str]:
     ]
 
 
+def is_blank(line: str) -> bool:
+    """Tell whether a line holds nothing but white space and the separators of empty cells."""
+    return bool(_BLANK.fullmatch(line))
+
+
 def _between_bars(line: str) -> list[str]:
-    """A space on each side of the bars belongs to them."""
+    """Cut a line at its bars, and drop the one space on each side of them."""
     if " ||| " in line and line.count(BARS) == 1:
         return line.split(" ||| ")
     cells = fields(line, True)
@@ -56,13 +62,16 @@ def _between_bars(line: str) -> list[str]:
 
 @cache
 def _cell(separator: str) -> re.Pattern[str]:
-    """A quoted cell, one that is left open, or any other, with the separator after it."""
+    """Compile the pattern of a cell and its separator. The cell is quoted, left open, or bare."""
     mark = re.escape(separator)
     return re.compile(rf'(?: *"((?:[^"]|"")*+)(?:" *|(\Z))|([^{mark}\n]*+))({mark}|\Z)')
 
 
 def _unquoted(text: str, separator: str) -> list[str] | None:
-    """The cells of a row. None if a quote is left open, and none if a line break is outside one."""
+    """Parse a row as CSV.
+
+    Returns None if a quote is left open, and [] if a bare cell has a line break.
+    """
     if '"' not in text:
         return text.split(separator)
     cells = []
@@ -103,19 +112,24 @@ class _Lines:
 
 
 def _continued(line: str, lines: _Lines, layout: Layout) -> list[str]:
-    """The cells of a row whose quote is open. If it is not closed, none, and no line is used up.
+    """Parse a row whose quote goes on in later lines.
+
+    If it is not closed, put those back and return [].
 
     Between tabs a quotation mark is often text, so lines that are whole rows are not joined there.
     """
     taken = []
     tabs = layout.width - 1 if layout.separator == TAB else MAX_RECORD
     is_whole = line.count(TAB) >= tabs
+    size = len(line)
     for number, more in islice(lines, MAX_ROW_LINES - 1):
         taken.append((number, more))
-        line = f"{line}\n{more}"
-        if len(line) > MAX_RECORD or (is_whole and more.count(TAB) >= tabs):
+        size += 1 + len(more)
+        if size > MAX_RECORD or (is_whole and more.count(TAB) >= tabs):
             break
-        if '"' in more and (cells := _unquoted(line, layout.separator)) is not None:
+        # Each line starts inside a quote, so it alone tells whether the row ends with it.
+        if '"' in more and _unquoted(f'"{more}', layout.separator) is not None:
+            cells = _unquoted("\n".join([line, *(text for _, text in taken)]), layout.separator)
             if cells and (layout.separator != TAB or len(cells) == layout.width):
                 return cells
             break
@@ -124,7 +138,9 @@ def _continued(line: str, lines: _Lines, layout: Layout) -> list[str]:
 
 
 def _tabbed(line: str, lines: _Lines, layout: Layout, may_wait: bool) -> list[str]:
-    """The cells of a line with a quotation mark."""
+    """Cut a tabbed line that has a quotation mark, which may be a spreadsheet's or part of the
+    text.
+    """
     cells = fields(line, False)
     is_whole = len(cells) == layout.width
     strict = _unquoted(line, TAB)
@@ -144,7 +160,7 @@ def _tabbed(line: str, lines: _Lines, layout: Layout, may_wait: bool) -> list[st
 def rows(
     lines: Iterable[str], layout: Layout, path: PathLike, may_wait: bool = True
 ) -> Iterator[Row]:
-    """The rows under the header. A line break in a cell is a space.
+    """Yield the rows under the header. A line break in a cell becomes a space.
 
     Unless it `may_wait`, this reads no further than a whole row of a bare tabbed file.
     """
@@ -178,15 +194,17 @@ def filled(cells: Sequence[str]) -> list[int]:
 
 
 def has_neighbours(cells: Sequence[str]) -> bool:
-    """Whether two cells side by side are filled, which they are not in a row of titles."""
+    """Tell whether two cells side by side are filled, which they are not in a row of titles."""
     return any(a.strip() and b.strip() for a, b in pairwise(cells))
 
 
 def first_rows(head: Sequence[str], layout: Layout) -> list[Row]:
-    """Those that can be read, from a file's first lines."""
+    """Return the first rows that can be read from a file's head, after any empty ones."""
     found = []
     try:
-        for row in islice(rows(head, layout, ""), HEAD_LINES):
+        for row in islice(
+            dropwhile(lambda row: not filled(row[1]), rows(head, layout, "")), HEAD_LINES
+        ):
             found.append(row)
     except InputError:
         pass
@@ -204,7 +222,9 @@ def with_header(
     is_header: Callable[[list[str]], bool],
     is_data: Callable[[list[str]], bool],
 ) -> Layout | None:
-    """The layout under the first row that is a header, unless a row of data stands above that."""
+    """Return the layout under the first row that is a header, or None if a row of data comes
+    first.
+    """
     found = first_rows(head, layout)
     for number, cells in found:
         if len(filled(cells)) > 1 and is_header(cells):

@@ -61,13 +61,13 @@ class _Rewound(io.RawIOBase):
 
 
 def is_plain(head: bytes) -> bool:
-    """Whether a file that starts so is neither packed nor in a wide encoding."""
+    """Tell whether a file with these first bytes is uncompressed, and not in UTF-16 or UTF-32."""
     is_packed = compression.by_content(head) or any(re.match(magic, head) for magic in _NOT_TEXT)
     return not is_packed and not head.startswith(tuple(_WIDE_MARKS))
 
 
 def is_pipe(path: PathLike) -> bool:
-    """Whether reading may have to wait for a writer."""
+    """Tell whether reading a file may have to wait for a writer."""
     if path != "-":
         return os.path.exists(path) and not os.path.isfile(path)
     try:
@@ -77,12 +77,15 @@ def is_pipe(path: PathLike) -> bool:
 
 
 def can_reread(*paths: PathLike) -> bool:
-    """False for standard input and pipes."""
+    """Tell whether all these files can be read twice, which standard input and pipes cannot."""
     return all(path != "-" and os.path.isfile(path) for path in paths)
 
 
 def _open(path: PathLike, stack: ExitStack) -> _Rewound:
-    """Unbuffered, so that a thread that waits on a pipe holds no lock when the process ends."""
+    """Open and decompress a file.
+
+    It is unbuffered, so a thread that waits on a pipe holds no lock.
+    """
     if path != "-":
         raw = _Rewound(stack.enter_context(Path(path).open("rb", buffering=0)))  # noqa: SIM115
     elif sys.stdin is None:
@@ -105,7 +108,7 @@ def _encoding_of(head: bytes, given: str | None) -> str:
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> Iterator[str]:
-    """The text of a file, or of standard input for "-", in pieces as it arrives.
+    """Yield the text of a file, or of standard input for "-", in pieces as it arrives.
 
     Compression, byte-order marks and XML's encoding are told from the content. Otherwise the text
     is UTF-8, unless an encoding is given.
@@ -132,7 +135,10 @@ def read_text(path: PathLike, encoding: str | None = None) -> Iterator[str]:
 def decoded(
     blocks: Iterable[bytes], encoding: str, path: PathLike, before: int = 0
 ) -> Iterator[str]:
-    """The text of some bytes, which follow so many lines of the file."""
+    """Decode blocks of bytes.
+
+    `before` is the number of the file's lines before them, for messages.
+    """
     try:
         "a".encode(encoding)  # which refuses a codec that is not for text
         decoder = codecs.getincrementaldecoder(encoding)("itg-mark")
@@ -172,7 +178,7 @@ def _complaint(rest: str, column: int, encoding: str) -> str:
 
 
 def line_blocks(pieces: Iterable[str], path: PathLike, before: int = 0) -> Iterator[list[str]]:
-    """The lines that each piece completes. They end at LF, with any CRs before it.
+    """Yield the lines that each piece of text completes. They end at LF, with any CRs before it.
 
     Another CR is a space, unless the text has no LF. Its first MAX_LINE characters tell that.
     """
@@ -218,5 +224,14 @@ def _cut(text: str, end: str, path: PathLike, before: int) -> list[str]:
 
 
 def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
-    """The lines of a file, without their ends."""
+    """Yield the lines of a file, without their ends."""
     return chain.from_iterable(line_blocks(read_text(path, encoding), path))
+
+
+def split(line: str) -> list[str]:
+    """Cut a line at ASCII spaces and tabs alone.
+
+    Other white space, such as U+3000, can be a token.
+    """
+    line = line.replace("\t", " ").strip(" ")
+    return line.split(" ") if line and "  " not in line else list(filter(None, line.split(" ")))

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
-from itg_torch.formats.text import read_lines
-from itg_torch.formats.tokens import split
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import at_line, quote
 from itg_torch.runtime.files import PathLike
 

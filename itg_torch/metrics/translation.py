@@ -12,8 +12,8 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 from sacrebleu.metrics import BLEU, CHRF
 
-from itg_torch.formats.corpus import number_sentences
-from itg_torch.formats.tokens import split
+from itg_torch.corpus.text import number_sentences
+from itg_torch.formats.text import split
 
 References = Sequence[Sequence[str]]
 Tokenize = Callable[[str], list[str]]

@@ -8,7 +8,7 @@ Item = TypeVar("Item")
 
 
 def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
-    """As `itertools.batched`, which Python 3.11 lacks."""
+    """Yield lists of `size` items, as `itertools.batched` does from Python 3.12 on."""
     items = iter(items)
     while batch := list(islice(items, size)):
         yield batch

@@ -19,7 +19,7 @@ Contents = dict[str, Any]
 
 
 def _digest(item: Any) -> bytes:
-    """Of an array, of an iterator over an array's pieces, or of what JSON holds."""
+    """Hash an array, an iterator over an array's pieces, or any value that JSON can hold."""
     if not isinstance(item, np.ndarray | Iterator):
         return hashlib.sha256(json.dumps(item).encode()).digest()
     digest = hashlib.sha256()
@@ -29,7 +29,10 @@ def _digest(item: Any) -> bytes:
 
 
 class Checkpoints:
-    """Results are kept under a digest of all that the work was given. With no folder, none are."""
+    """Keeps results under a digest of all that the work was given.
+
+    With no folder, it keeps none.
+    """
 
     def __init__(self, folder: PathLike | None = None, given: Iterable[Any] = ()) -> None:
         self.folder = None if folder is None else Path(folder)
@@ -61,7 +64,7 @@ class Checkpoints:
 
 
 def lacks(folder: PathLike | None, name: str, key: str) -> bool:
-    """Whether there is such a checkpoint, of any work, and it has no such key."""
+    """Tell whether a checkpoint of this name exists, from any work, and lacks a key."""
     if folder is not None:
         with suppress(InputError), packing.reading(Path(folder, f"{name}.step"), _KIND) as contents:
             return key not in contents
@@ -69,7 +72,7 @@ def lacks(folder: PathLike | None, name: str, key: str) -> bool:
 
 
 def folder_for(result: str | None) -> str | None:
-    """Where the checkpoints of a file go. A pipe or a device has no such place."""
+    """Return the folder for the checkpoints of a result file, or None for a pipe or a device."""
     if result is None or result == "-" or (Path(result).exists() and not Path(result).is_file()):
         return None
     return f"{result}.steps"

@@ -17,7 +17,7 @@ def _zstd() -> Any:
 
 
 def _read_zstd(file: IO[bytes]) -> Any:
-    """With windows of up to 2 GB, as `zstd --long=31` makes."""
+    """Open Zstandard data, with windows of up to 2 GB as `zstd --long=31` makes."""
     return _zstd().open(file, options={_zstd().DecompressionParameter.window_log_max: 31})
 
 
@@ -52,7 +52,10 @@ def by_name(name: str) -> Compression | None:
 
 
 def is_damage(error: Exception) -> bool:
-    """Whether a reader raised this over its data. That of bzip2 raises a bare OSError."""
+    """Tell whether a reader raised an error because of its data.
+
+    That of bzip2 is a bare OSError.
+    """
     if isinstance(error, OSError):
         return error.errno is None
     return isinstance(error, (EOFError, zlib.error, lzma.LZMAError, _zstd().ZstdError))

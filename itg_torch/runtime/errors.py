@@ -1,6 +1,9 @@
 """Errors that a user can put right."""
 
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -28,7 +31,7 @@ class RankError(RuntimeError):
 
 
 def describe(error: BaseException) -> str:
-    """The cause of any failure, in one line."""
+    """Describe the cause of any failure, in one line."""
     if isinstance(error, InputError | SearchBudgetError | OutputError | RankError):
         return str(error)
     if isinstance(error, OverBudgetError):
@@ -43,7 +46,7 @@ def describe(error: BaseException) -> str:
 
 
 def name_of(path: str | os.PathLike[str]) -> str:
-    """How messages call a file."""
+    """Return the name by which messages call a file."""
     return "standard input" if path == "-" else os.fspath(path)
 
 
@@ -52,9 +55,19 @@ def at_line(path: str | os.PathLike[str], line: int, message: str) -> InputError
 
 
 def quote(text: str, limit: int = 40) -> str:
-    """A user's text for a message: short, and with control characters spelt out."""
+    """Quote a user's text for a message: cut short, and with control characters spelt out."""
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence the warnings of work that will be done again."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)

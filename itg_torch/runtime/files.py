@@ -20,7 +20,7 @@ def unreadable(path: PathLike, error: OSError) -> InputError:
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail before long work, rather than after it."""
+    """Raise InputError if a file cannot be written, so that this shows before long work."""
     target = Path(path) if Path(path).exists() else Path(path).resolve()
     if target.is_dir():
         raise InputError(f"cannot write {name_of(path)}: it is a folder. Name a file.")
@@ -66,7 +66,7 @@ class _Draft(io.FileIO):
 
 @contextmanager
 def write_atomically(path: PathLike, compress: bool = True) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole. It is compressed as its name says."""
+    """Open a file that replaces `path` only once it is whole. It is compressed as its name says."""
     special = Path(path).exists() and not Path(path).is_file()  # a pipe or device is just written
     target = Path(path) if special else Path(path).resolve()
     draft = target if special else target.with_name(f".{target.name[:80]}.{secrets.token_hex(4)}")

@@ -30,23 +30,6 @@ def _checksum(arrays: Mapping[str, np.ndarray], values: Any) -> int:
     return checksum
 
 
-def _laid_out(arrays: Mapping[str, np.ndarray]) -> list[Any]:
-    """The bytes of a safetensors file, in pieces. The library would copy every array twice."""
-    header, pieces = {}, []
-    end = 0
-    for name in sorted(arrays, key=lambda name: (-arrays[name].itemsize, name)):
-        array = arrays[name]
-        dtype = "BOOL" if array.dtype == bool else f"{array.dtype.kind.upper()}{8 * array.itemsize}"
-        offsets = end, end + array.nbytes
-        header[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": offsets}
-        little_endian = array.astype(array.dtype.newbyteorder("<"), copy=False)
-        pieces.append(little_endian.reshape(-1).view(np.uint8).data)
-        end += array.nbytes
-    text = json.dumps(header).encode()
-    text += b" " * (-len(text) % 8)
-    return [len(text).to_bytes(8, "little"), text, *pieces]
-
-
 def _arrays(kind: str, contents: Mapping[str, Any]) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     shapes, values = {}, {}
@@ -68,15 +51,14 @@ def _arrays(kind: str, contents: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 
 def pack(kind: str, contents: Mapping[str, Any]) -> bytes:
-    """The same contents give the same bytes."""
-    return b"".join(_laid_out(_arrays(kind, contents)))
+    """Serialise some contents. The same contents give the same bytes."""
+    return safetensors.numpy.save(_arrays(kind, contents))
 
 
 def save(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
-    """Write atomically."""
-    pieces = _laid_out(_arrays(kind, contents))
+    """Write some contents to a file, atomically."""
     with write_atomically(path, compress=False) as file:
-        file.writelines(pieces)
+        file.write(pack(kind, contents))
 
 
 def _contents(arrays: dict[str, Any], kind: str, name: str) -> dict[str, Any]:
@@ -108,7 +90,10 @@ def unpack(data: bytes, kind: str) -> dict[str, Any]:
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
-    """The contents. Whatever the block finds missing or malformed is reported as damage."""
+    """Read a file's contents.
+
+    Whatever the block finds missing or malformed is reported as damage.
+    """
     try:
         Path(path).open("rb").close()
         yield _contents(safetensors.numpy.load_file(path), kind, name_of(path))

@@ -9,7 +9,8 @@ Item = TypeVar("Item")
 
 
 def bursts(items: Iterable[Item], most: int) -> Iterator[list[Item]]:
-    """What has come since the last burst: one item from a slow writer, `most` from a fast one.
+    """Yield what has come since the last burst: one item from a slow writer, `most` from a fast
+    one.
 
     A thread reads them. What it raises is raised here, after the items before it.
     """

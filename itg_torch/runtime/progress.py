@@ -15,7 +15,9 @@ def silent(name: str, done: int, total: int) -> None:
 
 
 def lines(say: Callable[[str], None]) -> Progress:
-    """A line as each step ends, but few for one that ends again and again, as on a pipe."""
+    """Report a line as each step ends, but only a few for one that ends again and again, as on a
+    pipe.
+    """
     start = time.monotonic()
     ended: dict[str, float] = {}
 
@@ -30,7 +32,7 @@ def lines(say: Callable[[str], None]) -> Progress:
 
 @contextmanager
 def bar() -> Iterator[Progress]:
-    """A bar for a terminal."""
+    """Report progress as a bar on a terminal."""
     from rich.console import Console
     from rich.progress import Progress
 

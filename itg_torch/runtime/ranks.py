@@ -1,4 +1,6 @@
-"""The processes of a `torchrun` job, which take blocks of lines in turn. One needs no torch.
+"""The processes, or *ranks*, of a `torchrun` job. They take blocks of lines in turn.
+
+A lone process needs no torch.
 
 Sums are taken in the order of the ranks, so every rank gets the same bits. Nothing is pickled.
 """
@@ -38,12 +40,12 @@ class Ranks(NamedTuple):
     block: int = 1  # lines
 
     def line(self, index: Any) -> Any:
-        """The lines of this rank's pairs, which are counted from 0."""
+        """Return the line numbers of this rank's pairs, given their indices from 0."""
         turn, within = divmod(index, self.block)
         return (turn * self.size + self.rank) * self.block + within + 1
 
-    def share(self, lines: Iterable[Item]) -> Iterator[Item]:
-        """This rank's, of an item for each line."""
+    def own(self, lines: Iterable[Item]) -> Iterator[Item]:
+        """Select this rank's items, from an item for each line of the whole input."""
         turn = [place // self.block == self.rank for place in range(self.size * self.block)]
         return iter(lines) if self.size == 1 else compress(lines, cycle(turn))
 
@@ -63,7 +65,9 @@ class Ranks(NamedTuple):
         return [part.numpy().tobytes() for part in received.cpu().split(coming.tolist())]
 
     def _cause(self, error: RuntimeError) -> str:
-        """Why an exchange failed: what another rank left word of, or else this rank's own error."""
+        """Say why an exchange failed: by the cause that another rank left, or else by this rank's
+        error.
+        """
         with suppress(RuntimeError):  # the store may have gone with the rank that held it
             if self.store.check([_CAUSE]):
                 return self.store.get(_CAUSE).decode()
@@ -71,7 +75,9 @@ class Ranks(NamedTuple):
 
     @contextmanager
     def in_step(self) -> Iterator[None]:
-        """For work in which torch exchanges by itself, as `DistributedDataParallel` does."""
+        """Report failures of work in which torch exchanges by itself, as `DistributedDataParallel`
+        does.
+        """
         try:
             yield
         except RuntimeError as error:
@@ -86,7 +92,7 @@ class Ranks(NamedTuple):
             self.store.compare_set(_CAUSE, "", f"rank {self.rank} stopped: {describe(error)}")
 
     def gather(self, contents: Mapping[str, Any]) -> list[dict[str, Any]]:
-        """Every rank's contents."""
+        """Collect every rank's contents."""
         if self.size == 1:
             return [dict(contents)]
         return self._swap([packing.pack(_KIND, contents)] * self.size)
@@ -95,11 +101,11 @@ class Ranks(NamedTuple):
         return [packing.unpack(message, _KIND) for message in self.exchange(messages)]
 
     def total(self, values: Any) -> Any:
-        """The sum of an array or a number."""
+        """Sum an array or a number over the ranks."""
         return sum(part["values"] for part in self.gather({"values": np.asarray(values)}))
 
     def totals(self, counts: Mapping[str, Any]) -> dict[str, Any]:
-        """The sums of arrays and sparse matrices, which a rank may lack.
+        """Sum arrays and sparse matrices over the ranks, by name. A rank may lack some.
 
         Each rank sums a band of every matrix's rows and sends it round, so only the small
         dense arrays, which go to every rank, cost more with more ranks.
@@ -118,12 +124,12 @@ class Ranks(NamedTuple):
         parts = self.gather({k: table for k, table in sums.items() if isinstance(table, csr_array)})
         for name in list(parts[0]):
             stacked = vstack([part.pop(name) for part in parts], "csr")
-            dealt = np.argsort(np.arange(stacked.shape[0]) % self.size, kind="stable")
-            sums[name] = stacked[np.argsort(dealt)]
+            by_rank = np.argsort(np.arange(stacked.shape[0]) % self.size, kind="stable")
+            sums[name] = stacked[np.argsort(by_rank)]
         return sums
 
     def in_order(self, lines: Iterable[str]) -> Iterator[str]:
-        """For rank 0, every rank's lines in the order of the input. The others get none."""
+        """Give rank 0 every rank's lines, in the order of the input. The others get none."""
         lines = iter(lines)
         stop = self.size == 1
         yield from lines if stop else ()
@@ -146,13 +152,13 @@ ALONE = Ranks()
 
 
 def launched() -> bool:
-    """Whether torchrun started this process as one of several."""
+    """Tell whether torchrun started this process as one of several."""
     return "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
 @contextmanager
 def joined(device: str | None) -> Iterator[Ranks]:
-    """Through NCCL if the work is on a GPU, and else through gloo."""
+    """Connect to the other ranks: through NCCL if the work is on a GPU, and else through gloo."""
     if not launched():
         yield ALONE
         return
@@ -170,7 +176,7 @@ def joined(device: str | None) -> Iterator[Ranks]:
             f"rank {rank} could not join the job ({describe(error)}). Check the options of"
             " torchrun, --device and the network."
         ) from error
-    store = distributed.distributed_c10d._get_default_store()
+    store = distributed.PrefixStore("itg-torch", next(distributed.rendezvous("env://"))[0])
     ranks = Ranks(rank, size, str(device) if on_gpu else "cpu", store)
     try:
         yield ranks

@@ -1,10 +1,15 @@
 """Where, and how visibly, a job is done."""
 
 import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
+from itg_torch.runtime.errors import InputError, quote
 from itg_torch.runtime.progress import Progress, silent
-from itg_torch.runtime.ranks import ALONE, Ranks
+from itg_torch.runtime.ranks import ALONE, Ranks, joined, launched
+from itg_torch.runtime.threads import available_cores
 
 
 class Run(NamedTuple):
@@ -23,3 +28,36 @@ class Run(NamedTuple):
         if self.said is not None:
             self.said.add(work)
         logging.getLogger(__name__).warning(f"{work} runs on the CPU, not on {self.device}.")
+
+
+def make_run(
+    threads: int | None, device: object, progress: Progress | None, ranks: Ranks = ALONE
+) -> Run:
+    """Check the threads and the device that a caller asks for."""
+    if threads is not None and threads < 1:
+        raise InputError(f"threads is {threads}, but must be at least 1.")
+    name = None if str(device) == "cpu" else str(device)
+    if name is not None:
+        import torch
+
+        try:
+            torch.zeros(1, dtype=torch.float64, device=name).cpu()
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            cause = str(error).split("\n")[0].split(". ")[0][:120]
+            raise InputError(f"device {quote(name)} cannot be used: {cause}. Use cpu.") from None
+    run = Run(min(threads or available_cores(), 256), name, ranks=ranks, said=set())
+    return run._replace(progress=progress) if progress else run
+
+
+@contextmanager
+def shared_run(threads: int | None, device: str, progress: Progress) -> Iterator[Run]:
+    """Join the job that torchrun may have started.
+
+    A rank gets its part of the cores and its own GPU.
+    """
+    if launched():
+        threads = threads or max(available_cores() // int(os.environ["LOCAL_WORLD_SIZE"]), 1)
+        device = f"cuda:{os.environ['LOCAL_RANK']}" if device == "cuda" else device
+    run = make_run(threads, device, progress)
+    with joined(run.device) as ranks:
+        yield run._replace(ranks=ranks)

@@ -19,11 +19,11 @@ import numpy as np
 from itg_torch.runtime.errors import InputError
 
 IN_MEMORY = 1 << 23  # bytes
-_SHARE_OF_DISK = 0.25  # that what could be made again may take
+_FRACTION_OF_DISK = 0.25  # that may go to arrays which could be computed again
 
 
 class Kept(NamedTuple):
-    """Where an array waits."""
+    """Where in scratch space an array is kept."""
 
     place: int
     shape: tuple[int, ...]
@@ -31,7 +31,10 @@ class Kept(NamedTuple):
 
 
 class Scratch:
-    """Bytes by place. Threads may share it. A write that fails leaves the earlier ones whole."""
+    """Stores bytes by offset.
+
+    Threads may share it, and a failed write leaves the earlier ones whole.
+    """
 
     def __init__(self) -> None:
         self._file: Any = io.BytesIO()
@@ -78,14 +81,14 @@ class Scratch:
         return self.read(kept.place, np.empty(kept.shape, kept.dtype))
 
     def can_spare(self, size: int) -> bool:
-        """Whether so many more bytes would leave most of the disk's room to others."""
+        """Tell whether so many more bytes would still leave most of the disk's room to others."""
         if self._size + size <= IN_MEMORY:
             return True
         try:
             free = shutil.disk_usage(tempfile.gettempdir()).free
         except OSError:
             return False
-        return self._size + size <= _SHARE_OF_DISK * (self._size + free)
+        return self._size + size <= _FRACTION_OF_DISK * (self._size + free)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from corpora import PAIRS
 from scipy.sparse import issparse
 
 from itg_torch import InputError
-from itg_torch.formats.parallel import read_joint
+from itg_torch.corpus.files import read_joint
 from itg_torch.runtime import packing
 from itg_torch.runtime.files import write_atomically
 

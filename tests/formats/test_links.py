@@ -3,9 +3,9 @@
 import pytest
 
 from itg_torch import InputError
-from itg_torch.formats import tokens
+from itg_torch.corpus import tokens
+from itg_torch.corpus.files import read_two_files, sentence_numbers
 from itg_torch.formats.links import Links, read_links
-from itg_torch.formats.parallel import read_two_files, sentence_numbers
 from itg_torch.metrics.alignment import score_links
 
 GOLD = [

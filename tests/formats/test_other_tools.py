@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from itg_torch import InputError
+from itg_torch.corpus.files import read_joint
+from itg_torch.corpus.text import number_sentences
 from itg_torch.formats import arpa
 from itg_torch.formats.chunks import read_chunked
-from itg_torch.formats.corpus import number_sentences
 from itg_torch.formats.lattices import Lattice, as_lattices, plf_lines
 from itg_torch.formats.links import read_links
-from itg_torch.formats.parallel import read_joint
 from itg_torch.formats.treebanks import read_trees
-from itg_torch.lm.model import LanguageModel
+from itg_torch.translate.lm.model import LanguageModel
 
 
 def links_in(path):

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itg_torch import InputError
+from itg_torch.corpus.files import read_joint
 from itg_torch.formats import columns, text
-from itg_torch.formats.parallel import read_joint
 
 PAIRS = [
     ("the red house", "la casa roja"),

@@ -13,8 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itg_torch import InputError
-from itg_torch.formats import text, tokens
-from itg_torch.formats.parallel import read_joint, read_two_files
+from itg_torch.corpus import tokens
+from itg_torch.corpus.files import read_joint, read_two_files
+from itg_torch.formats import text
 from itg_torch.formats.text import read_lines
 
 zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")

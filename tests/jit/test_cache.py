@@ -12,7 +12,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files stand where the folders would go, which stops root too."""
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "itg_torch", tmp_path / "itg_torch", ignore=ignore)
-    for blocked in ("itg_torch/lm/__pycache__", "home"):
+    for blocked in ("itg_torch/translate/lm/__pycache__", "home"):
         (tmp_path / blocked).touch()
     (tmp_path / "text").write_text("a b\n")
     (tmp_path / "lm").write_text(

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 
 from corpora import SAMPLE
 
-from itg_torch.pipeline.alignment import from_links
+from itg_torch.align.alignment import from_links
 
 
 def test_words_are_drawn_as_written(tmp_path, caplog):

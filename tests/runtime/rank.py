@@ -6,8 +6,8 @@ import sys
 
 from torch import distributed
 
+from itg_torch.align.statistical import em
 from itg_torch.cli.main import main
-from itg_torch.models import em
 from itg_torch.runtime import ranks
 
 distributed.init_process_group("gloo")

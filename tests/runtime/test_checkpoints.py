@@ -10,8 +10,8 @@ from conftest import ITG_COMMAND
 from corpora import PAIRS, SAMPLE
 
 from itg_torch import Aligner
-from itg_torch.models import em
-from itg_torch.pipeline import corpora
+from itg_torch.align.statistical import em
+from itg_torch.corpus import numbering
 from itg_torch.runtime import packing
 
 SHORT = [pair for pair in PAIRS if pair[0].count(" ") < 6]
@@ -45,7 +45,7 @@ def test_training_resumes_to_the_same_model_from_every_iteration(config, tmp_pat
 )
 def test_checkpoints_of_format_version_1_are_recognised(brackets, digest, tmp_path, monkeypatch):
     """The digests are those that commit 3a816f9 wrote."""
-    monkeypatch.setattr(corpora, "PART_PAIRS", 1)
+    monkeypatch.setattr(numbering, "PART_PAIRS", 1)
     text = [
         ("The house", "la casa"),
         ("", "x"),

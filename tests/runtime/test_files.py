@@ -9,7 +9,7 @@ from conftest import ITG_COMMAND
 from corpora import SAMPLE
 
 from itg_torch import InputError
-from itg_torch.pipeline import aligning
+from itg_torch.align import aligning
 from itg_torch.runtime.files import write_atomically
 
 

@@ -15,10 +15,10 @@ import torch
 from corpora import PAIRS
 
 from itg_torch import ITG, Aligner, astar
+from itg_torch.align import aligning
+from itg_torch.align.statistical import shards
+from itg_torch.align.statistical.directional import Hmm
 from itg_torch.chart.core.vector_semirings import Tropical
-from itg_torch.models import shards
-from itg_torch.models.directional import Hmm
-from itg_torch.pipeline import aligning
 from itg_torch.runtime.threads import map_all
 from itg_torch.search.chains import new_chains
 
@@ -91,8 +91,8 @@ def test_no_worker_outlives_an_interrupted_chart(result):
 
 @pytest.mark.parametrize("stage", ["training", "aligning"])
 def test_no_worker_outlives_an_interrupted_aligner(stage, monkeypatch):
-    monkeypatch.setattr(shards, "SHARD_CELLS", 20_000)
-    monkeypatch.setattr(shards, "BATCH_CELLS", 500)
+    monkeypatch.setattr(shards, "SHARD_WORD_PAIRS", 20_000)
+    monkeypatch.setattr(shards, "BATCH_WORD_PAIRS", 500)
     aligner = Aligner.train(PAIRS)
 
     def interrupt(*_):

@@ -15,6 +15,7 @@ from launches import on_fake_device
 from scipy.optimize import linear_sum_assignment
 
 from itg_torch import ITG, InputError, SearchBudgetError, astar, outside_estimates
+from itg_torch.chart.core.semirings import Max
 from itg_torch.chart.dense import reference
 from itg_torch.search.arguments import pairs_of
 from itg_torch.search.assignment import matching_duals
@@ -49,9 +50,9 @@ def test_finds_the_charts_best_score(heuristic, scores):
 
 def viterbi_inside(scores):
     dist = ITG(**scores)
-    return reference.inside(
-        reference.Max(), dist._problem.split(dist._flat), dist._problem.lengths
-    )[1][0, 0, ..., 0]
+    return reference.inside(Max(), dist._problem.split(dist._flat), dist._problem.lengths)[1][
+        0, 0, ..., 0
+    ]
 
 
 @pytest.mark.parametrize("heuristic", HEURISTICS)

@@ -152,7 +152,7 @@ class Engine(ABC):
                 else:
                     results = results or [x.new_empty(batch, *x.shape[1:]) for x in values]
                     for result, of_rows in zip(results, values, strict=True):
-                        result[rows] = of_rows
+                        result[rows] = of_rows.reshape(len(of_rows), *result.shape[1:])
                 checks += [] if trusted is None else [trusted]
             if checks and known is None:
                 pairs = pairs[host.read(torch.cat(checks))]

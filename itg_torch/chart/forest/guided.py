@@ -11,13 +11,13 @@ import numpy as np
 
 from itg_torch.chart.core.tree import Tree, check_links
 from itg_torch.chart.forest import chain, guided_kernel
-from itg_torch.chart.forest.guided_kernel import COLUMNS, FIRST_CELL
+from itg_torch.chart.forest.guided_kernel import COLUMNS, FIRST_WORD_PAIR
 
 
 def locate(shapes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the pair, the source word and the target word of some entries of the flat matrices."""
-    pair = np.searchsorted(shapes[:, FIRST_CELL], cells, "right") - 1
-    i, j = np.divmod(cells - shapes[pair, FIRST_CELL], shapes[pair, COLUMNS])
+    pair = np.searchsorted(shapes[:, FIRST_WORD_PAIR], cells, "right") - 1
+    i, j = np.divmod(cells - shapes[pair, FIRST_WORD_PAIR], shapes[pair, COLUMNS])
     return pair, i, j
 
 
@@ -26,11 +26,8 @@ def tree_within(links: Sequence[tuple[int, int]], n: int, m: int) -> Tree:
     check_links(links, n, m)
     with suppress(ValueError):
         return Tree.from_links(links, n, m)
-    matrix = np.zeros(n * m, np.float32)
-    marks = np.zeros(n * m, np.uint8)
-    matrix[[i * m + j for i, j in links]] = 1
-    guided_kernel.mark_guides(np.array([[0, n, m]]), matrix, 0.0, marks)
-    return Tree.from_links([divmod(cell, m) for cell in np.flatnonzero(marks).tolist()], n, m)
+    partner = guided_kernel.guide_within(np.unique([i * m + j for i, j in links]), n, m)
+    return Tree.from_links([(i, j) for i, j in enumerate(partner.tolist()) if j >= 0], n, m)
 
 
 def parse_guided(

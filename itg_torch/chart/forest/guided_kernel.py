@@ -20,7 +20,7 @@ from itg_torch.jit.signals import interruptible, should_stop, stop_at
 from itg_torch.jit.sort import stable_order
 
 MAX_WORDS = 1000  # a side
-FIRST_CELL, ROWS, COLUMNS = range(3)  # of `shapes`, which has a row for each pair
+FIRST_WORD_PAIR, ROWS, COLUMNS = range(3)  # of `shapes`, which has a row for each pair
 CHOSEN, IN_TREE = 1, 2  # marks on a word pair: that it is a link, and that it is a leaf of the tree
 
 
@@ -63,7 +63,27 @@ def choose_guide(posterior: np.ndarray, floor: float) -> np.ndarray:
                 places[count] = i * m + j
                 priorities[count] = -posterior[i, j] * (2 + min(around, 2))
                 count += 1
-    order = stable_order(priorities[:count])
+    return _greedy_guide(places, stable_order(priorities[:count]), n, m)
+
+
+@kernel
+def guide_within(links: np.ndarray, n: int, m: int) -> np.ndarray:
+    """Do as `choose_guide` for certain links, given as rising i * m + j, with no (n, m) matrix."""
+    priorities = np.empty(len(links))
+    for number in range(len(links)):
+        i, j = divmod(links[number], m)
+        around = 0
+        for k in range(max(i - 2, 0), min(i + 3, n)):
+            for w in range(max(j - 2, 0), min(j + 3, m)):
+                at = min(np.searchsorted(links, k * m + w), len(links) - 1)
+                around += k != i and w != j and links[at] == k * m + w
+        priorities[number] = -min(around, 2)
+    return _greedy_guide(links, stable_order(priorities), n, m)
+
+
+@helper
+def _greedy_guide(places: np.ndarray, order: np.ndarray, n: int, m: int) -> np.ndarray:
+    """Take each link in turn if its words are free, and if an ITG can still produce them all."""
     partner = np.empty(n, np.int64)
     taken = np.empty(m, np.bool_)
     nodes = np.empty((2 * n, 5), np.int64)

@@ -161,7 +161,8 @@ def moments(flat: Tensor, problem: Problem, safe: Tensor, wants_marginals: bool)
             counts.cells[number, s, t, u, v] = outside.node
 
     Batch(flat, problem).each(work)
-    return Result([torch.from_numpy(log_z), marginals], torch.from_numpy(trusted))
+    results = [torch.from_numpy(log_z), marginals] if wants_marginals else [torch.from_numpy(log_z)]
+    return Result(results, torch.from_numpy(trusted))
 
 
 def best(flat: Tensor, problem: Problem, safe: float) -> Result:

@@ -71,7 +71,8 @@ class PermutationEngine(Engine):
         problem, tangents = job.problem, job.tangents
         if problem.backend != "cpu" or problem.scores_places or job.maximises or job.keeps_chart:
             return [OnTensors()]
-        return [OnTensors() if tangents is not None and tangents.nodes.any() else Compiled()]
+        is_over_places = tangents is None or (problem.has_places and not tangents.nodes.any())
+        return [Compiled() if is_over_places else OnTensors()]
 
 
 ENGINE = PermutationEngine("permutations_", Problem)

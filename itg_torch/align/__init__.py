@@ -1,0 +1,1 @@
+"""Word alignment: `Aligner`, its results, and how a model is trained and stored."""

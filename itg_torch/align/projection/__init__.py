@@ -1,0 +1,1 @@
+"""Carrying spans, labels and tags from a sentence to its translation."""

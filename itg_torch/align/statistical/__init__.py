@@ -1,0 +1,1 @@
+"""EM, the lexicon that all models share, Model 1 and the HMMs."""

@@ -1,0 +1,176 @@
+"""Expectation maximisation (Dempster, Laird and Rubin 1977), for every model."""
+
+import logging
+import math
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from itg_torch.align.settings import Settings
+from itg_torch.align.statistical.lexicon import Lexicon
+from itg_torch.align.statistical.link_counts import LinkCounts, worth_adding
+from itg_torch.align.statistical.shards import Batch, Shard, Shards
+from itg_torch.align.statistical.stage import Counts, Stage
+from itg_torch.formats.grammars import Rule
+from itg_torch.runtime import archive
+from itg_torch.runtime.checkpoints import Checkpoints
+from itg_torch.runtime.ranks import add_to
+from itg_torch.runtime.run import Run
+from itg_torch.runtime.threads import ordered_map, prefetched
+
+Result = TypeVar("Result")
+_NEGLIGIBLE = 1e-7  # a link's expected count, which the lexicon goes without
+
+
+class Earlier(NamedTuple):
+    """A model's counts, which stand for its text in incremental EM (Neal and Hinton 1998).
+
+    The first iteration goes without them. From a lexicon that is already sharp, known words would
+    not take new partners.
+    """
+
+    links: csr_array  # of word pairs
+    own: Counts  # for the last stage's parameters
+
+
+class Guidance(NamedTuple):
+    """What steers training besides the text."""
+
+    given: csr_array | None = None  # counts of word pairs
+    rules: Sequence[Rule] = ()  # where the nonterminals start
+    error: Callable[[Stage], float] | None = None  # the last stage stops before this rises
+    sample: Callable[[float], Shards | None] = lambda _: (
+        None
+    )  # of Model 1's text, by the fraction that is wanted
+    is_large: bool = False  # whether to take the short cuts of `Settings.large`
+    earlier: Earlier | None = None
+
+
+def over_batches(
+    model: Stage, shards: Shards, work: Callable[[Batch, str | None], Result], run: Run
+) -> Generator[tuple[Shard, Batch, Result], None, None]:
+    """Apply `work` to all batches, and yield them in order.
+
+    With threads, the next shard is prepared.
+    """
+    threads = run.threads if run.device is None else 1
+    lexicon, large = model.lexicon, model.is_cheap
+    levels = lexicon.levels(shards.words)
+
+    def scored(make: Callable[[], Shard]) -> tuple[Shard, np.ndarray]:
+        shard = make()
+        return shard, lexicon.ratios(shard, levels, run.threads)
+
+    def done(item: tuple[Shard, Batch]) -> tuple[Shard, Batch, Result]:
+        return *item, work(item[1], run.device)
+
+    with closing(prefetched(scored, shards.makers(), run.threads)) as ready:
+        batches = (
+            (shard, batch) for shard, ratios in ready for batch in shard.batches(ratios, large)
+        )
+        yield from ordered_map(done, batches, threads)
+
+
+def iterate(
+    model: Stage,
+    shards: Shards,
+    run: Run,
+    name: str,
+    given: csr_array | None = None,
+    negligible: float = _NEGLIGIBLE,
+    earlier: Counts | None = None,
+) -> Stage:
+    """Run one iteration.
+
+    The `given` counts of word pairs, and `earlier` ones, join the expected ones.
+    """
+    totals: Counts = {}
+    links = LinkCounts(model.lexicon.dictionary.shape)
+    if given is not None and not run.ranks.rank:
+        links.add(given)
+
+    def expect(batch: Batch, device: str | None) -> tuple[tuple[np.ndarray, np.ndarray], Counts]:
+        link_counts, _, counts = model.expect(batch, device)
+        return worth_adding(batch.slots, link_counts, negligible), counts
+
+    done = 0
+    with closing(over_batches(model, shards, expect, run)) as results:
+        for shard, batch, (link_counts, counts) in results:
+            links.add_word_pairs(shard.slots, *link_counts)
+            add_to(totals, counts)
+            done += batch.size
+            run.progress(name, done, shards.pairs)
+    totals = run.ranks.totals(totals | {"links": links.total()})
+    add_to(totals, earlier or {})
+    return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
+
+
+def train(
+    stages: Sequence[tuple[str, type[Stage], int]],
+    settings: Settings,
+    lexicon: Lexicon,
+    shards: Shards,
+    run: Run,
+    guidance: Guidance,
+    checkpoints: Checkpoints | None = None,
+) -> Stage:
+    """Train each stage in turn, from the lexicon and the parameters that the one before it left.
+
+    A stage is a name, a model and a number of iterations. Rank 0 keeps a checkpoint after each
+    iteration, and training resumes from one that it finds.
+    """
+    checkpoints = checkpoints or Checkpoints()
+    large = settings.large if guidance.is_large else None
+    negligible = large.negligible if large else _NEGLIGIBLE
+    inherited = Counts()
+    given, earlier = guidance.given, guidance.earlier
+    if earlier is not None:
+        given = earlier.links if given is None else given + earlier.links
+    kept = run.ranks.gather({} if run.ranks.rank else checkpoints.recall("em") or {})[0]
+    any_pairs = run.ranks.total(shards.pairs)
+    for number, (name, kind, iterations) in enumerate(stages):
+        done = 0
+        least = math.inf
+        if number < kept.get("stage", 0):
+            continue
+        if number == kept.get("stage"):
+            done, least = kept["iteration"], kept["error"]
+            lexicon = lexicon.restored(archive.part(kept, "lexicon"))
+            inherited = archive.part(kept, "model")
+        model = kind.start(settings, lexicon)
+        model = replace(model, parameters={**model.parameters, **inherited})
+        if guidance.rules and model.takes_rules and not done:
+            model = model.with_rules(guidance.rules)
+        is_last = number == len(stages) - 1
+        own = earlier.own if earlier and is_last else None
+        if own and not done:
+            model = model.going_on(own)
+        later = sum(count for *_, count in stages[number + 1 :])
+        starts_another = number == 0 and not is_last
+        if starts_another and large:
+            iterations = max(iterations - large.fewer, min(iterations, 1))
+        for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
+            step = f"{name}, iteration {iteration} of {iterations}"
+            fraction = large.first if large and 1 == iteration < iterations else 1.0
+            sample = guidance.sample(fraction) if starts_another else None
+            is_first = not number and iteration == 1 and iterations + later > 1
+            added = guidance.given if is_first else given
+            trained = iterate(model, sample or shards, run, step, added, negligible, own)
+            if guidance.error is not None and is_last:
+                error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
+                logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
+                if error > least:
+                    break
+                least = error
+            model = trained
+            if not run.ranks.rank:
+                place = {"stage": number, "iteration": iteration, "error": least}
+                place |= {"block": run.ranks.block} if run.ranks.block > 1 else {}
+                checkpoints.keep("em", place | model.state())
+        lexicon = model.lexicon
+        inherited = dict(model.parameters)
+    return model

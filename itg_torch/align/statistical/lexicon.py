@@ -1,0 +1,159 @@
+"""The translation table that every model calls.
+
+It holds expected counts of links between units: stems of each length, and words. A word pair's
+probability backs off from words through ever shorter stems to a prior that favours like spellings:
+
+    p(f | e) / p(f) = (count(e, f) / p(f) + backoff * coarser) / (count(e) + backoff).
+
+Counts are discounted by a fraction of what one occurrence adds to them. That stands in for leaving
+a pair's own counts out, which stops rare words from explaining everything, and yet a pair scores
+the same whether or not it was in the training text. The papers have plain relative frequencies.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from itg_torch.align.settings import LexiconSettings
+from itg_torch.align.statistical import link_counts, slot_kernels
+from itg_torch.align.statistical.shards import Shard
+from itg_torch.align.statistical.vocabulary import Vocabulary, Words
+from itg_torch.runtime.archive import expect
+from itg_torch.runtime.threads import map_all
+
+Vocabularies = tuple[Vocabulary, Vocabulary]
+LEAST_LISTED = 0.01  # the least count in the dictionary
+_DOUBT = 1.12  # chosen on the dev sets
+_WORTH_THREADS = 100_000  # slots
+
+
+def renumbered(
+    matrix: csr_array, places: Sequence[np.ndarray], shape: tuple[int, int]
+) -> csr_array:
+    """Move each row and column of a matrix to its new index."""
+    rows, columns = places
+    entries = matrix.tocoo()
+    return csr_array((entries.data, (rows[entries.row], columns[entries.col])), shape=shape)
+
+
+@dataclass(frozen=True)
+class Lexicon:
+    settings: LexiconSettings
+    vocabularies: Vocabularies
+    counts: csr_array  # discounted, by units, with an empty last row and column for unknown ones
+    linked: tuple[np.ndarray, np.ndarray]  # each word's expected number of links
+    dictionary: csr_array  # the counts by words, undiscounted, for people to read
+
+    @classmethod
+    def untrained(cls, settings: LexiconSettings, vocabularies: Vocabularies) -> "Lexicon":
+        source, target = vocabularies
+        counts = csr_array((source.unit_count + 1, target.unit_count + 1), dtype=np.float32)
+        linked = (0 * source.frequency, 0 * target.frequency)
+        dictionary = csr_array((len(source.words), len(target.words)), dtype=np.float32)
+        return cls(settings, vocabularies, counts, linked, dictionary)
+
+    def reestimated(self, links: csr_array) -> "Lexicon":
+        """Do the M-step, from the total of `align.statistical.link_counts.LinkCounts`."""
+        source, target = self.vocabularies
+        parts = links.data, links.indices, links.indptr
+        linked, kept = link_counts.prune(parts, len(target.words), self.settings.prune)
+        del links, parts  # for a large corpus, this is the peak of memory
+        table = link_counts.by_unit(
+            kept, source.units, target.units, self.counts.shape, self.settings.leave_out
+        )
+        listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
+        entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
+        dictionary = link_counts.as_matrix(entries, self.dictionary.shape).sorted_indices()
+        return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
+
+    def link_counts(self) -> csr_array:
+        """Recover each dictionary pair's expected count and sum of squared posteriors.
+
+        The latter is not stored, but follows from the discount. It is raised a little, because
+        links that can no longer be corrected deserve more doubt.
+        """
+        entries = self.dictionary.tocoo()
+        if not entries.nnz:
+            return csr_array(entries.shape, dtype=np.complex64)
+        source, target = (side.units[:, -1] for side in self.vocabularies)
+        discount = entries.data - self.counts[source[entries.row], target[entries.col]]
+        squares = np.maximum(discount, 0) * entries.data / (self.settings.leave_out or np.inf)
+        squares = _DOUBT * np.minimum(squares, entries.data * np.minimum(entries.data, 1))
+        values = (entries.data + 1j * squares).astype(np.complex64)
+        return csr_array((values, (entries.row, entries.col)), shape=entries.shape)
+
+    @cached_property
+    def _by_unit(self) -> list[np.ndarray]:
+        """For each side, a record of type `slot_kernels.LEVEL` for each unit."""
+        tables = []
+        for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
+            frequency = np.maximum(vocabulary.by_unit(vocabulary.frequency), 1)
+            total = vocabulary.by_unit(linked) * (1 - self.settings.leave_out / frequency)
+            table = np.empty(len(frequency), slot_kernels.LEVEL)
+            table["unit"] = np.arange(len(table))
+            table["rarity"] = vocabulary.tokens / frequency
+            table["normaliser"] = 1 / (total + self.settings.backoff)
+            tables.append(table)
+        return tables
+
+    def levels(self, words: Iterable[Words]) -> list[np.ndarray]:
+        """Look up, for each side, (words, levels) records of type `slot_kernels.LEVEL`."""
+        return [table.take(side.units) for side, table in zip(words, self._by_unit, strict=True)]
+
+    def ratios(
+        self, shard: Shard, levels: list[np.ndarray] | None = None, threads: int = 1
+    ) -> np.ndarray:
+        """Compute (slots, 2) p(f | e) / p(f) and p(e | f) / p(e).
+
+        A corpus's shards may share `levels`.
+        """
+        source, target = levels or self.levels(side.words for side in shard.sides)
+        slots = shard.slots
+        ratios = np.empty((len(slots.partners), 2), np.float32)
+        score = partial(
+            slot_kernels.score_slots, slots.starts, slots.partners, slots.similarity,
+            (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
+            source, target, self.settings.backoff, self.settings.spelling, ratios,
+        )  # fmt: skip
+        calls = 4 * threads if threads > 1 and len(ratios) > _WORTH_THREADS else 1
+        map_all(score, np.array_split(shard.sides[0].words.by_stem, calls), threads)
+        return ratios
+
+    @cached_property
+    def unlinked(self) -> list[np.ndarray]:
+        """For each side, how often each word is expected to have no link, and a 0 for unknown."""
+        return [
+            np.append(np.maximum(vocabulary.frequency - linked, 0), 0)
+            for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True)
+        ]
+
+    @cached_property
+    def null_ratios(self) -> list[np.ndarray]:
+        """For each side, p(word | null) / p(word), and a 1 for the unknown word."""
+        ratios = []
+        prior = self.settings.null_backoff
+        for vocabulary, unlinked in zip(self.vocabularies, self.unlinked, strict=True):
+            rate = max(unlinked.sum() / vocabulary.tokens, 1e-6)
+            frequency = np.append(vocabulary.frequency, 0)
+            ratios.append(((unlinked / rate + prior) / (frequency + prior)).astype(np.float32))
+        return ratios
+
+    def state(self) -> dict[str, Any]:
+        tables = {"counts": self.counts, "dictionary": self.dictionary}
+        return tables | {"source": self.linked[0], "target": self.linked[1]}
+
+    def restored(self, state: Mapping[str, Any]) -> "Lexicon":
+        """Load a stored state into a lexicon of this one's shape."""
+        source, target = (
+            expect(state[name], np.float64, len(linked), most=1e15)
+            for name, linked in zip(("source", "target"), self.linked, strict=True)
+        )
+        counts, dictionary = (
+            expect(csr_array(state[name]), np.float32, *getattr(self, name).shape, most=1e15)
+            for name in ("counts", "dictionary")
+        )
+        return Lexicon(self.settings, self.vocabularies, counts, (source, target), dictionary)

@@ -1,0 +1,1 @@
+"""Learning from gold links by gradient descent: the link scorer, and tuning an encoder."""

@@ -1,0 +1,1 @@
+"""From any file, table or iterable to tokenised, numbered pairs, sharded among processes."""

@@ -1,0 +1,55 @@
+"""Matching tokens whatever their case or Unicode form."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from itg_torch.corpus.numbering import renumbered
+from itg_torch.corpus.parts import Corpus, StoredCorpus
+from itg_torch.corpus.selection import usable_pairs
+from itg_torch.corpus.text import number_items
+from itg_torch.runtime.ranks import ALONE, Ranks
+
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def normalise(token: str) -> str:
+    """Return the form under which a token is matched: case-folded NFKC, without invisible marks."""
+    if token.isascii():
+        return token.lower()
+    folded = unicodedata.normalize("NFKC", _INVISIBLE.sub("", token)).casefold()
+    return unicodedata.normalize("NFKC", folded)
+
+
+def folding(words: Sequence[str], counts: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Return the normalised forms that occur, commonest first, and each word's number among
+    them.
+    """
+    forms, numbers = number_items(map(normalise, words))
+    counts = np.bincount(numbers, counts, len(forms))
+    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    rank = np.zeros(len(forms), np.int32)
+    rank[order] = np.arange(len(order))
+    return [forms[index] for index in order.tolist()], rank[numbers]
+
+
+def word_counts(corpus: Corpus, ranks: Ranks) -> list[np.ndarray]:
+    """Count, for each side, how often each word stands in a pair that can be aligned."""
+    counts = [np.zeros(len(text.words)) for text in corpus[0]]
+    for texts in map(usable_pairs, corpus):
+        for total, text in zip(counts, texts, strict=True):
+            total += np.bincount(text.tokens, minlength=len(total))
+    return list(map(ranks.total, counts))
+
+
+def folded(
+    corpus: Corpus, ranks: Ranks = ALONE, counts: list[np.ndarray] | None = None
+) -> StoredCorpus:
+    """Keep the pairs that can be aligned, with their words normalised and numbered from the
+    commonest.
+    """
+    words = [text.words for text in corpus[0]]
+    totals = counts or word_counts(corpus, ranks)
+    return renumbered(map(usable_pairs, corpus), lambda side: folding(words[side], totals[side]))

@@ -1,0 +1,124 @@
+"""Sentences in memory, as arrays of word numbers."""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from itg_torch.corpus import brackets
+from itg_torch.corpus.brackets import Bracketed
+from itg_torch.corpus.tokens import Sentence, as_tokens
+from itg_torch.runtime.arrays import offsets_of
+
+_WORTH_A_KERNEL = 2000  # lines
+
+
+class Text(NamedTuple):
+    """One side of a corpus."""
+
+    words: list[str]  # the distinct tokens
+    tokens: np.ndarray  # int32 indices into `words`, sentence after sentence
+    offsets: np.ndarray  # (sentences + 1,) int64
+    limits: np.ndarray | None = None  # by token, if there are brackets
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.offsets[1:] - self.offsets[:-1]
+
+    @property
+    def all_limits(self) -> np.ndarray:
+        return brackets.limits(len(self.tokens)) if self.limits is None else self.limits
+
+    def sentences(self, first: int, stop: int) -> list[list[str]]:
+        """Return a run of sentences as lists of strings."""
+        offsets = self.offsets[first : stop + 1]
+        flat = list(map(self.words.__getitem__, self.tokens[offsets[0] : offsets[-1]].tolist()))
+        bounds = (offsets - offsets[0]).tolist()
+        return list(map(flat.__getitem__, map(slice, bounds, bounds[1:])))
+
+    def where(self, keep: np.ndarray) -> "Text":
+        """Keep the sentences that a mask selects."""
+        if keep.all():
+            return self
+        kept = np.repeat(keep, self.lengths)
+        limits = None if self.limits is None else self.limits[kept]
+        return Text(self.words, self.tokens[kept], offsets_of(self.lengths[keep]), limits)
+
+
+Texts = tuple[Text, Text]
+
+
+class TextBuilder:
+    """Numbers the tokens of sentences as they arrive."""
+
+    def __init__(self) -> None:
+        self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
+        self._start()
+
+    def _start(self) -> None:
+        self._tokens = array("i")
+        self._lengths = array("q")
+        self._limits: dict[int, np.ndarray] = {}
+
+    def add(self, sentence: Sequence[str]) -> None:
+        if isinstance(sentence, Bracketed):
+            self._limits[len(self._tokens)] = sentence.limits
+        self._tokens.fromlist(list(map(self._numbers.__getitem__, sentence)))
+        self._lengths.append(len(sentence))
+
+    def add_all(self, sentences: Sequence[Sentence]) -> np.ndarray:
+        """Add sentences, cutting strings at spaces, and return their lengths."""
+        numbered = None
+        if len(sentences) >= _WORTH_A_KERNEL and set(map(type, sentences)) == {str}:
+            from itg_torch.corpus.numbering_kernel import number_lines  # and with it Numba
+
+            numbered = number_lines(sentences)  # type: ignore[arg-type]
+        before = len(self._lengths)
+        if numbered is None:
+            for sentence in sentences:
+                self.add(as_tokens(sentence))
+        else:
+            words, tokens, offsets = numbered
+            numbers = np.fromiter(map(self._numbers.__getitem__, words), np.int32, len(words))
+            self._tokens.frombytes(numbers.take(tokens).tobytes())
+            self._lengths.frombytes(np.diff(offsets).tobytes())
+        return np.array(self._lengths[before:])
+
+    def finish(self) -> Text:
+        """Return the sentences added since the last call.
+
+        Words keep their numbers from call to call.
+        """
+        tokens = np.array(self._tokens, np.int32)
+        text = Text(list(self._numbers), tokens, offsets_of(np.array(self._lengths, np.int64)))
+        if self._limits:
+            text = text._replace(limits=(limits := text.all_limits))
+            for first, sentence_limits in self._limits.items():
+                limits[first : first + len(sentence_limits)] = sentence_limits
+        self._start()
+        return text
+
+
+def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
+    builder = TextBuilder()
+    for sentence in sentences:
+        builder.add(sentence)
+    return builder.finish()
+
+
+def number_pairs(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> Texts:
+    source, target = TextBuilder(), TextBuilder()
+    for left, right in pairs:
+        source.add(left)
+        target.add(right)
+    return source.finish(), target.finish()
+
+
+def number_items(items: Iterable[str]) -> tuple[list[str], np.ndarray]:
+    """Return the distinct items in order of appearance, and each item's number."""
+    numbers: defaultdict[str, int] = defaultdict(count().__next__)
+    numbered = np.fromiter(map(numbers.__getitem__, items), np.int32)
+    return list(numbers), numbered

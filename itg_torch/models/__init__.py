@@ -1,1 +1,0 @@
-"""Alignment models, and the EM loop that trains them all."""

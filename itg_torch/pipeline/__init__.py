@@ -1,1 +1,0 @@
-"""What users hold, save and load."""

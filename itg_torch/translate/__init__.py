@@ -1,0 +1,1 @@
+"""Translation: `Translator`, and how a system is built."""

@@ -1,0 +1,1 @@
+"""Running a system that Moses trained, from its `moses.ini`."""
