@@ -10,7 +10,7 @@ demo: .venv/.base
 		head -n 5 examples/sample.en-es | $(BIN)/itg align -q -i - --model .venv/demo.itg --format $$format || exit; \
 	done
 
-test: .venv/.test
+test: .venv/.test .venv/.kenlm
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/.lint
@@ -25,6 +25,10 @@ bench: .venv/.bench
 .venv/.base: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/.kenlm: .venv/.test
+	$(BIN)/pip install -q -c constraints.txt kenlm || echo "kenlm could not be built, so its tests will skip"
 	touch $@
 
 .venv/.%: .venv/.base

@@ -8,8 +8,7 @@ import numpy as np
 
 from itg_torch.align.alignment import Alignment
 from itg_torch.corpus import subwords
-from itg_torch.corpus.source import token_pairs
-from itg_torch.corpus.tokens import Sentence, offsets_in
+from itg_torch.corpus.tokens import Sentence, offsets_in, token_pairs
 from itg_torch.formats.links import Link
 
 Ranges = tuple[list[range], list[range]]  # by side and word

@@ -168,7 +168,10 @@ class Training:
 
 
 def _with_gold(pairs: Iterable[Sentences], gold: Gold, ranks: Ranks) -> Iterator[Sentences]:
-    """The text, then the gold's pairs that it lacks. A pair seen twice would look too certain."""
+    """Yield the text, then the gold's pairs that it lacks.
+
+    A pair seen twice would look too certain.
+    """
     seen = {(tuple(source), tuple(target)): 0 for (source, target), _ in gold}
     for source, target in token_pairs(pairs, False):
         if (pair := (tuple(source), tuple(target))) in seen:

@@ -52,7 +52,7 @@ def _itg(
 
 
 def _app(first: str) -> typer.Typer:
-    """If the first argument names a command, the others are not loaded."""
+    """Build the app. If the first argument names a command, the others are not loaded."""
     app = typer.Typer(
         cls=_Grouped,
         callback=_itg,
@@ -72,7 +72,9 @@ def _app(first: str) -> typer.Typer:
 
 
 def _skip_last_collections() -> None:
-    """They visit every object for nothing, but without them torch's extensions report leaks."""
+    """Skip the garbage collections at exit, unless torch is loaded, whose extensions would then
+    report leaks.
+    """
     if "torch" not in sys.modules:
         gc.freeze()
 

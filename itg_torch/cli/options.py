@@ -216,5 +216,9 @@ def aligner_for(
 
     if model is not None:
         return Aligner.load(model, encoder=encoder)
-    where = {"threads": run.threads, "device": run.device or "cpu", "progress": run.progress}
+    where: dict[str, Any] = {
+        "threads": run.threads,
+        "device": run.device or "cpu",
+        "progress": run.progress,
+    }
     return Aligner.train(source, encoder=encoder, **(where | options))

@@ -209,7 +209,7 @@ class ParallelText(NamedTuple):
         head = _plain_head(first, self.encoding, self.columns)
         if head is None or head.layout is None:
             return self.pairs, ranks
-        lines, _, layout = head
+        lines, layout = head[0], head.layout
         read, ranks = sharding.shard([first], self.encoding, ranks, layout.separator == tables.TAB)
         if read is read_lines:
             return self.pairs, ranks

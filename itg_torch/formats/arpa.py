@@ -19,7 +19,10 @@ _SECTION = re.compile(r"\\([0-9]{1,9})-grams:")
 
 
 class Ngrams(NamedTuple):
-    """A model as nodes, shortest first. Node 0 is empty, and word w's unigram is node w + 1."""
+    """A model as a tree of n-grams, shortest first.
+
+    Node 0 is empty, and word w's unigram is node w + 1.
+    """
 
     words: list[str]  # with the three markers
     ends: np.ndarray  # (order + 1,) where the nodes of each length end
@@ -52,7 +55,7 @@ def lines(model: Ngrams) -> Iterator[str]:
 
 
 def empty() -> Ngrams:
-    """A model under which every word is certain."""
+    """Make a model that gives every word probability 1."""
     nothing = np.zeros(4, np.float32)
     nodes = np.zeros(4, np.int64), np.array([0, 0, 1, 2])
     return Ngrams([UNKNOWN, START, END], np.array([1, 4]), *nodes, nothing, nothing)
@@ -74,7 +77,7 @@ class _Reader:
         self.columns: list[array[Any]] = [array(kind, [0]) for kind in "qqff"]
 
     def add(self, words: list[str], probability: float, backoff: float) -> None:
-        """Raises ValueError with what is wrong."""
+        """Add an n-gram, or raise ValueError with what is wrong."""
         spelt = " ".join(words)
         words = [UNKNOWN if word == "<UNK>" else word for word in words]
         text, context = " ".join(words), " ".join(words[:-1])

@@ -29,7 +29,9 @@ class Chunked(list[str]):
         return labels
 
     def units(self, level: str) -> list[Chunk]:
-        """What rules move: the chunks unless `level` is "pos", and each other word by its tag."""
+        """List the units that rules move: the chunks (unless `level` is "pos"), and each other word
+        by its tag.
+        """
         units = [(at, at + 1, tag) for at, tag in enumerate(self.tags)]
         for chunk in reversed(self.chunks if level != "pos" else []):
             units[chunk[0] : chunk[1]] = [chunk]
@@ -43,14 +45,17 @@ class Chunked(list[str]):
         return " ".join(items)
 
     def columns(self) -> str:
-        """With the blank line after it still to be ended."""
+        """Format the sentence as CoNLL-2000 columns.
+
+        The writer's line end then makes the blank line.
+        """
         return "".join(
             f"{w} {t} {c}\n" for w, t, c in zip(self, self.tags, self.labels, strict=True)
         )
 
 
 def chunks_of(labels: Sequence[str]) -> list[Chunk]:
-    """As CoNLL-2000 scores them: a label that continues nothing starts a chunk."""
+    """Read chunks from labels as CoNLL-2000 does: a label that continues nothing starts a chunk."""
     chunks: list[Chunk] = []
     for at, label in enumerate(labels):
         if at and label[0] in "IE" and labels[at - 1] in (f"B{label[1:]}", f"I{label[1:]}"):
@@ -103,7 +108,7 @@ def _parse_bracketed(path: PathLike, number: int, line: str) -> Chunked:
 
 
 def _minimal_subtrees(path: PathLike, tree: treebanks.Parsed) -> Chunked:
-    """The subtrees with several children, all of them words."""
+    """Take as chunks the subtrees that have several children, all of them words."""
     if not all(tree.tags):
         raise at_line(
             path, tree.line, "a word has no tag. Give trees such as (NP (DT a) (NN dog))."
@@ -123,7 +128,7 @@ def _minimal_subtrees(path: PathLike, tree: treebanks.Parsed) -> Chunked:
 
 
 def read_chunked(path: PathLike, encoding: str | None = None) -> list[Chunked]:
-    """Any of the formats, told from the content."""
+    """Read any of the formats, which is recognised from the content."""
     lines = list(read_lines(path, encoding))
     first = next((line for line in lines if line.strip() and not treebanks.is_banner(line)), "")
     row = split(first)

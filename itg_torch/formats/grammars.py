@@ -47,7 +47,7 @@ class WordPair(NamedTuple):
 
 
 class Unary(NamedTuple):
-    """Of a grammar with heads. It is printed, and never read."""
+    """A rule of a grammar with heads. It is printed, and never read."""
 
     parent: str
     body: str

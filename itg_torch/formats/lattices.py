@@ -22,13 +22,18 @@ _ARC = re.compile(
 )
 _NAMED = re.compile(r"""\(\s*(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")[^()]*?[{=]""")
 _ROUNDING = 1e-4
-_MOSES_JUMP = 20  # its default max-phrase-length
+_MOSES_JUMP = 20  # the decoder's default max-phrase-length
+_MOSES_PHRASE = 7  # the most words in a phrase, by the default of its training
 _OPEN, _CLOSE = re.compile(r"\s*\(\s*"), re.compile(r"\)\s*(?:,\s*)?")
 Arc = tuple[int, int, str, float]  # start, stop, word, log-score
 
 
 class Lattice(NamedTuple):
-    """Arcs lead to higher nodes, are sorted by start, and lie on paths from node 0 to the last."""
+    """A word lattice.
+
+    Its arcs lead to higher nodes, are sorted by start, and all lie on paths from node 0 to the
+    last.
+    """
 
     words: list[str]
     start: np.ndarray
@@ -55,7 +60,10 @@ class Lattice(NamedTuple):
         return np.searchsorted(self.start, np.arange(len(self.level) + 1))
 
     def between(self, first: int, last: int) -> "Lattice":
-        """The paths from one node to another. The arcs need only be sorted and lead upwards."""
+        """Keep the paths from one node to another.
+
+        The arcs need only be sorted and lead upwards.
+        """
         kept = np.flatnonzero((self.start >= first) & (self.stop <= last))
         arcs = list(zip(self.start[kept].tolist(), self.stop[kept].tolist(), strict=True))
         levels = {first: 0}
@@ -78,7 +86,7 @@ class Lattice(NamedTuple):
 
 
 def _scan(line: str) -> tuple[list[tuple[int, int, str, list[float]]], int]:
-    """The arcs with their scores as written, and the last node."""
+    """Return the arcs with their scores as written, and the number of the last node."""
     arcs = []
     node = 0
     opening = _OPEN.match(line)
@@ -107,7 +115,9 @@ def _scan(line: str) -> tuple[list[tuple[int, int, str, list[float]]], int]:
 
 
 def _without_empty_arcs(arcs: list[Arc]) -> list[Arc]:
-    """Each word's arc also leads to wherever empty arcs go on to, or come from the start."""
+    """Remove the empty arcs, by extending each word's arc over those that follow it or lead to it
+    from the start.
+    """
     free: defaultdict[int, dict[int, float]] = defaultdict(dict)
     work = 0
     for start, stop, word, score in reversed(arcs):
@@ -129,9 +139,10 @@ def _without_empty_arcs(arcs: list[Arc]) -> list[Arc]:
 
 
 def _parse(line: str) -> tuple[Lattice, bool | None]:
-    """A line of PLF, and whether its scores are logarithms. Raises ValueError.
+    """Parse a line of PLF, and tell whether its scores are logarithms.
 
-    They are if one is negative, or if one is 0 and none is much above.
+    Raises ValueError.\n\nThey are taken for logarithms if one is negative, or if one is 0 and none
+    is much above it.
     """
     written, last = _scan(line) if line.strip() else ([], 0)
     values = [score for *_, scores in written for score in scores]
@@ -142,7 +153,7 @@ def _parse(line: str) -> tuple[Lattice, bool | None]:
 
 
 def _lattice(written: list[tuple[int, int, str, list[float]]], last: int, logs: bool) -> Lattice:
-    """An arc's logarithms add up."""
+    """Build a lattice from arcs as they were written. An arc's several log-scores are added."""
     arcs = []
     for start, stop, word, scores in written:
         arc = f"the arc {quote(word)} of node {start}"
@@ -168,7 +179,7 @@ def _lattice(written: list[tuple[int, int, str, list[float]]], last: int, logs: 
 
 
 def as_lattices(path: PathLike, lines: Iterable[object]) -> Iterator[Lattice]:
-    """From lines of PLF; `path` names them in errors. Lattices stay as they are."""
+    """Parse lines of PLF, and pass lattices through unchanged. `path` names the input in errors."""
     scales: list[bool] = []  # in the order that they come
     for number, line in enumerate(lines, 1):
         try:
@@ -186,12 +197,21 @@ def as_lattices(path: PathLike, lines: Iterable[object]) -> Iterator[Lattice]:
         yield lattice
 
 
+def _widest_phrase(lattice: Lattice) -> int:
+    """Count the most nodes that the arcs of one phrase jump together."""
+    nodes = np.arange(len(lattice.level))
+    furthest = nodes.copy()
+    for _ in range(_MOSES_PHRASE):
+        np.maximum.at(furthest, lattice.start, furthest[lattice.stop])
+    return int((furthest - nodes).max())
+
+
 def plf_lines(lattices: Iterable[Lattice]) -> Iterator[str]:
-    """At their end, a warning says what Moses needs to read them."""
+    """Format lattices as PLF, and then warn of what Moses needs in order to read them."""
     longest = 0
     stops: dict[str, int] = {}  # the first line with each fault
     for number, lattice in enumerate(lattices, 1):
-        longest = max(longest, int((lattice.stop - lattice.start).max(initial=0)))
+        longest = max(longest, _widest_phrase(lattice))
         if not len(lattice.word):
             stops.setdefault("is empty, and Moses takes that for the end of its input", number)
         if EMPTY in lattice.words or any("|" in word for word in lattice.words):
@@ -202,13 +222,15 @@ def plf_lines(lattices: Iterable[Lattice]) -> Iterator[str]:
         log.warning(f"line {number:,} {cause}. For Moses, remove or change such lines.")
     if longest > _MOSES_JUMP:
         log.warning(
-            f"arcs jump up to {longest:,} nodes. For Moses to read them, give it -max-phrase-length"
-            f" {longest}."
+            f"phrases of {_MOSES_PHRASE} words jump up to {longest:,} nodes. For Moses to use them"
+            f" all, give it -max-phrase-length {longest}."
         )
 
 
 def format_plf(lattice: Lattice) -> str:
-    """With one probability an arc, as Moses reads it: the product of the arc's weights."""
+    """Format a lattice as Moses reads it: an arc has one probability, the product of its
+    weights.
+    """
     nodes = [""] * (len(lattice.level) - 1)
     weights = np.exp(np.maximum(lattice.scores.sum(1), -80))
     columns = lattice.start, lattice.stop, lattice.word, weights

@@ -8,12 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from itg_torch.corpus import tokens
 from itg_torch.formats import columns as naming
 from itg_torch.formats import tables
 from itg_torch.formats.numbers import is_number, read_numbers
 from itg_torch.formats.tables import Layout, Row
-from itg_torch.formats.text import read_lines
+from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError, at_line, name_of, quote
 from itg_torch.runtime.files import PathLike
 
@@ -92,7 +91,7 @@ def _layout(head: list[str]) -> Layout:
 
 
 def _places(layout: Layout, head: list[str], path: PathLike) -> list[int]:
-    """Of the source, the target and the number."""
+    """Find the columns of the source word, the target word and the number."""
     if layout.header is None:
         used = (tables.filled(cells) for _, cells in tables.first_rows(head, layout))
         first = min(chain.from_iterable(used), default=0)
@@ -110,7 +109,7 @@ def _places(layout: Layout, head: list[str], path: PathLike) -> list[int]:
 
 
 def _rows(path: PathLike, encoding: str | None) -> Iterator[Row]:
-    """Those that are not empty, with the source word first."""
+    """Yield the rows that are not empty, with the source word first."""
     lines = read_lines(path, encoding)
     head = list(islice(lines, tables.HEAD_LINES))
     layout = _layout(head)
@@ -129,7 +128,7 @@ def _rows(path: PathLike, encoding: str | None) -> Iterator[Row]:
 
 def _read_vocabulary(path: PathLike, encoding: str | None) -> dict[str, str]:
     words = {"0": _NULLS[0], "1": _NULLS[0]}  # GIZA++ keeps these for null and unknown
-    for number, row in enumerate(map(tokens.split, read_lines(path, encoding)), 1):
+    for number, row in enumerate(map(split, read_lines(path, encoding)), 1):
         if not row:
             continue
         if len(row) != 3 or not _DIGITS.fullmatch(row[0]):
@@ -139,7 +138,7 @@ def _read_vocabulary(path: PathLike, encoding: str | None) -> dict[str, str]:
 
 
 def as_probabilities(entries: Sequence[Translation]) -> list[Translation]:
-    """If a number is above 1, all are counts, and each becomes a share of its source word's."""
+    """Normalise counts by source word. The numbers are taken for counts if any is above 1."""
     if max((value for *_, value in entries), default=0) <= 1 + _ROUNDING:
         return [(source, target, min(value, 1.0)) for source, target, value in entries]
     words = [unicodedata.normalize("NFKC", source).casefold() for source, *_ in entries]
@@ -157,7 +156,7 @@ def read_translations(
     encoding: str | None = None,
     vocabularies: tuple[PathLike, PathLike] | None = None,
 ) -> list[Translation]:
-    """Source word, target word and probability, which is 1 if the table gives none.
+    """Read (source word, target word, probability). The probability is 1 if the table gives none.
 
     Args:
         path: lines of two words and maybe a probability, its logarithm or a count.

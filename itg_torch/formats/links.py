@@ -43,7 +43,7 @@ def _links(marked: Iterable[tuple[int, int, bool]]) -> Links:
 
 
 def as_links(given: str | Iterable[Link] | Links, n: int, m: int, name: str) -> Links:
-    """A caller's links for a pair of n and m words, checked. `name` is for messages."""
+    """Check a caller's links for a pair of n and m words. `name` is for messages."""
     if isinstance(given, str):
         given = _read_pharaoh(name, 1, given)
     elif not isinstance(given, Links):
@@ -73,7 +73,7 @@ def read_links(
     base: int | None = 0,
     numbers: Sequence[int] | None = None,
 ) -> list[Links]:
-    """Read any of the formats, told from the first line.
+    """Read any of the formats, which is recognised from the first line.
 
     Args:
         path: the file.
@@ -153,7 +153,10 @@ def _read_json(path: PathLike, number: int, line: str) -> Links:
 
 
 def _read_giza(path: PathLike, lines: list[str]) -> list[Links]:
-    """Pairs go by their numbers, as each thread of MGIZA writes only some of them."""
+    """Read a GIZA++ A3 file.
+
+    Pairs are sorted by their numbers, as each thread of MGIZA writes only some.
+    """
     while not lines[-1].strip():
         lines.pop()
     pairs: dict[int, tuple[int, Links]] = {}  # by number: its line, and its links

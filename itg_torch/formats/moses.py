@@ -39,7 +39,7 @@ class Entries(NamedTuple):
 
 
 def escape(word: str) -> str:
-    """No token may hold the separator."""
+    """Escape the field separator within a token."""
     return word.replace(BARS, _ESCAPED)
 
 
@@ -48,7 +48,7 @@ def unescape(word: str) -> str:
 
 
 def as_keys(rows: np.ndarray) -> np.ndarray:
-    """One value for each row, which sorts as the row does."""
+    """View each row as one value, which sorts as the row does."""
     return np.ascontiguousarray(rows, ">u4").view(f"V{4 * rows.shape[1]}")[:, 0]
 
 
@@ -62,7 +62,7 @@ def _rows(*arrays: np.ndarray) -> Iterator[Any]:
 
 
 def phrase_texts(entries: Entries) -> Iterator[list[str]]:
-    """Each entry's source and target."""
+    """Yield each entry's source phrase and target phrase."""
     words, pad = entries.words, entries.words.index(BARS)
     for pair in _rows(entries.source, entries.target):
         yield [" ".join([words[w] for w in side if w != pad]) for side in pair]
@@ -87,7 +87,10 @@ def table_lines(entries: Entries) -> Iterator[str]:
 
 
 def _fields(line: str) -> list[list[str]]:
-    """Source, target, scores, links and counts. The oldest tables have `(0) (1,2)` first."""
+    """Split a line into source, target, scores, links and counts.
+
+    The oldest tables have `(0) (1,2)` first.
+    """
     parts = list(map(split, [*fields(line, True), "", "", "", ""][:5]))
     if not parts[2] or not parts[2][0].startswith("("):
         return parts
@@ -96,7 +99,7 @@ def _fields(line: str) -> list[list[str]]:
 
 
 def read_table(path: PathLike, encoding: str | None = None) -> Entries:
-    """Every line has as many scores as the first."""
+    """Read a phrase table, in which every line must have as many scores as the first."""
     words = {BARS: 0}
     tokens = array("i")
     masks = array("i")

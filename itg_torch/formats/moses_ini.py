@@ -49,7 +49,7 @@ class Feature(NamedTuple):
     options: dict[str, str]
 
 
-class Weights(NamedTuple):
+class FeatureWeights(NamedTuple):
     line: int
     values: list[float]
 
@@ -58,7 +58,7 @@ class Ini(NamedTuple):
     path: PathLike
     settings: dict[str, Setting]
     features: list[Feature]
-    weights: dict[str, Weights]
+    weights: dict[str, FeatureWeights]
 
     def error(self, line: int, message: str) -> InputError:
         return at_line(self.path, line, message)
@@ -72,7 +72,9 @@ class Ini(NamedTuple):
         return int(text)
 
     def file_of(self, feature: Feature) -> Path:
-        """As Moses finds it; or else beside the ini, also if the system has been moved."""
+        """Find a feature's file as Moses does, or else beside the ini, in case the system has been
+        moved.
+        """
         if not (written := feature.options.get("path")):
             raise self.error(feature.line, f"{quote(feature.name)} has no file. Give it path=FILE.")
         given, folder = Path(written), Path(self.path).absolute().parent
@@ -98,7 +100,7 @@ class Ini(NamedTuple):
 
 
 def is_ini(path: PathLike) -> bool:
-    """Whether a file is text with sections, and no saved system."""
+    """Tell whether a file is text with sections, and not a saved system."""
     try:
         with Path(path).open("rb") as file:
             head = file.read(1 << 16) if Path(path).is_file() else b""
@@ -108,7 +110,7 @@ def is_ini(path: PathLike) -> bool:
     return head[8:9] != b"{" and (bool(has_section) or Path(path).suffix == ".ini")
 
 
-def _weights(ini: Ini, line: int, words: list[str]) -> Weights:
+def _weights(ini: Ini, line: int, words: list[str]) -> FeatureWeights:
     try:
         values = list(map(float, words))
         if not values or not all(abs(value) <= 1e6 for value in values):
@@ -116,13 +118,13 @@ def _weights(ini: Ini, line: int, words: list[str]) -> Weights:
     except ValueError:
         message = f"{quote(' '.join(words))} is no list of weights. Give a line such as 'LM0= 0.5'."
         raise ini.error(line, message) from None
-    return Weights(line, values)
+    return FeatureWeights(line, values)
 
 
 def _add_feature(
     ini: Ini, counts: Counter[str], line: int, kind: str, options: dict[str, str]
 ) -> str:
-    """One with no name is named by its class and a count."""
+    """Add a feature and return its name, which is its class and a count if the ini gives none."""
     name = options.pop("name", None)
     if name is None:
         name = f"{kind}{counts[kind]}"
@@ -144,7 +146,7 @@ def _modernise(ini: Ini, counts: Counter[str]) -> None:
         name = _add_feature(ini, counts, line, kind, options)
         if section in left:
             place, values = left[section]
-            ini.weights[name] = Weights(place, values[:size])
+            ini.weights[name] = FeatureWeights(place, values[:size])
             del values[:size]
 
     for section, kind in _OLD_WEIGHTS.items():
@@ -167,7 +169,7 @@ def _modernise(ini: Ini, counts: Counter[str]) -> None:
 
 
 def read_ini(path: PathLike, encoding: str | None = None) -> Ini:
-    """Lines before any section are weights."""
+    """Read an ini. Lines before any section are taken for weights."""
     ini = Ini(path, {}, [], {})
     counts: Counter[str] = Counter()
     section = "weight"

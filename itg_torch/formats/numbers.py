@@ -22,7 +22,9 @@ def is_number(cell: str) -> bool:
 
 
 def _decimal_mark(cell: str) -> str | None:
-    """The one that a number must have. 1,234 could have either."""
+    """Return the decimal mark that a number must have, or None if it could have either, as 1,234
+    could.
+    """
     last = max(".,", key=cell.rfind)
     if last not in cell:
         return None
@@ -32,13 +34,15 @@ def _decimal_mark(cell: str) -> str | None:
 
 
 def read_numbers(cells: Sequence[str], lines: Sequence[int], path: PathLike) -> list[float]:
-    """Each cell `is_number`. All have the same decimal mark."""
+    """Read cells that pass `is_number`, and that all have the same decimal mark."""
     bare = list(map(_bare, cells))
     mark = next(filter(None, map(_decimal_mark, bare)), None)
     doubtful = next((k for k, cell in enumerate(bare) if "." in cell or "," in cell), None)
     if mark is None and doubtful is not None:
         used = "." if "." in bare[doubtful] else ","
-        is_fixed = all(used in cell for cell in bare)  # then either reading gives the same shares
+        is_fixed = all(
+            used in cell for cell in bare
+        )  # then either reading gives the same proportions
         mark = used if is_fixed else ".,".replace(used, "")
         if not is_fixed:
             logging.getLogger(__name__).warning(

@@ -18,7 +18,7 @@ from itg_torch.runtime.files import PathLike
 
 USUAL = "wbe-msd-bidirectional-fe"
 UNSCORED = -1
-# The score for a phrase that is next, further on, swapped or further back.
+# The class of a phrase that comes next, further on, swapped or further back, in each type.
 _CLASSES = {
     "msd": (0, 2, 1, 2),
     "mslr": (0, 3, 1, 2),
@@ -32,7 +32,7 @@ _CHUNK = 100_000  # lines
 
 
 class Kind(NamedTuple):
-    """What a type such as `wbe-msd-bidirectional-fe-allff` says."""
+    """The meaning of a table's type, such as `wbe-msd-bidirectional-fe-allff`."""
 
     classes: tuple[int, ...]
     directions: tuple[int, ...]  # 0 is to the phrase before, and 1 to the one after
@@ -43,7 +43,7 @@ class Kind(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "Kind":
-        """Raises ValueError."""
+        """Parse a type's name, or raise ValueError."""
         parts = name.lower().split("-")
         classes = [_CLASSES[part] for part in parts if part in _CLASSES]
         directions = [_DIRECTIONS[part] for part in parts if part in _DIRECTIONS]
@@ -58,21 +58,29 @@ class Kind(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The scores on a line."""
+        """The number of scores on a line."""
         return (max(self.classes) + 1) * len(self.directions)
+
+    def _offsets(self, step: int) -> np.ndarray:
+        """Return (8,) `step` times the number of each orientation's direction, or UNSCORED."""
+        offsets = np.full((2, 4), UNSCORED)
+        offsets[list(self.directions)] = step * np.arange(len(self.directions))[:, None]
+        return offsets.ravel()
 
     @property
     def columns(self) -> np.ndarray:
-        """(8,) the score of each orientation to the phrase before, and to the one after."""
-        columns = np.full((2, 4), UNSCORED)
-        for number, direction in enumerate(self.directions):
-            columns[direction] = np.add(self.classes, number * (max(self.classes) + 1))
-        return columns.ravel()
+        """(8,) the table's column for each orientation to the phrase before, and to the one after.
+
+        Under `collapseff`, Moses starts the second direction at the second column. Weights were
+        tuned with that reading, so it is kept.
+        """
+        offsets = self._offsets(1 if self.collapsed else max(self.classes) + 1)
+        return np.where(offsets == UNSCORED, UNSCORED, offsets + np.tile(self.classes, 2))
 
     @property
     def features(self) -> np.ndarray:
-        """(8,) likewise, the feature."""
-        return self.columns // (max(self.classes) + 1 if self.collapsed else 1)
+        """(8,) the feature to which each of those orientations adds."""
+        return self._offsets(1) if self.collapsed else self.columns
 
 
 class Reordering(NamedTuple):
@@ -120,7 +128,10 @@ def _rows(
 def read_reordering(
     path: PathLike, kind: Kind, entries: Entries, default: Sequence[float], encoding: str | None
 ) -> Reordering:
-    """A pair that is not in the table gets the `default` probabilities, or else scores nothing."""
+    """Read a table.
+
+    A pair that it lacks gets the `default` probabilities, or else scores nothing.
+    """
     numbers = {word: number for number, word in enumerate(entries.words)}
     pad, longest = numbers[BARS], entries.source.shape[1]
     keys = as_keys(np.hstack([entries.source, entries.target][: 1 + kind.has_target]))
@@ -149,13 +160,14 @@ def read_reordering(
 
 
 def reordering_lines(entries: Entries, kind: Kind) -> Iterator[str]:
-    """From counts by words. One that is neither left nor right counts if those are one class."""
+    """Write a table from orientations that were counted by words.\n\nAs in Moses, a neighbour whose
+    links tell neither left nor right counts as further on.
+    """
     counts, totals = entries.orientations.astype(np.float64), entries.counts[:, PAIR_COUNT]
     columns = []
     for direction in kind.directions:
         four = counts[:, 4 * direction : 4 * direction + 4].copy()
-        if kind.classes[1] == kind.classes[3]:
-            four[:, 1] += totals - four.sum(1)
+        four[:, 1] += totals - four.sum(1)
         columns.append(four @ np.eye(max(kind.classes) + 1)[list(kind.classes)])
     table = np.stack(columns, 1)
     if not kind.has_target:

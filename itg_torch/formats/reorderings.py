@@ -42,7 +42,7 @@ def rule_lines(rules: Reorderings) -> Iterator[str]:
 
 
 def read_reorderings(path: PathLike, encoding: str | None = None) -> Reorderings:
-    """A missing count is 1, and a missing probability follows from the counts."""
+    """Read rules. A missing count is 1, and a missing probability follows from the counts."""
     level = "chunk"
     tags = {BARS: 0}
     rows = []
@@ -71,9 +71,11 @@ def read_reorderings(path: PathLike, encoding: str | None = None) -> Reorderings
         numbers.append((count, probability))
     if not rows:
         raise InputError(f"{name_of(path)} has no rules. Make some with itg rules.")
-    (lefts, orders) = np.array(rows, np.int32).swapaxes(0, 1)
-    (counts, shares) = np.array(numbers).T
+    lefts, orders = np.array(rows, np.int32).swapaxes(0, 1)
+    counts, probabilities = np.array(numbers).T
     same = np.unique(as_keys(lefts), return_inverse=True)[1]
-    shares = np.where(np.isnan(shares), counts / np.bincount(same, counts)[same], shares)
-    rules = Reorderings(level, list(tags), lefts, orders, counts, shares)
+    probabilities = np.where(
+        np.isnan(probabilities), counts / np.bincount(same, counts)[same], probabilities
+    )
+    rules = Reorderings(level, list(tags), lefts, orders, counts, probabilities)
     return rules.where(np.argsort(same, kind="stable"))

@@ -36,19 +36,19 @@ def is_conllu(lines: Sequence[str]) -> bool:
 
 
 def is_banner(line: str) -> bool:
-    """Whether it is part of the notice that opens a Brown file of the Penn Treebank."""
+    """Tell whether a line is part of the notice that opens a Brown file of the Penn Treebank."""
     return line.startswith("*x*")
 
 
 def _without_banners(lines: list[str]) -> list[tuple[int, str]]:
-    """Numbered lines. Blank ones beside a banner go with it."""
+    """Number the lines, leaving out banners and the blank lines beside them."""
     groups = groupby(enumerate(lines, 1), lambda item: is_banner(item[1]) or not item[1].strip())
     runs = [list(run) for _, run in groups]
     return [item for run in runs if not any(is_banner(line) for _, line in run) for item in run]
 
 
 def read_trees(path: PathLike, encoding: str | None = None) -> list[Parsed]:
-    """Either format, told from the content."""
+    """Read either format, which is recognised from the content."""
     return parse_trees(path, list(read_lines(path, encoding)))
 
 
@@ -57,7 +57,7 @@ def parse_trees(path: PathLike, lines: list[str]) -> list[Parsed]:
 
 
 def _parse_penn(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
-    """A sentence is a line, or if some tree takes several lines, a tree.
+    """Parse bracketed trees. Each line is a sentence, unless some tree takes several lines.
 
     What touches an opening bracket is a label. A line may have few brackets, or none.
     """
@@ -87,7 +87,10 @@ def _parse_penn(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
 
 
 def parse_conllu(path: PathLike, lines: list[str]) -> Iterator[Parsed]:
-    """Words, not multiword tokens or empty nodes. A subtree with no gap is a bracket."""
+    """Parse CoNLL-U, without multiword tokens and empty nodes.
+
+    Each subtree with no gap is a bracket.
+    """
     sentence = None
     for number, line in enumerate([*lines, ""], 1):
         if not line.strip():
@@ -133,7 +136,10 @@ def _with_subtrees(path: PathLike, sentence: Parsed) -> Parsed:
 
 
 def spans_over(sentence: Parsed, tokens: int) -> list[tuple[int, int]] | None:
-    """Its brackets over a text's tokens, or None. A word with spaces may be several tokens."""
+    """Map a sentence's brackets to a text's tokens, or return None.
+
+    A word with spaces may be several tokens.
+    """
     if len(sentence.words) in (0, tokens):
         return sentence.spans
     places = _first_tokens(sentence)
@@ -141,12 +147,14 @@ def spans_over(sentence: Parsed, tokens: int) -> list[tuple[int, int]] | None:
 
 
 def _first_tokens(sentence: Parsed) -> list[int]:
-    """Of each word, if it is cut at its spaces; and their number."""
+    """Return the first token of each word, once words are cut at spaces, and then the number of
+    tokens.
+    """
     return [0, *accumulate(max(len(split(word)), 1) for word in sentence.words)]
 
 
 def heads_over(sentence: Parsed, heads: list[int]) -> list[int] | None:
-    """The heads of its words, from those of their tokens, or None if those do not fit.
+    """Map the heads of tokens to those of words, or return None if the tokens do not fit.
 
     A word of several tokens takes the head of the one that is nearest the root.
     """
@@ -167,7 +175,7 @@ def heads_over(sentence: Parsed, heads: list[int]) -> list[int] | None:
 
 
 def conllu_block(number: int, words: Sequence[str], heads: Sequence[int]) -> str:
-    """One sentence, with the blank line after it still to be ended."""
+    """Format one sentence. The writer's line end then makes the blank line after it."""
     rows = [
         f"{place}\t{word}\t_\t_\t_\t_\t{head}\t{'dep' if head else 'root'}\t_\t_\n"
         for place, (word, head) in enumerate(zip(words, heads, strict=True), 1)

@@ -8,7 +8,7 @@ from itg_torch.formats.chunks import Chunked
 
 
 def chunk_scores(predicted: Sequence[Chunked], gold: Sequence[Chunked]) -> dict[str, float]:
-    """In percent. A chunk is right if its kind and both its ends are."""
+    """Score tags and chunks, in percent. A chunk is right if its kind and both its ends are."""
     totals = np.zeros(6)
     for guess, true in zip(predicted, gold, strict=True):
         tags, labels = (

@@ -19,7 +19,10 @@ class Verdict(Enum):
 
 
 def judge(links: Collection[Link]) -> Verdict:
-    """Words that are linked, directly or not, form a leaf. Unaligned words never get in the way."""
+    """Tell which ITG, if any, can produce these links.
+
+    Words that are connected by links form one leaf.
+    """
     if not links:
         return Verdict.WORDS
     i, j = (np.unique(side, return_inverse=True)[1] for side in zip(*links, strict=True))

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Sequence
 def attachment_scores(
     predicted: Iterable[Sequence[int]], gold: Iterable[Sequence[int]]
 ) -> tuple[float, float]:
-    """The shares of words with the right head, and with an arc that is right either way."""
+    """Return the fractions of words with the right head, and with an arc that is right in either
+    direction.
+    """
     directed = undirected = words = 0
     for heads, wanted in zip(predicted, gold, strict=True):
         for word, (head, right) in enumerate(zip(heads, wanted, strict=True), 1):

@@ -12,7 +12,7 @@ _NEIGHBOURS = [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b]
 def symmetrize(
     forward: Iterable[Link], backward: Iterable[Link], method: str = "grow-diag-final-and"
 ) -> list[Link]:
-    """One pair's links from two sets of them, both as (source position, target position)."""
+    """Combine two sets of a pair's links, both given as (source position, target position)."""
     if method not in METHODS:
         raise InputError(f"there is no method {quote(method)}. Give one of: {', '.join(METHODS)}.")
     one, other = set(forward), set(backward)

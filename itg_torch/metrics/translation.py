@@ -12,7 +12,6 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 from sacrebleu.metrics import BLEU, CHRF
 
-from itg_torch.corpus.text import number_sentences
 from itg_torch.formats.text import split
 
 References = Sequence[Sequence[str]]
@@ -31,7 +30,9 @@ class Metric(NamedTuple):
 
 
 def _from_sacrebleu(name: str, metric: Any) -> Metric:
-    """Through the two methods that sacreBLEU's own significance tests use."""
+    """Wrap a sacreBLEU metric, through the two private methods that its own significance tests
+    use.
+    """
     return Metric(
         name,
         lambda outputs: metric._extract_corpus_statistics(outputs, None),
@@ -49,29 +50,10 @@ def _ngrams(words: list[str]) -> Counter[tuple[str, ...]]:
     return Counter(tuple(words[i : i + n]) for n in sizes for i in range(len(words) - n + 1))
 
 
-def bleu_statistics(outputs: Sequence[Sequence[str]], reference: Sequence[str]) -> np.ndarray:
-    """(outputs, 10) sacreBLEU's statistics against one reference, for many outputs at once."""
-    text = number_sentences([reference, *outputs])
-    sentence = np.repeat(np.arange(len(outputs) + 1), text.lengths)
-    rows = np.zeros((len(outputs) + 1, 10))
-    gram = np.zeros(len(sentence), np.int64)
-    rows[:, 0] = text.lengths
-    rows[:, 1] = len(reference)
-    for n in range(4):
-        size = max(len(sentence) - n, 0)
-        gram = np.unique(gram[:size] * len(text.words) + text.tokens[n:], return_inverse=True)[1]
-        whole = sentence[:size] == sentence[n:]
-        keys, counts = np.unique(sentence[:size][whole] << 32 | gram[whole], return_counts=True)
-        owner = keys >> 32
-        kind = keys & 0xFFFFFFFF
-        allowed = np.bincount(kind, counts * (owner == 0))[kind]
-        rows[:, 2 + n] = np.bincount(owner, np.minimum(counts, allowed), len(rows))
-        rows[:, 6 + n] = np.maximum(text.lengths - n, 0)
-    return rows[1:]
-
-
 def nist(references: References, tokenize: Tokenize = split) -> Metric:
-    """Doddington (2002): matches weighted by how surprising they are in the references."""
+    """Make the NIST metric (Doddington 2002), which weighs matches by their information in the
+    references.
+    """
     seen: Counter[tuple[str, ...]] = Counter()
     allowed, lengths = [], []
     for sentences in zip(*references, strict=True):
@@ -112,7 +94,9 @@ def _unordered_distance(a: list[str], b: list[str]) -> int:
 def _error_rate(
     name: str, distance: Callable[..., int], references: References, tokenize: Tokenize
 ) -> Metric:
-    """Errors against each sentence's nearest reference, in percent of that one's length."""
+    """Make a metric of errors against each sentence's nearest reference, in percent of that one's
+    length.
+    """
     wanted = [list(map(tokenize, sentences)) for sentences in zip(*references, strict=True)]
 
     def statistics(outputs: Sequence[str]) -> list[tuple[int, int]]:
@@ -126,7 +110,7 @@ def _error_rate(
 
 
 def all_metrics(references: References, tokenizer: str = "none") -> list[Metric]:
-    """`tokenizer` is one of sacreBLEU's, and serves every metric but chrF."""
+    """Make every metric. `tokenizer` names one of sacreBLEU's, and serves all but chrF."""
     prepare = BLEU(tokenize=tokenizer).tokenizer
 
     def tokenize(sentence: str) -> list[str]:
@@ -148,7 +132,7 @@ def paired_bootstrap(
     samples: int = 1000,
     seed: int = 0,
 ) -> float:
-    """The two-sided p-value of the difference, from resampled test sets (Koehn 2004).
+    """Compute the two-sided p-value of the difference, from resampled test sets (Koehn 2004).
 
     sacreBLEU's own test knows only its metrics, and finds two equal outputs significantly apart.
     """

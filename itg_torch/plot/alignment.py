@@ -33,7 +33,7 @@ class Picture(NamedTuple):
 
 
 def draw(picture: Picture, kind: str) -> Figure:
-    """The "matrix", the "tree", or "both"."""
+    """Draw the "matrix", the "tree", or "both"."""
     n, m = len(picture.source), len(picture.target)
     if kind not in ("matrix", "tree", "both"):
         raise InputError(f"kind is {kind!r}, but must be matrix, tree or both.")
@@ -106,7 +106,7 @@ def _draw_matrix(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[fl
 
 
 def _draw_tree(axes: Any, picture: Picture, style: dict[str, Any]) -> tuple[float, float]:
-    """The tree stands over the source. A bar marks a node that the target reads backwards."""
+    """Draw the tree over the source. A bar marks a node that the target reads backwards."""
     widths = [
         np.array([inches(word) + _GAP for word in side])
         for side in (picture.source, picture.target)

@@ -38,13 +38,15 @@ def label(word: str) -> str:
 
 
 def inches(text: str) -> float:
-    """About how wide a label is."""
+    """Estimate the width of a label."""
     return POINTS / 72 * sum(1.0 if unicodedata.east_asian_width(c) in "WF" else 0.62 for c in text)
 
 
 @cache
 def _fonts() -> dict[str, str]:
-    """A file for each family: matplotlib's own first, then ours for CJK, then the system's."""
+    """Find a file for each font family: matplotlib's own first, then the CJK one, then the
+    system's.
+    """
     manager = font_manager.fontManager
     fonts = {"DejaVu Sans": str(manager.findfont("DejaVu Sans"))}
     if find_spec(_CJK_PACKAGE):
@@ -80,7 +82,7 @@ def text_style(labels: Iterable[str]) -> dict[str, Any]:
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """The same figure gives the same bytes. In SVG, words stay text."""
+    """Render a figure, always to the same bytes. In SVG, words stay text."""
     out = io.BytesIO()
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "itg", "pdf.fonttype": 42}

@@ -9,11 +9,11 @@ from itg_torch.search.lattices import best_path
 
 MAX_ARCS = 600
 _ROW, _LINE = 0.5, 0.125  # inches
-_ALONG = (10, 7, 13, 5, 15)  # in twentieths of an arc: a word stands at the first free one
+_ALONG = (10, 7, 13, 5, 15)  # the places along an arc, in twentieths, that its word tries in turn
 
 
 def _rows(lattice: Lattice, best: np.ndarray) -> np.ndarray:
-    """The best path's nodes lie in row 0, and each other one near those that lead to it."""
+    """Place the best path's nodes in row 0, and each other node near those that lead to it."""
     rows = np.zeros(len(lattice.level))
     on_path = np.isin(np.arange(len(lattice.level)), lattice.stop[best])
     for level in range(1, lattice.level[-1]):

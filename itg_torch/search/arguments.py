@@ -1,4 +1,4 @@
-"""Checks what a caller gives `astar`, and takes each pair's scores to the host."""
+"""Checking the arguments of `astar`, and moving each pair's scores to the host."""
 
 from typing import Any
 
@@ -11,14 +11,14 @@ MAX_WORDS = 400  # a side: the estimates take 8 n m (n + m) bytes
 
 
 def on_host(value: Any) -> np.ndarray:
-    """Of a tensor, an array, a list or a number. None is 0."""
+    """Convert a tensor, an array, a list or a number to float64 on the host. None is 0."""
     if hasattr(value, "detach"):
         value = value.detach().cpu().double().numpy()
     return np.asarray(0.0 if value is None else value, np.float64)
 
 
 def _by_pair(name: str, value: Any, batch: tuple[int, ...], *words: int) -> np.ndarray:
-    """Broadcast, and with the batch flattened."""
+    """Broadcast an argument to the batch, and flatten the batch."""
     array = on_host(value)
     shape = (*batch, *words)
     try:
@@ -47,7 +47,7 @@ def _scores(name: str, values: np.ndarray) -> np.ndarray:
 def pairs_of(
     link: np.ndarray, nulls: tuple[Any, Any], rules: tuple[Any, Any], lengths: tuple[Any, Any]
 ) -> list[Reduced]:
-    """Without their padding, which may hold anything."""
+    """Return each pair's scores without their padding, which may hold anything."""
     if link.ndim < 2:
         raise InputError(f"link has shape {link.shape}, but needs (n, m) or (*batch, n, m).")
     batch, (n, m) = link.shape[:-2], link.shape[-2:]

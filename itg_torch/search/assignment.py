@@ -10,7 +10,9 @@ from itg_torch.jit.decorators import helper, kernel
 
 @helper
 def _solve(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Least a and b with a[i] + b[j] >= weight[i, j], for a square matrix, by shortest paths."""
+    """Find the least a and b with a[i] + b[j] >= weight[i, j], for a square matrix, by shortest
+    paths.
+    """
     size = len(weight)
     a, b = np.zeros(size), np.zeros(size + 1)  # the last column is where each path starts
     owner = np.full(size + 1, -1)
@@ -48,7 +50,7 @@ def _solve(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def matching_duals(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Duals a, b >= 0 of least sum with a[i] + b[j] >= gain[i, j], which must be finite.
+    """Find duals a, b >= 0 of least sum with a[i] + b[j] >= gain[i, j], which must be finite.
 
     Their sum is the gain of the best partial matching. Of the many such duals these are the mean
     of those that favour the rows and those that favour the columns, which leaves fewest ties.

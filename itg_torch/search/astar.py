@@ -27,7 +27,7 @@ from itg_torch.search.chains import new_chains
 from itg_torch.search.duals import WITH_DUALS, Duals, directions, duals_of
 
 MAX_ITEMS = 2_000_000
-_GREED = 0.5, 0.15  # in nats a word, of the weighted searches
+_GREED = 0.5, 0.15  # the weighted searches' bonus for each word, in nats
 _BUCKET_CELLS = 1 << 16  # of the link matrices whose estimates are computed at once
 Estimates = tuple[Estimate, Estimate]  # by source and by target words
 
@@ -52,7 +52,7 @@ def _score(scores: Reduced, partner: np.ndarray) -> float:
 
 
 def _greedy(reduced: Reduced) -> np.ndarray:
-    """A good alignment from the links that the assignment duals leave cheapest."""
+    """Choose a good alignment greedily, from the links with the best reduced scores."""
     shapes = np.array([[0, *reduced.link.shape]])
     marks = np.zeros(reduced.link.shape, np.uint8)
     worth = reduced.link > reduced.source_null[:, None] + reduced.target_null
@@ -85,7 +85,7 @@ class _Found(NamedTuple):
 
 
 class ExactSearch(NamedTuple):
-    """How to search."""
+    """An A* search with its settings."""
 
     heuristic: str
     max_items: int
@@ -98,7 +98,7 @@ class ExactSearch(NamedTuple):
         return _Job(number, scores, duals, greedy)
 
     def _jobs(self, pairs: Sequence[Reduced], device: str | None) -> Iterator[_Job]:
-        """Of the pairs with words on both sides, in batches by length."""
+        """Prepare the pairs that have words on both sides, in batches by length."""
         shapes = np.array([pair.link.shape for pair in pairs]).reshape(-1, 2)
         numbers = np.flatnonzero(shapes.all(1))
         longer = shapes[numbers].max(1)
@@ -123,7 +123,7 @@ class ExactSearch(NamedTuple):
         nothing = np.full(len(job.greedy), UNALIGNED)
         found = [(_score(scores, partner), partner) for partner in (nothing, job.greedy)]
         for greed in (*(_GREED if self.heuristic in WITH_DUALS else ()), 0.0):
-            # What cannot beat those never enters the agenda. It would not have left it.
+            # An item that cannot beat the best alignment so far is kept off the agenda.
             bound = max(score for score, _ in found) + shift
             partner = nothing.copy()
             exact, popped = kernel.search(reduced, *estimates, bound, greed, budget, partner)
@@ -134,7 +134,7 @@ class ExactSearch(NamedTuple):
     def solve(
         self, pairs: Sequence[Reduced], device: str | None, threads: int
     ) -> Generator[tuple[int, _Found], None, None]:
-        """Each pair's number and its best alignment within the budget, in any order."""
+        """Yield each pair's number and its best alignment within the budget, in any order."""
         for number, scores in enumerate(pairs):
             if not scores.link.size:
                 nothing = np.full(len(scores.link), UNALIGNED)
@@ -149,7 +149,9 @@ class ExactSearch(NamedTuple):
         marks: np.ndarray,
         device: str | None,
     ) -> np.ndarray:
-        """Replace a pruned chart's trees with exact ones. Returns where the budget allowed that."""
+        """Replace a pruned chart's trees with exact ones, and tell for which pairs the budget
+        allowed that.
+        """
         exact = np.zeros(len(shapes), bool)
         short = np.flatnonzero(shapes[:, 1:].max(1) <= MAX_WORDS)
         rules = search.straight, search.inverted
@@ -168,7 +170,7 @@ class ExactSearch(NamedTuple):
 
 
 def _device(link: Any) -> str | None:
-    """For the estimates, which need float64. None is the host."""
+    """Choose the device for the estimates, which need float64. None is the host."""
     kind = getattr(getattr(link, "device", None), "type", "cpu")
     return None if kind in ("cpu", "mps") else str(link.device)
 
@@ -186,7 +188,7 @@ def astar(
     max_items: int = MAX_ITEMS,
     allow_inexact: bool = False,
 ) -> Any:
-    """The best alignments, as `ITG(...).argmax` gives them, without the whole chart.
+    """Find the best alignments, as `ITG(...).argmax` does, without filling the whole chart.
 
     The estimates are computed in batches on the device of `link`, and pairs are searched on
     `torch.get_num_threads()` CPU threads.
@@ -195,11 +197,11 @@ def astar(
         link: (*batch, n, m) tensor or array. The scores are those of `ITG`, of any sign.
         source_null: (*batch, n).
         target_null: (*batch, m).
-        straight: (*batch,) of each straight node.
-        inverted: (*batch,) of each inverted node.
+        straight: (*batch,) the score of each straight node.
+        inverted: (*batch,) the score of each inverted node.
         heuristic: "uniform", "ibm1", "ibm1sym", "dual", or "order", the fastest on real text.
         source_lengths: (*batch,) words before the padding.
-        target_lengths: (*batch,) likewise.
+        target_lengths: (*batch,) the same for the target.
         max_items: each pair's budget, at up to 250 bytes an item.
         allow_inexact: at the budget, return the best alignment so far, with `exact` False.
             Otherwise SearchBudgetError is raised.

@@ -2,8 +2,8 @@
 
 An item is a cell whose first words are linked. It grows by a straight or inverted neighbour, as in
 the paper's Figure 1, or by one more unaligned word at the end of either span. Every tree of an
-alignment scores the same, so one item a cell is enough, and it plays only the roles that no other
-tree makes needless. Tests hold the search to the exhaustive chart.
+alignment scores the same, so one item a cell is enough, and it is combined only in the ways that
+a canonical tree allows. Tests hold the search to the exhaustive chart.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,8 @@ from itg_torch.jit.signals import interruptible, stop_at
 # An item meets a neighbour at a corner: as the first child of a straight node at (t, v), and of an
 # inverted one at (t, u); as the second child at (s, u) and (s, v). Those are its roles 0 to 3.
 _ANY_ROLE = 0b1111
-# A node is no second child of its own rule, and its unaligned last words are not its children's.
+# These masks leave the roles that a canonical tree allows: a node is not the second child of a node
+# of its own orientation, and unaligned last words attach as high as they can.
 _NOT_SECOND = 0b1011, 0b0111  # by the node's orientation
 _NOT_LAST = 0b0011, 0b1001  # by the side of the unaligned word
 # An item that adds an unaligned word has no other child.
@@ -42,7 +43,7 @@ _NEIGHBOUR = np.dtype(
 
 
 class Reduced(NamedTuple):
-    """Scores less each word's dual, so that none is above 0."""
+    """Scores minus each word's dual, so that none is above 0."""
 
     link: np.ndarray
     source_null: np.ndarray
@@ -109,7 +110,7 @@ def search(
     neighbours = new_buffer(np.empty(1024, _NEIGHBOUR))
     corner = np.full((4, n + 1, m + 1), ABSENT)
 
-    def offer(s: int, t: int, u: int, v: int, score: float, how: tuple[int, int, int]) -> None:
+    def relax(s: int, t: int, u: int, v: int, score: float, how: tuple[int, int, int]) -> None:
         priority = score + _outside(by_source, s, t, u, v)
         if not priority > bound:
             return
@@ -130,7 +131,7 @@ def search(
 
     for s in range(n):
         for u in range(m):
-            offer(s, s + 1, u, u + 1, link[s, u], (_ANY_ROLE, ABSENT, ABSENT))
+            relax(s, s + 1, u, u + 1, link[s, u], (_ANY_ROLE, ABSENT, ABSENT))
     popped = 0
     root = ABSENT
     best = bound
@@ -157,7 +158,7 @@ def search(
             if (t < n, v < m)[side]:
                 score = inside + (target_null[v] if side else source_null[t])
                 how = roles & _NOT_LAST[side], current, ABSENT
-                offer(s, t + 1 - side, u, v + side, score, how)
+                relax(s, t + 1 - side, u, v + side, score, how)
         corners = (t, v), (t, u), (s, u), (s, v)
         for role in range(4):
             if not roles >> role & 1:
@@ -171,7 +172,7 @@ def search(
                 start, stop = min(far_i, other.i), max(far_i, other.i)
                 first, end = min(far_j, other.j), max(far_j, other.j)
                 how = _NOT_SECOND[role % 2], current, int64(other.item)
-                offer(start, stop, first, end, with_rule + other.inside, how)
+                relax(start, stop, first, end, with_rule + other.inside, how)
                 at = other.next
             at = add_row(neighbours)
             listed = neighbours[at]

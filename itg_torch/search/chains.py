@@ -1,6 +1,6 @@
-"""An outside estimate that knows about order, and is in none of the papers.
+"""The outside estimate `order`, compiled for the CPU. It is in none of the papers.
 
-This is for scores on a CPU. `search.estimates` has it as tensor operations.
+`estimates.py` has the same estimate as tensor operations.
 
 Between two neighbouring links of a tree stands one rule, which is straight if the second link goes
 further right. So the words outside a cell are a chain. Each takes null or any partner outside the
@@ -36,7 +36,9 @@ def _run(
     mirror: bool,
     out: np.ndarray,
 ) -> None:
-    """For LANES spans. A row of `scores` is a word's links, null, two rules, and earlier nulls.
+    """Run the chains of LANES spans.
+
+    A row of `scores` holds a word's links, its null, the two rules, and the sum of earlier nulls.
 
     A partner is reached from the left by a straight rule, and from the right by an inverted one.
     Words sweep the partners in turns from either end, and each leaves the next its running best.
@@ -102,8 +104,8 @@ def _arrivals(
 def new_chains(
     semiring: Tropical, link: np.ndarray, null: np.ndarray, rules: tuple[float, float]
 ) -> Estimate:
-    """In O(n m^3) time and O(n m^2) memory."""
-    mirror = len(link) > 0  # True, but no literal that would compile the helper twice
+    """Tabulate the estimate for one side, in O(n m^3) time and O(n m^2) memory."""
+    mirror = len(link) > 0  # always True; a literal would make Numba compile the helper twice
     return Estimate(
         _arrivals(semiring, link, null, rules, not mirror),
         _arrivals(semiring, link, null, rules, mirror),

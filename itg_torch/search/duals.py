@@ -34,7 +34,7 @@ class Duals(NamedTuple):
         )
 
     def floored(self, scores: Reduced) -> Reduced:
-        """Reduced, as the estimates take them: only a link may be -inf."""
+        """Reduce the scores for the estimates, in which only a link may be -inf."""
         link, source_null, target_null, straight, inverted = self.reduce(scores)
         nulls = np.maximum(source_null, self.floor), np.maximum(target_null, self.floor)
         return Reduced(link, *nulls, max(straight, self.floor), max(inverted, self.floor))
@@ -47,7 +47,9 @@ def directions(heuristic: str) -> int:
 
 
 def duals_of(scores: Reduced, optimal: bool) -> Duals:
-    """The assignment problem's duals, or else values that are 0 for log-probabilities."""
+    """Return the assignment problem's duals if `optimal`, or else duals that are 0 for
+    log-probabilities.
+    """
     values = np.concatenate([np.ravel(part) for part in scores])
     floor = (
         -8.0 * (sum(scores.link.shape) + 1) * (np.abs(values[values > _MASKED]).max(initial=0) + 1)

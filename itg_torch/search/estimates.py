@@ -21,13 +21,13 @@ from itg_torch.search.duals import WITH_DUALS, directions, duals_of
 
 
 def _spans(words: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Their starts and stops, in the order of their numbers."""
+    """Return the starts and stops of all spans, in the order of their numbers."""
     stop, start = host.send(np.stack(np.tril_indices(words + 1, -1)), device)
     return start, stop
 
 
 def _model1(link: Tensor, null: Tensor) -> Tensor:
-    """Each source word outside takes null or its best target word outside.
+    """Bound the outside by giving each source word there its null or its best target word outside.
 
     Returns:
         (batch, 2, n + 1, target spans) the tables `before` and `after`.
@@ -43,7 +43,10 @@ def _model1(link: Tensor, null: Tensor) -> Tensor:
 
 
 def _chains(link: Tensor, null: Tensor, rules: Tensor) -> Tensor:
-    """Likewise. The chain after a cell is the one before it in the mirror image."""
+    """Compute the tables of `order`, shaped as in `_model1`.
+
+    The chain after a cell is the one before it in the mirror image.
+    """
     _, n, m = link.shape
     u, v = _spans(m, link.device)
     u, v = torch.stack([u, m - v])[..., None], torch.stack([v, m - u])[..., None]
@@ -78,7 +81,10 @@ def _padded(parts: Sequence[np.ndarray], shape: Sequence[int], fill: float) -> n
 def _tables(
     pairs: Sequence[Reduced], n: int, m: int, heuristic: str, device: torch.device | str
 ) -> list[Tensor | None]:
-    """By source words and by target words, from floored scores. None stands for 0."""
+    """Compute the tables by source words and by target words, from floored scores.
+
+    None stands for 0.
+    """
     links, source_nulls, target_nulls, *both_rules = zip(*pairs, strict=True)
     link = host.send(_padded(links, (n, m), NEVER), device)
     source_null = host.send(_padded(source_nulls, (n,), 0.0), device)
@@ -95,7 +101,10 @@ def _tables(
 def on_host(
     pairs: Sequence[Reduced], heuristic: str, device: str
 ) -> list[tuple[Estimate, Estimate]]:
-    """Each pair's, as the search takes them. Waits once for each side."""
+    """Compute each pair's estimates in the form that the search takes.
+
+    It waits for the device once a side.
+    """
     n, m = np.max([pair.link.shape for pair in pairs], 0).tolist()
     by_source, by_target = (
         [NO_ESTIMATE] * len(pairs) if table is None else list(map(Estimate._make, host.read(table)))
@@ -105,14 +114,17 @@ def on_host(
 
 
 def _by_cell(tables: Tensor, words: int) -> Tensor:
-    """(batch, s, t, u, v), given the words of the side that has the spans."""
+    """Spread the tables over (batch, s, t, u, v).
+
+    `words` is the length of the side that has the spans.
+    """
     positions = torch.arange(words + 1, device=tables.device)
     before, after = tables[..., span_number(positions[:, None], positions)].unbind(1)
     return before[:, :, None] + after[:, None]
 
 
 def _outside(values: Tensor) -> Tensor:
-    """(..., m) to (..., m + 1, m + 1): the sum of all but u .. v - 1."""
+    """Sum (..., m) values outside each span u .. v - 1, as (..., m + 1, m + 1)."""
     sums = pad(values.cumsum(-1), (1, 0))
     return sums[..., :, None] + (sums[..., -1:] - sums)[..., None, :]
 
@@ -129,7 +141,7 @@ def outside_estimates(
     source_lengths: Lengths = None,
     target_lengths: Lengths = None,
 ) -> Tensor:
-    """Upper bounds on what the rest of an alignment can add to a cell that holds a link.
+    """Bound from above what the rest of an alignment can add to a cell that holds a link.
 
     Takes the arguments of `ITG` and of `astar`. The duals of words are found on the host, in
     O(n^3) for "dual" and "order"; the O(n^2 m^2) rest runs on the scores' device.

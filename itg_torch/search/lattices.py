@@ -26,7 +26,10 @@ def matches(
     word: np.ndarray,
     limit: int,
 ) -> np.ndarray:
-    """(paths, longest) the arcs that spell a row of `source`, padded with -1; to past `limit`."""
+    """Find the paths that spell a row of `source`, as (paths, longest) arcs padded with -1.
+
+    It stops past `limit` paths.
+    """
     longest = source.shape[1]
     paths = new_buffer(np.empty((256, longest), np.int64))
     path = np.empty(longest, np.int64)
@@ -51,7 +54,10 @@ def matches(
 
 
 def distances(lattice: Lattice) -> np.ndarray:
-    """(nodes, nodes) the fewest arcs that join two, either way. Empty if their levels tell that."""
+    """Tabulate the fewest arcs between each two nodes.
+
+    The table is empty where their levels tell that.
+    """
     if (lattice.level[lattice.stop] - lattice.level[lattice.start] == 1).all():
         return np.zeros((0, 0), np.uint8)
     table = _distances(lattice.start, lattice.stop, len(lattice.level))
@@ -71,7 +77,7 @@ def _distances(start: np.ndarray, stop: np.ndarray, nodes: int) -> np.ndarray:
 
 
 def best_path(lattice: Lattice) -> np.ndarray:
-    """The arcs of the path of highest weight."""
+    """Return the arcs of the path of highest weight."""
     return _best_path(lattice.start, lattice.stop, lattice.scores.sum(1), len(lattice.level))
 
 

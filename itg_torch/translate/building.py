@@ -1,4 +1,4 @@
-"""From parallel text to a translation system, with checkpoints for a resumed build."""
+"""Building a translation system from parallel text, with checkpoints."""
 
 from collections.abc import Iterator, Sequence
 from itertools import count, takewhile
@@ -40,7 +40,7 @@ from itg_torch.translate.reorder.rules import reordered
 
 
 def align(pairs: Sequence[Tokens], run: Run) -> Iterator[Alignment]:
-    """Without the short cuts for a large corpus, which cost a Japanese system over 2 BLEU."""
+    """Align without the short cuts for a large corpus, which cost a Japanese system over 2 BLEU."""
     training = Training(pairs, {"large": {"pairs": len(pairs) + 1}}, False, run)
     training.require_text()
     return training.alignments()
@@ -102,7 +102,10 @@ def phrase_system(
 def phrase_model(
     settings: PhraseModelSettings, text: LinkedText, extracted: Linked, targets: Text, run: Run
 ) -> PhraseModel:
-    """Phrases come from `extracted`, which is the text's corpus or a reordering of it."""
+    """Estimate the tables and language models.
+
+    Phrases come from `extracted`, which is the text's corpus or a reordering of it.
+    """
     corpus = text.corpus
     size = len(text.words)
     text = text._replace(corpus=extracted)

@@ -106,7 +106,8 @@ class Translator:
     def from_moses(
         cls, table: PathLike, lm: PathLike, weights: PathLike, *, encoding: str | None = None
     ) -> "Translator":
-        """From a Moses phrase table, an ARPA file, and weights or a `moses.ini`, which is obeyed.
+        """Load a Moses phrase table, an ARPA file, and either weights or a `moses.ini`, which is
+        obeyed.
 
         With bare weights, the jump limit is 6.
         """
@@ -146,7 +147,7 @@ class Translator:
         threads: int | None = None,
         device: Any = "cpu",
     ) -> list[Translation]:
-        """One translation for each sentence, a string or a list of tokens.
+        """Translate sentences, each a string or a list of tokens.
 
         Args:
             sentences: the text.
@@ -166,7 +167,7 @@ class Translator:
         threads: int | None = None,
         device: Any = "cpu",
     ) -> Iterator[Translation]:
-        """As `translate`, but lazily and in constant memory."""
+        """Translate as `translate` does, but lazily and in constant memory."""
         if isinstance(sentences, str):
             raise InputError("give a list of sentences, not one string.")
         return self._stream(sentences, search, lattice, make_run(threads, device, None))
@@ -183,7 +184,10 @@ class Translator:
         run: Run,
         piped: bool = False,
     ) -> Iterator[Translation]:
-        """If they are `piped`, none waits for a sentence that has not come."""
+        """Translate lazily.
+
+        With `piped` input, no result waits for a sentence that has yet to come.
+        """
         settings = settings_of(self._system.settings.model_dump(), search=search or {})
         system = replace(self._system, settings=settings)
         lattice = lattice or bool(self._moses and self._moses.lattices)

@@ -132,8 +132,15 @@ def test_what_moses_needs_of_written_lattices_is_said(caplog):
         line = f"((('a',1,{size}),('b',1,1),)," + "(('b',1,1),)," * (size - 1) + ")"
         return next(as_lattices("file", [line]))
 
-    list(plf_lines([leap(20)]))
+    list(plf_lines([leap(20), Lattice.of_sentence("a" * 30)]))
+
     assert not caplog.text
     list(plf_lines([leap(25), Lattice.of_sentence([]), Lattice.of_sentence(["a|b"]), leap(22)]))
     for said in ("-max-phrase-length 25", "line 2 is empty", "line 3 has '|'"):
         assert said in caplog.text
+
+
+def test_the_advised_phrase_length_covers_seven_words(caplog):
+    nodes = "".join(f"(('a',1,1),('b',1,{min(4, 40 - node)}),)," for node in range(40))
+    list(plf_lines(as_lattices("file", [f"({nodes})"])))
+    assert "-max-phrase-length 28" in caplog.text

@@ -7,7 +7,8 @@ import pytest
 import sacrebleu
 from corpora import PAIRS
 
-from itg_torch.metrics.translation import all_metrics, bleu, bleu_statistics, nist, paired_bootstrap
+from itg_torch.metrics.translation import all_metrics, bleu, nist, paired_bootstrap
+from itg_torch.translate.decode.phrase.risk import bleu_statistics
 
 
 def test_bleu_statistics_are_sacrebleus():

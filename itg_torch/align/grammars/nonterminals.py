@@ -224,7 +224,7 @@ class NonterminalGrammar(LabelledGrammar):
         }
 
     def _word_pairs(self, parent: int) -> Iterator[WordPair]:
-        """All of them, however rare, as they may be all that the nonterminal has."""
+        """List every rule for a word pair, however rare, as a nonterminal may have no others."""
         source, target = (side.words for side in self.lexicon.vocabularies)
         table = self.parameters["pairs"]
         row = slice(*table.indptr[parent : parent + 2])

@@ -21,7 +21,9 @@ _PADDED_WORD_PAIRS = 1 << 21
 
 
 def padded_places(offsets: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(pairs, longest) each token's index, repeating the last as padding, and which are real."""
+    """Return each token's index as (pairs, longest), repeating the last as padding, and which are
+    real.
+    """
     lengths = (offsets[pairs + 1] - offsets[pairs])[:, None]
     positions = np.arange(lengths.max())
     return offsets[pairs, None] + np.minimum(positions, lengths - 1), positions < lengths
@@ -76,7 +78,7 @@ def hmm_log_ratio(
     is_given: Tensor,
     is_generated: Tensor,
 ) -> Tensor:
-    """The forward algorithm. Totals over jumps are held constant, so gradients are counts.
+    """Run the forward algorithm. Totals over jumps are held constant, so gradients are counts.
 
     Args:
         emit: (batch, m, n) weight of linking.

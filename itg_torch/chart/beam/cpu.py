@@ -41,7 +41,9 @@ class _Batch:
         self.scores = kernel.BeamScores(*(x.contiguous().numpy() for x in (*parts, kept)))
         self.totals = parts[0].new_empty(len(kept))
         self.by_kind = parts[0].new_full((*kept.shape, 3), NEVER)
-        self.marginals = self.scores._make([*map(np.zeros_like, self.scores[:5]), self.scores.kept])
+        self.marginals = kernel.BeamScores._make(
+            [*map(np.zeros_like, self.scores[:5]), self.scores.kept]
+        )
 
     def over_pairs(self, run: Callable[[np.ndarray], None]) -> None:
         problem = self.job.problem

@@ -205,7 +205,8 @@ class Engine(ABC):
         if converts:
             job = map_tensors(job, lambda tensor: tensor.to(method.dtype or like.dtype))
         job = self._with_tables(job)
-        scores, shift = job.scores, None
+        scores = job.scores
+        shift: Tensor | float = 0.0
         if self.needs_balance(job):
             scores, shift = self.balance(scores, job.problem)
         problem = memory.leaving_room(footprint, job.problem)

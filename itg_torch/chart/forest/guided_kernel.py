@@ -75,7 +75,7 @@ def guide_within(links: np.ndarray, n: int, m: int) -> np.ndarray:
         around = 0
         for k in range(max(i - 2, 0), min(i + 3, n)):
             for w in range(max(j - 2, 0), min(j + 3, m)):
-                at = min(np.searchsorted(links, k * m + w), len(links) - 1)
+                at = min(int(np.searchsorted(links, k * m + w)), len(links) - 1)
                 around += k != i and w != j and links[at] == k * m + w
         priorities[number] = -min(around, 2)
     return _greedy_guide(links, stable_order(priorities), n, m)

@@ -115,7 +115,8 @@ class ITG(BitextDistribution):
     def _by_argument(self, flat: Tensor) -> dict[str, Tensor]:
         leaf = "link" if self._problem.p * self._problem.q == 1 else "link or phrases"
         names = leaf, "source_null", "target_null", "straight or inverted", "cells"
-        return dict(zip(names, self._problem.scores(flat), strict=True))
+        tables = zip(names, self._problem.scores(flat), strict=True)
+        return {name: table for name, table in tables if table is not None}
 
     def _cells_as_features(self) -> tuple[Tensor, Problem]:
         """Move the cells into the flat scores, where they have marginals and a gradient."""
@@ -156,7 +157,10 @@ class ITG(BitextDistribution):
         return self._rescored(self._flat, masked)._log_count()
 
     def _within_gold(self, sure: Tensor, allowed: Tensor) -> tuple[Self, Tensor]:
-        """A leaf or a null misses the sure links that its source words could have had."""
+        """Restrict to the gold.
+
+        A leaf or a null misses the sure links that its source words could have had.
+        """
         problem, dtype = self._problem, self._flat.dtype
         scores = problem.split(self._flat)
         barred = leaf_sums((~allowed).to(dtype), problem.p, problem.q) > 0

@@ -155,7 +155,10 @@ class DerivationDistribution(BitextDistribution):
         return problem.lengths.sum(1) * per_word + 2 * root + ceiling(problem, root.dtype)
 
     def _within_gold(self, sure: Tensor, allowed: Tensor) -> tuple[Self, Tensor]:
-        """A leaf misses a link if its source word has a sure one elsewhere."""
+        """Restrict to the gold.
+
+        A leaf misses a link if its source word has a sure one elsewhere.
+        """
         source, target = self._problem.words()
         sure = pad(sure, (0, 1, 0, 1)) & source[:, :, None] & target[:, None]
         misses = self._on_leaves((sure.any(2, keepdim=True) & ~sure).to(self._flat.dtype))

@@ -53,7 +53,9 @@ class OnTensors(ChartMethod):
         return tensor.Chart(self.semiring, flatten_parts(job.scores), direction, job.problem)
 
     def sums(self, job: Job) -> Result:
-        """What underflows is later multiplied by at most two inside weights and an outside one."""
+        """Sum, and trust a pair unless underflow could show, magnified by two inside weights and an
+        outside one.
+        """
         chart = self._chart(job)
         log_z = self.semiring.log(chart.passes.total)
         results, largest, is_finite = [log_z], ceiling(job.problem, log_z.dtype), log_z.isfinite()

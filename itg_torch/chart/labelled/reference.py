@@ -1,7 +1,9 @@
-"""The charts with labels in plain tensor operations, in log space. Autograd is their outside pass.
+"""The charts with labels in plain tensor operations, in log space.
 
-This is the recursion of Wu (1997, section 4) over all cells, with positions, and with pruned
-ones masked. `chart[height, width]` is (batch, s, u, labels). The labels of a grammar with heads are
+Autograd is their outside pass.
+
+This is the recursion of Wu (1997, section 4) over all cells, with positions, and with pruned ones
+masked. `chart[height, width]` is (batch, s, u, labels). The labels of a grammar with heads are
 (copies, heads), as in `chart.labelled.hooks`.
 """
 
@@ -19,13 +21,13 @@ from itg_torch.chart.labelled.scores import Problem, Scores
 _total = Log().sum
 
 
-def pair_bytes(flat: Tensor, problem: Problem, outside: bool) -> int:
+def pair_bytes(flat: Tensor, problem: Problem, with_graph: bool) -> int:
     """Estimate the most memory that a pair takes."""
     n, m = problem.n + 2, problem.m + 2
     labels = problem.labels * (m if problem.has_arcs else 1)
     per_edge = labels if problem.has_heads else labels**2
     per_cell = 4 * labels * max(problem.choices) * (problem.labels if not problem.has_heads else 2)
-    if not outside:
+    if not with_graph:
         return 8 * (n * m) ** 2 * (per_edge + 2 * labels) + 8 * n * m * per_cell
     return 3 * (n * m) ** 3 * per_edge + 8 * (n * m) ** 2 * per_cell
 

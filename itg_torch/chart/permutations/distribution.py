@@ -148,7 +148,10 @@ class Permutations(ChartDistribution):
         return self._score(leaves.leaves_of(links.mT, self._as_pair()))
 
     def _within_gold(self, sure: Tensor, allowed: Tensor) -> tuple[Self, Tensor]:
-        """A word that has gold places must take one, if the others' places leave it a way."""
+        """Restrict to the gold.
+
+        A word that has gold places must take one, if the others' places allow it.
+        """
         placed = self._with_leaf_scores()
         real = self._as_pair().words()[0]
         sure, allowed = ((x & real[:, :, None] & real[:, None]).mT for x in (sure, allowed))

@@ -59,7 +59,7 @@ class _Children:
 
     def receive(self, width: int) -> tuple[Tensor, Tensor]:
         """Collect what parents have added: for a free choice of rule, and for each rule."""
-        own = {role: self.own(*role, width) for role in product(range(2), repeat=2)}
+        own = {(side, r): self.own(side, r, width) for side, r in product(range(2), repeat=2)}
         return own[_LEFT, 0] + own[_LEFT, 1], torch.stack([own[_RIGHT, 1], own[_RIGHT, 0]], 2)
 
     def pass_down(self, width: int, of_nodes: Tensor) -> None:

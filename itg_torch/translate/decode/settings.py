@@ -1,4 +1,4 @@
-"""The shapes of systems' settings. `configs/word-itg.toml` and `phrase.toml` have the values."""
+"""The schemas of systems' settings. `configs/word-itg.toml` and `phrase.toml` have the values."""
 
 from typing import Annotated, Literal, Self
 
@@ -16,7 +16,7 @@ class TableSettings(Section):
     insertions_in_a_row: Annotated[int, Field(ge=0, le=2)]
 
 
-class Weights(Section):
+class WordSystemWeights(Section):
     direct: Weight
     channel: Weight
     word: Weight
@@ -42,7 +42,7 @@ class TuningSettings(Section):
 class WordSystemSettings(Section):
     system: Literal["word-itg"]
     table: TableSettings
-    weights: Weights
+    weights: WordSystemWeights
     search: SearchSettings
     tuning: TuningSettings
 
@@ -94,6 +94,7 @@ class MosesSettings(Section):
     lattices: bool  # whether its input is PLF
     shows_path: bool
     early_distortion: bool
+    most_nodes: Annotated[int, Field(ge=1)] | None = None  # that a phrase may jump in a lattice
 
 
 class PhraseSystemSettings(Section):

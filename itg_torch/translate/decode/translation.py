@@ -20,7 +20,7 @@ class Translation:
 
     Attributes:
         source: the tokens; for a lattice, those of the path that was translated.
-        target: the translation's.
+        target: the translation's tokens.
         links: (source position, target position). Deleted and inserted words have none.
         score: the model's log-score.
         combinations: how many hypotheses the search scored.
@@ -40,7 +40,7 @@ class Translation:
 
     @property
     def tree(self) -> Tree:
-        """Over the links, or over as many of them as an ITG can produce."""
+        """The tree over the links, or over as many of them as an ITG can produce."""
         return tree_within(self.links, len(self.source), len(self.target))
 
     def __str__(self) -> str:
@@ -48,7 +48,7 @@ class Translation:
 
 
 def pieces(words: Cut, longest: int) -> list[Cut]:
-    """Even parts, which are translated apart and kept in order."""
+    """Cut a sentence into even parts of at most `longest` words, to be translated separately."""
     cuts = np.linspace(0, len(words), -(-len(words) // longest) + 1).astype(int).tolist()
     return [words[start:stop] for start, stop in pairwise(cuts)]
 

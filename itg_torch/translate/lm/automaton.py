@@ -24,7 +24,7 @@ class Automaton(NamedTuple):
 
 
 class Language(NamedTuple):
-    """A model as a search uses it."""
+    """A language model with its weight and its sentence markers, as a search uses it."""
 
     model: Automaton
     weight: float  # on log10 probabilities; 0 leaves the model out
@@ -38,13 +38,16 @@ def _extend(table: np.ndarray, node: int, word: int) -> int:
 
 
 @inline
-def foresee(model: Automaton, state: int, word: int) -> None:
+def prefetch(model: Automaton, state: int, word: int) -> None:
     prefetch_key(model.table, (state << 32) | word)
 
 
 @kernel
 def index(prefix: np.ndarray, word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The table and the suffixes, for nodes in order of length with all unigrams present."""
+    """Build the table and the suffixes.
+
+    The nodes are in order of length, with every unigram present.
+    """
     table = new_table(len(word))
     suffix = np.zeros(len(word), np.int64)
     for node in range(1, len(word)):
@@ -59,7 +62,7 @@ def index(prefix: np.ndarray, word: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 @inline
 def advance(model: Automaton, state: int, word: int) -> tuple[float, int]:
-    """The word's log10 probability, and the next state."""
+    """Return a word's log10 probability in a state, and the next state."""
     score = 0.0
     while True:
         node = _extend(model.table, state, word)
@@ -74,7 +77,7 @@ def advance(model: Automaton, state: int, word: int) -> tuple[float, int]:
 def score_sentences(
     model: Automaton, tokens: np.ndarray, offsets: np.ndarray, start: int, end: int
 ) -> np.ndarray:
-    """Each sentence's log10 probability, after the word `start` and followed by the word `end`."""
+    """Compute each sentence's log10 probability, between the words `start` and `end`."""
     totals = np.zeros(len(offsets) - 1)
     for sentence in range(len(totals)):
         state = advance(model, np.int64(0), start)[1]
@@ -87,7 +90,7 @@ def score_sentences(
 
 @kernel
 def tabulate(model: Automaton, words: np.ndarray, pairs: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The model among a few words, of which the first starts the sentence.
+    """Tabulate the model for a few words, of which the first starts the sentence.
 
     Returns:
         (words + 1, words) a row for each history of two words, or of one if the first index is

@@ -9,7 +9,10 @@ _PASSES = 6
 
 
 def induce(tokens: np.ndarray, offsets: np.ndarray, words: int, size: int) -> np.ndarray:
-    """A class below `size` for each word. It starts from the order of frequency, with no chance."""
+    """Assign each word a class below `size`.
+
+    The start is the order of frequency, so nothing is random.
+    """
     rank = np.argsort(np.argsort(-np.bincount(tokens, minlength=words), kind="stable"))
     text = np.insert(rank[tokens], offsets, words)
     after = csr_array((np.ones(len(text) - 1), (text[:-1], text[1:])), shape=(words + 1, words + 1))

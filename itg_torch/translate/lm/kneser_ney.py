@@ -13,7 +13,7 @@ _START, _END = 1, 2
 
 
 def _discounts(counts: np.ndarray, order: int) -> np.ndarray:
-    """For counts of 0, 1, 2, and 3 or more."""
+    """Estimate the discounts for counts of 0, 1, 2, and 3 or more."""
     seen = np.bincount(np.minimum(counts, 5), minlength=6)[1:5]
     k = np.arange(1, 4)
     if seen[:3].all():
@@ -27,7 +27,7 @@ def _discounts(counts: np.ndarray, order: int) -> np.ndarray:
 
 
 def _marked(text: Text) -> tuple[list[str], np.ndarray]:
-    """The words, markers first, and the tokens with markers round each sentence.
+    """Return the words, markers first, and the tokens with markers round each sentence.
 
     A marker that the text itself holds counts as the unknown word.
     """
@@ -60,7 +60,7 @@ def estimate(text: Text, order: int) -> Ngrams:
         prefix.append(keys // size)
         word.append(keys % size)
         suffix.append(ending_here[at[first]])
-        # Below the highest order, count the words that come before, where any can.
+        # Lower orders count the distinct words before an n-gram, unless it starts a sentence.
         counts[-1] = np.where(opens, counts[-1], np.bincount(suffix[-1], minlength=len(opens)))
         counts.append(count)
         opens = opens[prefix[-1]]
@@ -73,9 +73,8 @@ def estimate(text: Text, order: int) -> Ngrams:
         discount = _discounts(count, n + 1)[np.minimum(count, 3)]
         contexts = len(probability[-1])
         total = np.bincount(prefix[n], count, contexts)
-        spare = np.where(total > 0, np.bincount(prefix[n], discount, contexts), 1) / np.maximum(
-            total, 1
-        )
+        discounted = np.bincount(prefix[n], discount, contexts)
+        spare = np.where(total > 0, discounted, 1) / np.maximum(total, 1)
         lower = probability[-1][suffix[n]]
         probability.append((count - discount) / total[prefix[n]] + spare[prefix[n]] * lower)
         backoff.append(spare)

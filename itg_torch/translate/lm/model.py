@@ -24,12 +24,15 @@ class LanguageModel:
         )
 
     def numbers(self, words: Iterable[str]) -> np.ndarray:
-        """Words that the model lacks, and sentence markers in a text, are the unknown word."""
+        """Number words.
+
+        Those that the model lacks, and sentence markers in a text, are the unknown word.
+        """
         numbers = np.array([self._numbers.get(word, self.unknown) for word in words], np.int64)
         return np.where((numbers == self.start) | (numbers == self.end), self.unknown, numbers)
 
     def score(self, text: Text) -> np.ndarray:
-        """Each sentence's log10 probability, its end included."""
+        """Compute each sentence's log10 probability, including that of its end."""
         tokens = self.numbers(text.words)[text.tokens]
         return automaton.score_sentences(self.automaton, tokens, text.offsets, self.start, self.end)
 

@@ -8,7 +8,7 @@ from itg_torch.runtime.errors import quote
 
 MOST_OPTIONS = 10_000  # for a source phrase
 _POPS_A_HYPOTHESIS = 5  # as in the default search
-# Of threads, caches and logs.
+# These settings concern threads, caches and logs, and change no output.
 _HARMLESS = """threads th verbose v description minphr-memory minlexr-memory use-persistent-cache
     persistent-cache-size clean-lm-cache""".split()
 _ON = ("", "1", "true", "yes", "on")
@@ -43,7 +43,7 @@ class Asked(NamedTuple):
 
 
 class _Reader:
-    """Takes the settings that it knows out of a copy."""
+    """Removes each setting that it reads from a copy, so that the unknown ones are left."""
 
     def __init__(self, ini: Ini) -> None:
         self.ini = ini
@@ -73,12 +73,12 @@ class _Reader:
 
 
 def options_limit(limit: int) -> int:
-    """For Moses, 0 is none."""
+    """Convert Moses's limit on a phrase's options, in which 0 means no limit."""
     return min(limit, MOST_OPTIONS) if limit > 0 else MOST_OPTIONS
 
 
 def asked_by(ini: Ini) -> Asked:
-    """Bare weights get a jump limit of 6. A whole ini has Moses's default, which is none."""
+    """Read an ini's settings. The jump limit is 6 for bare weights, and none for a whole ini."""
     reader = _Reader(ini)
     unfactored = "only words are translated, not factors. Use a system without them"
     reader.require("input-factors", ("0",), unfactored)
@@ -95,12 +95,14 @@ def asked_by(ini: Ini) -> Asked:
     if (pops := reader.number("cube-pruning-pop-limit", 1000)) and is_cube:
         search["pops"] = min(max(pops, 1), 10**6)
     search["table_limit"] = options_limit(reader.number("ttable-limit", 20))
-    moses = {
+    moses: dict[str, Any] = {
         "lattices": kind == "2",
         "shows_path": reader.flag("recover-input-path"),
         "early_distortion": reader.flag("early-distortion-cost"),
     }
     longest = reader.number("max-phrase-length", 20 if ini.features else MAX_READ)
+    if kind == "2" and ini.features:
+        moses["most_nodes"] = max(longest, 1)
     for name, (line, values) in reader.left.items():
         is_off = " ".join(values).lower() in _OFF and name not in _ZERO_IS_NOT_OFF
         if name not in _HARMLESS and not is_off:

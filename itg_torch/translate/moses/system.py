@@ -37,7 +37,10 @@ _log = logging.getLogger(__name__)
 
 
 def _role(feature: Feature) -> str | None:
-    """Any kind of table or language model is taken, and then judged by its file."""
+    """Classify a feature.
+
+    Any kind of table or language model is accepted, and judged by its file.
+    """
     if feature.kind in (*_PLAIN, _REORDERING):
         return feature.kind
     if re.match("PhraseDictionary|ProbingPT|RuleTable|Mmsapt", feature.kind):
@@ -59,7 +62,7 @@ def _check_options(ini: Ini, feature: Feature) -> None:
 
 
 def _features(ini: Ini) -> dict[str, Feature]:
-    """Those that are scored, by our names for them."""
+    """Return the features that are scored, under this package's names for them."""
     found: dict[str, Feature] = {}
     for feature in ini.features:
         role = _role(feature)
@@ -89,7 +92,10 @@ def _features(ini: Ini) -> dict[str, Feature]:
 
 
 def _weights(ini: Ini, feature: Feature, size: int, name: str) -> list[float]:
-    """Several scores on an arc are multiplied, which is right if they have the same weight."""
+    """Read a feature's weights.
+
+    An arc's several scores are multiplied, so they must share a weight.
+    """
     if feature.name not in ini.weights:
         if name != _UNKNOWN:
             ini.warn(feature.line, f"{quote(feature.name)} has no weight, so it has 0.")
@@ -106,7 +112,7 @@ def _weights(ini: Ini, feature: Feature, size: int, name: str) -> list[float]:
 def _table(
     ini: Ini, feature: Feature | None, path: PathLike, longest: int, encoding: str | None
 ) -> Entries:
-    """An old table's fifth score goes if there are four weights."""
+    """Read the phrase table. An old table's fifth score is dropped if there are four weights."""
     entries = moses.read_table(path, encoding)
     if feature is not None and feature.name in ini.weights:
         line, weights = ini.weights[feature.name]
@@ -155,7 +161,10 @@ def _reordering(
 def load(
     path: PathLike, given: Sequence[PathLike] = (), encoding: str | None = None
 ) -> tuple[PhraseSystem, list[PathLike]]:
-    """The system and its files. `given` has a table and an ARPA file in place of the ini's."""
+    """Load a system, and list its files.
+
+    `given` has a table and an ARPA file that replace the ini's.
+    """
     ini = read_ini(path, encoding)
     asked = asked_by(ini)
     features = _features(ini)

@@ -16,7 +16,9 @@ from itg_torch.translate.phrases.phrase_pairs import SOURCE, TARGET, Linked
 
 
 class LinkedText(NamedTuple):
-    """Words are numbered in the order in which a phrase table's lines sort."""
+    """A corpus with links, whose words are numbered in the order in which a phrase table's lines
+    sort.
+    """
 
     words: list[str]
     corpus: Linked
@@ -31,9 +33,8 @@ class LinkedText(NamedTuple):
 def link_text(
     pairs: Iterable[tuple[Sequence[str], Sequence[str], Iterable[Link], Tree | None]],
 ) -> LinkedText:
-    """With trees, the phrases are their nodes (Sánchez and Benedí 2006, section 3).
-
-    That is, those that hold a link, all but the root.
+    """Number a corpus with links or trees.\n\nWith trees, the phrases are the nodes that hold a
+    link, except the root (Sánchez and Benedí 2006, section 3).
     """
     builders = (TextBuilder(), TextBuilder())
     links = array("q")
@@ -69,7 +70,10 @@ def link_text(
 
 
 def word_counts(text: LinkedText) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Source words, target words and how often they are linked. The unaligned go with `pad`."""
+    """Count how often each source word is linked to each target word.
+
+    Unaligned words go with `pad`.
+    """
     corpus = text.corpus
     pair = text.corpus.pair_of_links
     i = corpus.source_offsets[pair] + corpus.links[:, SOURCE]
@@ -90,6 +94,6 @@ def concatenated(first: Linked, second: Linked) -> Linked:
 
 
 def with_links(corpus: Linked, kept: np.ndarray) -> Linked:
-    """With only the links that a mask selects."""
+    """Keep only the links that a mask selects."""
     offsets = offsets_of(kept)[corpus.link_offsets]
     return corpus._replace(links=corpus.links[kept], link_offsets=offsets)

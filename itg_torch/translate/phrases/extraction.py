@@ -1,6 +1,6 @@
 """Counting and scoring phrase pairs as Moses does (Koehn, Och and Marcu 2003), in bounded memory.
 
-Pairs are dealt into parts by target, where their counts and those of the targets are summed, and
+Pairs are sharded into parts by target, where their counts and those of the targets are summed, and
 then into parts by source, in sorted order. Parts beyond the first wait on disk.
 """
 
@@ -23,7 +23,7 @@ PART_ROWS = 2_000_000  # occurrences in memory at once, at about 500 bytes each
 
 
 class _Parts:
-    """Arrays dealt into parts by ranges of a key."""
+    """Arrays that are sharded by ranges of a key. All parts but the first are kept on disk."""
 
     def __init__(self, sample: np.ndarray, count: int) -> None:
         self._bounds = np.sort(sample)[len(sample) * np.arange(1, count) // count]
@@ -36,14 +36,14 @@ class _Parts:
         part = np.searchsorted(self._bounds, keys, "right")
         self._width = len(arrays)
         for number in np.unique(part).tolist():
-            dealt = tuple(array[part == number] for array in arrays)
+            selected = tuple(array[part == number] for array in arrays)
             self._sizes[number] += 1
             if number == 0:
-                self._held.append(dealt)
+                self._held.append(selected)
                 continue
             try:
                 with Path(self._folder.name, str(number)).open("ab") as file:
-                    for array in dealt:
+                    for array in selected:
                         np.save(file, array)
             except OSError as error:
                 raise InputError(
@@ -92,14 +92,14 @@ def _describe(
 
 
 def _groups(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For sorted rows: where each run of equal ones starts, and each row's run."""
+    """Find where each run of equal sorted rows starts, and the run of each row."""
     new = np.append(True, (rows[1:] != rows[:-1]).any(1))
     return np.flatnonzero(new), new.cumsum() - 1
 
 
 @cache
 def _mask_order(longest: int) -> np.ndarray:
-    """The rank of each mask, as a sorted list of positions."""
+    """Rank the bit masks of links as Moses does, by their sorted lists of positions."""
     lists = [[i for i in range(longest) if mask >> i & 1] for mask in range(1 << longest)]
     return np.argsort(sorted(range(len(lists)), key=lists.__getitem__))
 
@@ -122,7 +122,9 @@ class _Scorer:
         ]
 
     def __call__(self, rows: np.ndarray, orientations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Distinct pairs; and lexical weights, and counts of targets, pairs and orientations."""
+        """Return the distinct pairs, and their lexical weights and counts of targets, pairs and
+        orientations.
+        """
         size = rows.shape[1] // 3
         order = np.argsort(
             as_keys(np.hstack([rows[:, size : 2 * size], rows[:, :size], rows[:, 2 * size :]]))
@@ -162,7 +164,7 @@ class _Scorer:
 
 
 def extract(text: LinkedText, longest: int = 7, by_words: bool = False) -> Iterator[Entries]:
-    """The phrase table in sorted parts, each with all the entries of its sources.
+    """Yield the phrase table in sorted parts, each with all the entries of its source phrases.
 
     With `by_words`, orientations are counted as Moses counts them.
     """

@@ -48,7 +48,9 @@ def orientation(before_start: int, before_stop: int, start: int, stop: int) -> i
 def block_orientation(
     coverage: int, before_start: int, before_stop: int, start: int, stop: int
 ) -> int:
-    """Of a phrase to the block after it, as the next phrase tells (Galley and Manning 2008)."""
+    """Infer a phrase's orientation to the block after it from the next phrase (Galley and Manning
+    2008).
+    """
     if start >= before_stop:
         return FURTHER_ON if coverage >> before_stop & 1 else NEXT
     return FURTHER_BACK if coverage >> (before_start - 1) & 1 else SWAPPED
@@ -56,7 +58,10 @@ def block_orientation(
 
 @helper
 def reach(corpus: Linked, pair: int, side: int) -> np.ndarray:
-    """For each word, the span of its partners; (far, 0) if it has none."""
+    """Return the span of each word's partners.
+
+    An unaligned word has a start past any stop, and stop 0.
+    """
     offsets = corpus.target_offsets if side else corpus.source_offsets
     spans = np.zeros((offsets[pair + 1] - offsets[pair], 2), np.int64)
     spans[:, START] = 1 << 30
@@ -69,7 +74,7 @@ def reach(corpus: Linked, pair: int, side: int) -> np.ndarray:
 
 @kernel
 def consistent_spans(corpus: Linked, first: int, stop: int, longest: int) -> np.ndarray:
-    """(spans, 5) the (pair, s, t, u, v) that hold a link and cut none (Zens, Och and Ney 2002)."""
+    """List the (pair, s, t, u, v) that hold a link and cut none (Zens, Och and Ney 2002)."""
     spans = new_buffer(np.empty((1024, 5), np.int64))
     for pair in range(first, stop):
         rows, columns = reach(corpus, pair, SOURCE), reach(corpus, pair, TARGET)
@@ -94,7 +99,8 @@ def consistent_spans(corpus: Linked, first: int, stop: int, longest: int) -> np.
 
 @kernel
 def describe(corpus: Linked, spans: np.ndarray, rows: np.ndarray, orientations: np.ndarray) -> None:
-    """Fill padded rows, and (spans, 2) each one's orientation to what precedes and follows it.
+    """Fill in the padded row of each phrase pair, and its (spans, 2) orientations to what precedes
+    and follows it.
 
     The neighbour is the nearest linked target word. Unaligned source words between do not count.
     """
@@ -130,7 +136,9 @@ def describe(corpus: Linked, spans: np.ndarray, rows: np.ndarray, orientations: 
 
 @helper
 def _by_corners(links: np.ndarray, n: int, m: int, s: int, t: int, j: int) -> int:
-    """How source words s .. t - 1 lie to the partners of target word j, or to a sentence's end."""
+    """Find the orientation of source words s .. t - 1 to the partners of target word j, or to a
+    sentence's end.
+    """
     at_left, at_right = j < 0 and s == 0, j == m and t == n
     on_left, on_right = j < 0, j == m
     for link in range(len(links)):
@@ -147,7 +155,7 @@ def _by_corners(links: np.ndarray, n: int, m: int, s: int, t: int, j: int) -> in
 
 @kernel
 def orient_by_words(corpus: Linked, spans: np.ndarray, orientations: np.ndarray) -> None:
-    """As `describe` does, but by the links at each pair's corners (Koehn et al. 2005)."""
+    """Find the orientations from the links at each pair's corners (Koehn et al. 2005)."""
     for index in range(len(spans)):
         pair, s, t, u, v = spans[index]
         links = corpus.links[corpus.link_offsets[pair] : corpus.link_offsets[pair + 1]]
@@ -175,7 +183,8 @@ def lexical_weights(
     table: np.ndarray,
     values: np.ndarray,
 ) -> np.ndarray:
-    """The product over generated words of their mean probability given their links, or given null.
+    """Compute the product, over generated words, of their mean probability given their links or the
+    null word.
 
     The table's keys are (given << 32) | generated, with `pad` for null.
     """

@@ -41,11 +41,13 @@ class PhraseTable:
     masks: np.ndarray
     features: np.ndarray  # (entries, scores + 1) the log of each score, and 1 over the pair's count
     orientations: np.ndarray  # (entries, 8) log-probabilities of orientations
-    straight: np.ndarray  # (1,) the share of phrases that follow their predecessor in the source
+    straight: np.ndarray  # (1,) the fraction of phrases that follow their predecessor in the source
 
     @classmethod
     def of(cls, parts: Iterable[Entries], limit: int | None = None) -> "PhraseTable":
-        """From sorted parts, keeping up to `limit` likely targets of each source."""
+        """Build a table from sorted parts, keeping up to `limit` likely targets of each source
+        phrase.
+        """
         kept = [part if limit is None else _best_of_each_source(part, limit) for part in parts]
         if not kept:
             raise InputError("the text gives no phrase pairs. Give more parallel text.")
@@ -79,14 +81,16 @@ class PhraseTable:
         return self._numbers[BARS]
 
     def numbers(self, words: Iterable[str]) -> np.ndarray:
-        """A word that the table lacks gets the table's size plus its position."""
+        """Number words. One that the table lacks gets the table's size plus its position."""
         size = len(self.words)
         return np.array(
             [self._numbers.get(escape(word), size + at) for at, word in enumerate(words)], np.int64
         )
 
     def matches(self, lattice: Lattice, numbers: np.ndarray) -> np.ndarray:
-        """(paths, longest) the arcs whose numbers spell a source, padded with -1."""
+        """Find the paths of a lattice that spell a source phrase, as (paths, longest) arcs padded
+        with -1.
+        """
         graph = lattice.first_arcs, lattice.stop, numbers
         paths = lattices.matches(self.source, self.pad, *graph, _MAX_MATCHES)
         if len(paths) > _MAX_MATCHES:
@@ -94,7 +98,7 @@ class PhraseTable:
         return paths
 
     def look_up(self, phrases: np.ndarray) -> np.ndarray:
-        """(phrases, 2) the range of entries for each padded row of numbers."""
+        """Return the (phrases, 2) range of entries of each padded source phrase."""
         keys = as_keys(phrases)
         first, stop = (self._keys.searchsorted(keys, side) for side in ("left", "right"))
         return np.column_stack([first, np.maximum(first, stop)])  # a stored table may be unsorted

@@ -22,7 +22,9 @@ _LEAST_COUNT, _LIMIT, _UNSEEN = 2, 5, -100.0
 
 @dataclass(frozen=True)
 class Templates:
-    """Each target place takes its class's likeliest translation of the words linked with it."""
+    """Templates, in which each target position takes its class's likeliest translation of the words
+    linked with it.
+    """
 
     table: PhraseTable  # its words are the classes, then the padding
     classes: np.ndarray  # of each source word
@@ -41,7 +43,7 @@ class Templates:
             (part.where(part.counts[:, PAIR_COUNT] >= _LEAST_COUNT) for part in parts), _LIMIT
         )
         source, target, counts = word_counts(text)
-        shares = np.log(
+        log_probabilities = np.log(
             np.stack([counts / np.bincount(side, counts)[side] for side in (target, source)], 1)
         )
         order = np.argsort(-counts, kind="stable")
@@ -53,17 +55,20 @@ class Templates:
         scores = np.full((*best.shape, 2), _UNSEEN, np.float32)
         place = source[order], classes[1][target[order]]
         best[place] = target[order]
-        scores[place] = shares[order]
+        scores[place] = log_probabilities[order]
         scores[:, size] = 0
         return cls(table, classes[0], best, scores)
 
     def classes_of(self, numbers: np.ndarray) -> np.ndarray:
-        """An unknown word's class is in no template."""
+        """Return the words' classes. An unknown word gets one that is in no template."""
         known = np.minimum(numbers, len(self.classes) - 1)
         return np.where(known == numbers, self.classes[known], len(self.table.words))
 
     def fill(self, phrases: np.ndarray, pad: int) -> tuple[np.ndarray, ...]:
-        """Templates that fit padded rows of numbers: entry, row, words and lexical scores."""
+        """Apply the templates that fit padded source phrases.
+
+        Return each one's entry, phrase, target words and lexical scores.
+        """
         classes = np.where(phrases == pad, self.table.pad, self.classes_of(phrases))
         entry, row = runs(*self.table.look_up(classes).T)
         kinds, masks = self.table.target[entry], self.table.masks[entry]

@@ -89,7 +89,7 @@ class Chunker:
     def chunk(
         self, sentences: Sequence[Sequence[str]], given: Sequence[Sequence[str]] | None = None
     ) -> list[Chunked]:
-        """`given` holds each sentence's tags, if they are known."""
+        """Tag and chunk sentences. `given` holds each sentence's tags, if they are known."""
         text = number_sentences(sentences)
         size = len(sentences)
         if not len(text.tokens):
@@ -122,7 +122,7 @@ class Chunker:
 
 
 def chunked(sentences: Iterable[Sequence[str]], chunker: Chunker | None) -> Iterator[Chunked]:
-    """Sentences that already have chunks keep them."""
+    """Chunk the sentences that have no chunks yet."""
     for some in batched(sentences, _STREAMED_SENTENCES):
         plain = [sentence for sentence in some if not isinstance(sentence, Chunked)]
         if plain and chunker is None:
@@ -132,7 +132,10 @@ def chunked(sentences: Iterable[Sequence[str]], chunker: Chunker | None) -> Iter
 
 
 def load_for(sentences: Sequence[Sequence[str]], path: PathLike | None) -> Chunker | None:
-    """The chunker, if one is named. Fails before any long work if one is needed."""
+    """Load the chunker, if one is named.
+
+    If one is needed and not named, fail before any long work.
+    """
     if path is None and not all(isinstance(sentence, Chunked) for sentence in sentences):
         raise InputError(_NO_CHUNKS)
     return None if path is None else Chunker.load(path)

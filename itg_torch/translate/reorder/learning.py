@@ -21,7 +21,7 @@ from itg_torch.translate.reorder.reorderer import Reorderer
 
 
 def linked(alignments: Iterable[Alignment], trees: bool = False) -> tuple[LinkedText, np.ndarray]:
-    """The text with its links, and each link's probability, or 0 if it is not in the tree."""
+    """Return the text with its links, and each link's probability, which is 0 outside the tree."""
     certainty: list[float] = []
 
     def rows() -> Iterable[tuple]:
@@ -38,7 +38,10 @@ def learn(
     corpus: Linked,
     chunker: Chunker | None,
 ) -> tuple[Reorderer, np.ndarray]:
-    """From precise links. Also returns the source words' positions, in their new order."""
+    """Learn a reorderer from precise links.
+
+    Also return the source words' positions in their new order.
+    """
     units = rules.Units.of(list(chunked(sentences, chunker)), corpus, settings.level)
     learnt = rules.learn(units, settings.longest, settings.min_count, settings.min_probability)
     if not len(learnt.left):

@@ -1,5 +1,4 @@
-"""The inner loops of `translate.reorder.rules` and `translate.reorder.reorderer`, which give their
-sources.
+"""The inner loops of `rules.py` and `reorderer.py`, which cite the sources of the algorithms.
 
 Tests hold both to their definitions. A *unit* is a chunk, or a word outside any. A *block* is a
 permutation of a run of units that does not fall into smaller ones, written as four bits a place,
@@ -30,7 +29,9 @@ class Blocks(NamedTuple):
 
 @kernel
 def rule_lengths(corpus: Linked, longest: int) -> np.ndarray:
-    """(units, longest) whether the run from a unit holds a link, cuts none, and has no cross."""
+    """Tell, as (units, longest), whether each run of units holds a link, cuts none, and is no cross
+    phrase.
+    """
     allowed = np.zeros((len(corpus.source), longest), np.bool_)
     for pair in range(len(corpus.source_offsets) - 1):
         units, words = reach(corpus, pair, int64(0)), reach(corpus, pair, int64(1))
@@ -54,7 +55,7 @@ def rule_lengths(corpus: Linked, longest: int) -> np.ndarray:
 
 @kernel
 def best_through(blocks: Blocks, units: int) -> np.ndarray:
-    """For blocks sorted by start, the score of the best order with each."""
+    """Compute the score of the best order through each block. The blocks are sorted by start."""
     before, after = np.full(units + 1, -np.inf), np.full(units + 1, -np.inf)
     before[0] = after[units] = 0
     start, stop, _, score = blocks
@@ -67,10 +68,11 @@ def best_through(blocks: Blocks, units: int) -> np.ndarray:
 
 @helper
 def _unit_graph(blocks: Blocks, units: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's first arc, the arcs and their scores. The first nodes lie between blocks.
+    """Build the graph of orders over units: each node's first arc, the arcs, and their
+    scores.\n\nThe first nodes lie between blocks.
 
-    Blocks come best first and share their beginnings, so each arc scores what is lost by taking
-    it. Then nodes with the same continuations become one.
+    Blocks come best first and share their beginnings, so each arc scores what is lost by taking it.
+    Nodes with the same continuations are then merged.
     """
     room = (blocks.stop - blocks.start).sum() + units + 1
     head = np.full(room, ABSENT)
@@ -130,7 +132,7 @@ def build(
         language: with weight 0, it is left out.
         arcs: gets start, stop and the word's position.
         scores: gets the log-probabilities by the language model and by the rules.
-        level: gets each node's.
+        level: gets each node's level.
 
     Returns:
         The numbers of arcs, or ABSENT if they do not fit, and of nodes.
@@ -154,7 +156,7 @@ def build(
                 if count == len(arcs):
                     return ABSENT, nodes
                 inside = place + 1 < bounds[unit + 1]
-                (gain, state) = advance(language.model, state, words[place])
+                gain, state = advance(language.model, state, words[place])
                 if to == units and not inside:
                     gain = gain + advance(language.model, state, language.end)[0]
                     state = 0

@@ -3,7 +3,7 @@
 The paper weighs a path by a language model of reordered source text alone (equation 5). Here a
 second weight comes from the rules, and a lattice is pruned to a density.
 
-A matching rule puts each of its blocks (see `translate.reorder.orders`) in the lattice. A block's
+A matching rule puts each of its blocks (see `orders.py`) in the lattice. A block's
 probability is its mean over the matching tag sequences around it, with more weight on longer and
 commoner ones.
 """
@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itg_torch.formats import arpa
-from itg_torch.formats.arpa import Ngrams
 from itg_torch.formats.chunks import Chunked
 from itg_torch.formats.lattices import MAX_NODES, Lattice
 from itg_torch.formats.moses import as_keys, escape
@@ -34,7 +33,8 @@ from itg_torch.translate.reorder.orders import WORD, Blocks
 
 MAX_WORDS = 1000
 _CODE_BITS = 4 * MAX_TAGS
-_PER_TAG, _HALF_TRUSTED = 3.0, 5.0  # a sequence's weight grows so with each tag, and its count
+# The factor on a sequence's weight for each tag, and the count at which it is halved.
+_PER_TAG, _HALF_TRUSTED = 3.0, 5.0
 _FLOOR = 1e-3  # of the probability that a unit stays in place
 
 
@@ -45,7 +45,7 @@ class _Index(NamedTuple):
     weight: np.ndarray
     starts: np.ndarray  # (sequences + 1,)
     block: np.ndarray  # its start in the sequence << _CODE_BITS | its code
-    share: np.ndarray  # its probability, times the sequence's weight
+    mass: np.ndarray  # its probability, times the sequence's weight
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ class Reorderer:
         blocks, number = np.unique(block, return_inverse=True)
         pairs, which = np.unique(same[rule] * len(blocks) + number, return_inverse=True)
         sequence, number = np.divmod(pairs, max(len(blocks), 1))
-        share = np.minimum(np.bincount(which, probability[rule]), 1) * weight[sequence]
+        mass = np.minimum(np.bincount(which, probability[rule]), 1) * weight[sequence]
         starts = np.searchsorted(sequence, np.arange(len(keys) + 1))
-        return _Index(keys, weight, starts, blocks[number], share)
+        return _Index(keys, weight, starts, blocks[number], mass)
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
@@ -82,13 +82,13 @@ class Reorderer:
 
     @cached_property
     def _language(self) -> LanguageModel:
-        """Without a model, one that knows only the markers stands in, at weight 0."""
-        nodes = np.array([1, 4]), np.zeros(4, np.int64), np.array([0, 0, 1, 2])
-        empty = Ngrams([arpa.UNKNOWN, arpa.START, arpa.END], *nodes, *np.zeros((2, 4), np.float32))
-        return self.language or LanguageModel(empty)
+        """The language model, or else an empty one, which is given weight 0."""
+        return self.language or LanguageModel(arpa.empty())
 
     def windows(self, tags: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The runs of units that rules match: start, stop, and the number of the tag sequence."""
+        """Find the runs of units that rules match: their starts, stops and tag sequences'
+        numbers.
+        """
         numbers = np.array([self._numbers.get(escape(tag), len(self._numbers)) for tag in tags])
         places = np.arange(self.rules.left.shape[1])
         keys = self._index.keys
@@ -100,10 +100,13 @@ class Reorderer:
         return start[run], (start + last + 1)[run], sequence
 
     def _blocks(self, tags: Sequence[str]) -> Blocks:
-        """Sorted by start, and scored once for each of their units."""
+        """List the blocks that the rules allow, sorted by start.
+
+        Each is scored once for each of its units.
+        """
         index = self._index
         n = len(tags)
-        (start, stop, sequence) = self.windows(tags)
+        start, stop, sequence = self.windows(tags)
         around = np.zeros((n + 1, n + 1))  # the weight of the windows that hold each run
         around[start, stop] = index.weight[sequence]
         around = around[:, ::-1].cumsum(1)[:, ::-1].cumsum(0)
@@ -115,14 +118,16 @@ class Reorderer:
         start = blocks >> _CODE_BITS
         code = blocks & ((1 << _CODE_BITS) - 1)
         size = (np.frexp(code)[1] + 3) // 4
-        share = np.bincount(which[: len(found)], index.share[entry], len(blocks))
+        mass = np.bincount(which[: len(found)], index.mass[entry], len(blocks))
         total = around[start, start + size]
-        probability = np.where(total > 0, share / np.maximum(total, 1e-300), 1)
+        probability = np.where(total > 0, mass / np.maximum(total, 1e-300), 1)
         score = size * np.log(np.clip(probability, _FLOOR * (size == 1) + 1e-300, 1))
         return Blocks(start, start + size, code, score)
 
     def lattice(self, sentence: Chunked, density: int) -> Lattice:
-        """With at most `density` arcs a word. The blocks of the least likely orders go first."""
+        """Build a lattice of at most `density` arcs a word, dropping the least likely blocks
+        first.
+        """
         if len(sentence) > MAX_WORDS:
             logging.getLogger(__name__).warning(
                 f"a sentence of {len(sentence):,} words, over {MAX_WORDS:,}, keeps its order."
@@ -162,7 +167,7 @@ class Reorderer:
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "Reorderer":
         tags = archive.expect_words(state["tags"])
-        (size, longest) = state["left"].shape
+        size, longest = state["left"].shape
         left = archive.expect(state["left"], np.int32, size, longest, most=len(tags) - 1)
         order = archive.expect(state["order"], np.int32, size, longest)
         places = np.arange(longest)

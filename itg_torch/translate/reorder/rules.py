@@ -30,7 +30,10 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, sentences: Sequence[Chunked], words: Linked, level: str) -> "Units":
-        """A unit goes to the mean of its links, or with none, before the next unit that has one."""
+        """Group a corpus into units.
+
+        A unit is ranked by the mean of its links, or just before the next linked unit.
+        """
         units = [sentence.units(level) for sentence in sentences]
         tags = number_sentences(
             [escape(kind) for *_, kind in sentence_units] for sentence_units in units
@@ -57,7 +60,7 @@ class Units(NamedTuple):
 
 
 def learn(units: Units, longest: int, min_count: int, min_probability: float) -> Reorderings:
-    """Every phrase over units that is not a cross phrase gives a rule, monotone or not."""
+    """Learn a rule, monotone or not, from every phrase over units that is not a cross phrase."""
     start, last = np.nonzero(rule_lengths(units.corpus, longest))
     places = np.arange(longest)
     padding = len(units.rank)
@@ -79,7 +82,7 @@ def learn(units: Units, longest: int, min_count: int, min_probability: float) ->
 
 
 def reordered(corpus: Linked, order: np.ndarray) -> Linked:
-    """The corpus with its source words in a new order."""
+    """Return the corpus with its source words in a new order."""
     first = corpus.source_offsets[corpus.pair_of_links]
     moved = np.argsort(order)[first + corpus.links[:, SOURCE]] - first
     return corpus._replace(

@@ -16,7 +16,7 @@ from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.progress import Progress
 from itg_torch.translate.reorder.viterbi import viterbi
 
-Template = Sequence[tuple[str, int]]  # properties, each of the token so far from this one
+Template = Sequence[tuple[str, int]]  # each property, and its token's offset from the current one
 MAX_LABELS = 500
 _ITERATIONS, _L1, _L2 = 70, 0.02, 0.1
 _KEY_BITS = 62
@@ -25,7 +25,10 @@ _KEY_BITS = 62
 def features(
     properties: Mapping[str, np.ndarray], offsets: np.ndarray, templates: Sequence[Template]
 ) -> np.ndarray:
-    """(tokens, templates) a digest of each template and its values. Past a sentence they are 0."""
+    """Hash each template's values at each token, as (tokens, templates).
+
+    A value outside the sentence is 0.
+    """
     places = np.arange(offsets[-1])
     lengths = np.diff(offsets)
     first, stop = np.repeat(offsets[:-1], lengths), np.repeat(offsets[1:], lengths)

@@ -7,7 +7,9 @@ from itg_torch.jit.decorators import kernel
 
 @kernel
 def viterbi(scores: np.ndarray, transitions: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """For (tokens, labels) scores, which it overwrites, and (before, after) transitions."""
+    """Label sentences from (tokens, labels) scores, which are overwritten, and (before, after)
+    transitions.
+    """
     size = len(transitions)
     labels = np.zeros(len(scores), np.int64)
     for sentence in range(len(offsets) - 1):

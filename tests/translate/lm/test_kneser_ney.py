@@ -4,7 +4,6 @@ import itertools
 from collections import Counter
 from functools import cache
 
-import kenlm
 import numpy as np
 import pytest
 from corpora import PAIRS
@@ -35,6 +34,7 @@ def entries(lines):
 
 @pytest.mark.parametrize("order", [2, 3, 5])
 def test_scores_match_kenlm(itg, tmp_path, order):
+    kenlm = pytest.importorskip("kenlm")
     itg(f"lm - --order {order} -o {tmp_path}/lm", "\n".join(TEXT[:45]))
     lines, theirs = [*TEXT, "", "nunca visto"], kenlm.Model(str(tmp_path / "lm"))
     ours = itg(f"lm - --model {tmp_path}/lm", "\n".join(lines)).out.split()
@@ -80,6 +80,7 @@ def test_bad_files_are_named(tmp_path, old, new, message):
 
 @pytest.mark.parametrize("name", ["kenlm.test.arpa", "kenlm.test_nounk.arpa"])
 def test_kenlms_own_files(data, name):
+    kenlm = pytest.importorskip("kenlm")
     path, rng = data / "formats" / "arpa" / name, np.random.default_rng(0)
     model = LanguageModel(arpa.read(path))
     known = [" ".join(w for w in key.split() if "s>" not in w) for key in entries(read_lines(path))]
@@ -101,6 +102,7 @@ def test_the_trigram_of_real_text_matches_lmplz(data):
 @pytest.mark.parametrize("unknown", ["", "-3\t<unk>\t-0.2\n"])
 def test_a_pruned_file_scores_as_in_kenlm(file, unknown):
     """It has positive and missing back-offs, and a trigram whose suffix is not listed."""
+    kenlm = pytest.importorskip("kenlm")
     unigrams = f"{unknown}-99\t<s>\t-0.4\n-1\t</s>\n-0.7\ta\t0.3\n-0.9\tb\t-0.1\n-1.2\tc\n"
     bigrams = "-0.2\t<s> a\t-0.3\n-0.3\ta b\t0.1\n-0.5\tb a\n-0.6\tc </s>\n"
     bigrams += "".join(f"-0.8\t{pair}\n" for pair in ("c c", "c a", "c b", "a a", "b b"))

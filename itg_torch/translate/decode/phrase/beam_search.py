@@ -5,11 +5,12 @@ path. Coverage counts the lattice's levels, and a jump the fewest arcs between i
 Moses. Each uncovered gap runs from one lattice node to another, and a phrase may go in it only if
 paths lead from the one to the phrase and on to the other.
 
-Stacks hold the hypotheses that cover the same number of levels. To fill one, every earlier
-hypothesis offers each span that it may translate next, with the best option after its last word.
-The best offers are scored in full, each making way for its span's next option. That is cube pruning
-(Huang and Chiang 2007), which the papers do not have. Hypotheses that the future cannot tell apart
-are recombined, and stay as arcs for the n-best list.
+A node's level is the most arcs that lead to it, and a stack holds the hypotheses that cover the
+same number of levels. A candidate for a stack is an earlier hypothesis with a span that it may
+translate next, and that span's best option after the hypothesis's last word. The best candidates
+are scored in full, each making way for its span's next option. That is cube pruning (Huang and
+Chiang 2007), which the papers do not have. Hypotheses that the future cannot tell apart are
+recombined, and stay as arcs for the n-best list.
 
 Tests hold the search to enumeration, to the exact programs and to Moses.
 """
@@ -38,12 +39,13 @@ from itg_torch.translate.decode.phrase.options import (
     extend,
     rank_after,
 )
-from itg_torch.translate.lm.automaton import Language, advance, foresee
+from itg_torch.translate.lm.automaton import Language, advance, prefetch
 from itg_torch.translate.phrases.phrase_pairs import START, STOP, block_orientation, orientation
 
-MAX_OFFERS = 1 << 23  # for one stack
-# The score is without the option, the future cost that of the gaps, and the rank a row of `ranked`.
-_OFFER = np.dtype(
+MAX_CANDIDATES = 1 << 23  # for one stack
+# A candidate's score leaves out its option, which is in row `rank` of `ranked`. Its future cost is
+# that of the gaps that it leaves.
+_CANDIDATE = np.dtype(
     [("score", np.float64), ("future_cost", np.float64)]
     + [(name, np.int64) for name in ("hypothesis", "span", "rank", "memory")],
     align=True,
@@ -66,7 +68,7 @@ class Search(NamedTuple):
     constraint: int
     size: int  # the constraint's D or K
     distortion: float  # the score of each arc jumped
-    last_jump: float  # and of each from the last phrase to the end
+    is_early: bool  # whether jumps count nodes, and the one to the end too (Moore and Quirk 2007)
     straight: float
     inverted: float
     oriented: bool  # whether any option scores its orientations
@@ -77,7 +79,7 @@ class Search(NamedTuple):
 
 class _Work(NamedTuple):
     agenda: Heap
-    offers: Buffer
+    candidates: Buffer
     ranked: Buffer  # runs of options, from `rank_after`
     runs: HashTable  # where each one starts, by last word and source phrase
     ways: Buffer  # from `_list_ways`
@@ -87,7 +89,7 @@ class _Work(NamedTuple):
 
 @helper
 def _future_costs(options: Options, spans: Spans, ends: int) -> np.ndarray:
-    """At [last - b, a], the future cost from lattice node a to b, for the last `ends` nodes b."""
+    """Tabulate the future cost from node a to each of the last `ends` nodes b, at [last - b, a]."""
     future = np.full((ends, len(spans.level)), -np.inf)
     for row in range(ends):
         future[row, len(spans.level) - 1 - row] = 0
@@ -100,7 +102,7 @@ def _future_costs(options: Options, spans: Spans, ends: int) -> np.ndarray:
 
 @inline
 def _jump(spans: Spans, a: int, b: int) -> int:
-    """Between two nodes of a path."""
+    """Count the fewest arcs between two nodes of a path."""
     if len(spans.distances):
         return int64(spans.distances[a, b])
     return abs(spans.level[a] - spans.level[b])
@@ -108,7 +110,7 @@ def _jump(spans: Spans, a: int, b: int) -> int:
 
 @inline
 def _entering(options: Options, settings: Search, last: Any, option: int, s: int, t: int) -> float:
-    """An option's score for how it lies to what is before it."""
+    """Score an option's orientation to the phrase and the block before it."""
     score = options.orientations[option, orientation(last.start, last.stop, s, t)]
     if settings.hierarchical:
         oriented = orientation(last.block_start, last.block_stop, s, t)
@@ -118,7 +120,7 @@ def _entering(options: Options, settings: Search, last: Any, option: int, s: int
 
 @inline
 def _leaving(options: Options, settings: Search, last: Any, s: int, t: int) -> float:
-    """The scores of a hypothesis's last phrase for how the next lies to it."""
+    """Score the orientation of a hypothesis's last phrase to the next span, s .. t - 1."""
     score = options.orientations[last.option, AFTER + orientation(last.start, last.stop, s, t)]
     if settings.hierarchical:
         oriented = block_orientation(last.coverage, last.start, last.stop, s, t)
@@ -163,7 +165,7 @@ def _list_ways(
 
 
 @borrowing
-def _offer(
+def _list_candidates(
     options: Options,
     spans: Spans,
     future: np.ndarray,
@@ -173,13 +175,13 @@ def _offer(
     work: _Work,
     covered: int,
 ) -> bool:
-    """Put up all that would cover so many levels. False if that is too many."""
-    agenda, offers, ranked, runs, ways, node_at, _ = work
+    """List the candidates that would cover so many levels. Return False if there are too many."""
+    agenda, candidates, ranked, runs, ways, node_at, _ = work
     hypotheses = graph.hypotheses
     n = len(spans.range) - 1
     last_node = len(spans.level) - 1
     limit = settings.size if settings.constraint == LIMIT else constraints.MAX_WORDS
-    agenda.size = offers.size = 0
+    agenda.size = candidates.size = 0
     for width in range(1, min(covered, spans.widest) + 1):
         for number in graph.stacks[covered - width, : graph.sizes[covered - width]]:
             earlier = number if last_node > n else 0
@@ -229,12 +231,14 @@ def _offer(
                         rest += future[last_node - a, left] if s > gap else 0
                         if rest == -np.inf:
                             continue
-                        if offers.size + ways.size > MAX_OFFERS:
+                        if candidates.size + ways.size > MAX_CANDIDATES:
                             return False
                         first, stop = spans.options[span, START], spans.options[span, STOP]
                         rank = set_default(runs, word << 32 | first, ranked.size)
                         if rank == ranked.size:
                             rank_after(options, words, word, first, stop, ranked)
+                        if settings.is_early:
+                            there = abs(node_at[last.stop] - a)
                         score = base + settings.distortion * there + spans.score[span]
                         best = ranked[rank]
                         phrase = best.future_cost + _entering(
@@ -242,11 +246,15 @@ def _offer(
                         )
                         priority = score + rest + phrase + settings.distortion * jumps
                         for way in range(ways.size):
-                            offer = offers[add_row(offers)]
-                            offer.hypothesis, offer.span, offer.rank = number, span, rank
-                            offer.memory = last.memory ^ ways[way]
-                            offer.score, offer.future_cost = score, rest
-                            push(agenda, priority, offers.size - 1)
+                            candidate = candidates[add_row(candidates)]
+                            candidate.hypothesis, candidate.span, candidate.rank = (
+                                number,
+                                span,
+                                rank,
+                            )
+                            candidate.memory = last.memory ^ ways[way]
+                            candidate.score, candidate.future_cost = score, rest
+                            push(agenda, priority, candidates.size - 1)
     return True
 
 
@@ -261,8 +269,8 @@ def _fill(
     work: _Work,
     covered: int,
 ) -> None:
-    """Score the best offers, and keep the best of the hypotheses that they give."""
-    agenda, offers, ranked, _, _, _, recombined = work
+    """Score the best candidates, and keep the best of the hypotheses that they give."""
+    agenda, candidates, ranked, _, _, _, recombined = work
     hypotheses, arcs, stacks, sizes = graph
     n = len(spans.range) - 1
     first = hypotheses.size
@@ -272,21 +280,21 @@ def _fill(
         if not agenda.size:
             break
         priority = top_priority(agenda)
-        offer = offers[top_item(agenda)]
-        last = hypotheses[offer.hypothesis]
-        taken, following = ranked[offer.rank], ranked[offer.rank + 1]
+        candidate = candidates[top_item(agenda)]
+        last = hypotheses[candidate.hypothesis]
+        taken, following = ranked[candidate.rank], ranked[candidate.rank + 1]
         option = taken.item
         length = options.length[option]
-        a, b = spans.nodes[offer.span, START], spans.nodes[offer.span, STOP]
+        a, b = spans.nodes[candidate.span, START], spans.nodes[candidate.span, STOP]
         s, t = spans.level[a], spans.level[b]
         entering = _entering(options, settings, last, option, s, t)
-        foresee(words.model, last.word_state, options.words[WORDS, option, 0])
-        foresee(words.model, words.model.suffix[last.word_state], options.words[WORDS, option, 0])
+        prefetch(words.model, last.word_state, options.words[WORDS, option, 0])
+        prefetch(words.model, words.model.suffix[last.word_state], options.words[WORDS, option, 0])
         if classes.weight:
-            foresee(classes.model, last.class_state, options.words[CLASSES, option, 0])
-        popped = pop(agenda)  # while those are fetched
+            prefetch(classes.model, last.class_state, options.words[CLASSES, option, 0])
+        popped = pop(agenda)  # the language models' entries are fetched meanwhile
         if following.item != ABSENT:
-            offer.rank += 1
+            candidate.rank += 1
             priority += following.future_cost + _entering(
                 options, settings, last, following.item, s, t
             )
@@ -298,11 +306,11 @@ def _fill(
         by_class, class_state = extend(
             classes, last.class_state, options.words, int64(CLASSES), option, length
         )
-        total = offer.score + options.score[option] + entering
+        total = candidate.score + options.score[option] + entering
         total = total + by_words + by_class
         low, high = s, t
-        below = offer.hypothesis
-        memory = offer.memory
+        below = candidate.hypothesis
+        memory = candidate.memory
         blocks = int64(0)
         if has_blocks:  # shift, and reduce with each block that it touches
             while below:
@@ -319,10 +327,10 @@ def _fill(
             total += words.weight * advance(words.model, word_state, words.end)[0]
             total += classes.weight * advance(classes.model, class_state, classes.end)[0]
             total += options.orientations[option, AT_END + orientation(s, t, n, n + 1)]
-            total += settings.last_jump * _jump(spans, b, len(spans.level) - 1)
+            total += settings.distortion * settings.is_early * (len(spans.level) - 1 - b)
         else:
             place = (64 * option + s) * 64 * settings.oriented + t
-            place ^= mix(int64(-2), b) if len(spans.distances) else 0
+            place ^= mix(int64(-2), b) if len(spans.distances) or settings.is_early else 0
             for value in (coverage, word_state, class_state, memory ^ blocks, ends, place):
                 key = mix(key + 1, value)
         number = set_default(recombined, key, hypotheses.size)
@@ -332,19 +340,19 @@ def _fill(
             hypotheses[number].score = -np.inf
         new = hypotheses[number]
         arc = arcs[add_row(arcs)]
-        arc.origin = offer.hypothesis
-        arc.phrase = offer.span << 32 | option
+        arc.origin = candidate.hypothesis
+        arc.phrase = candidate.span << 32 | option
         arc.score = total
         arc.next = new.last_arc
         new.last_arc = arcs.size - 1
         if total > new.score:
-            new.score, new.future_cost = total, offer.future_cost
+            new.score, new.future_cost = total, candidate.future_cost
             new.coverage = coverage
             new.word_state, new.class_state = word_state, class_state
-            new.span, new.option = offer.span, option
+            new.span, new.option = candidate.span, option
             new.start, new.stop = s, t
             new.block_start, new.block_stop = low, high
-            new.below, new.before = below, offer.hypothesis
+            new.below, new.before = below, candidate.hypothesis
             new.blocks, new.memory, new.ends = blocks, memory, ends
     agenda.size = 0
     for number in range(first, hypotheses.size):
@@ -368,7 +376,7 @@ def search(
     """Write the best paths in rows filled with ABSENT: `span << 32 | option`, in output order.
 
     Returns:
-        The number of paths, or ABSENT past MAX_OFFERS; and how many hypotheses were scored.
+        The number of paths, or ABSENT past MAX_CANDIDATES; and how many hypotheses were scored.
     """
     n = len(spans.range) - 1
     monotone = settings.constraint == LIMIT and not settings.size
@@ -376,7 +384,7 @@ def search(
     graph = new_graph(n, settings.stack)
     work = _Work(
         agenda=new_heap(),
-        offers=new_buffer(np.empty(4096, _OFFER)),
+        candidates=new_buffer(np.empty(4096, _CANDIDATE)),
         ranked=new_buffer(np.empty(4096, RANKED)),
         runs=new_table(1024),
         ways=new_buffer(np.empty(16, np.int64)),
@@ -390,7 +398,7 @@ def search(
     for covered in range(1, n + 1):
         if stop_at(covered, max(100_000 // settings.pops, 1)):
             return ABSENT, graph.arcs.size
-        if not _offer(options, spans, future, words, settings, graph, work, covered):
+        if not _list_candidates(options, spans, future, words, settings, graph, work, covered):
             return ABSENT, graph.arcs.size
         _fill(options, spans, words, classes, settings, graph, work, covered)
     return best_paths(graph, graph.stacks[n, 0], paths) if graph.sizes[n] else 0, graph.arcs.size

@@ -25,13 +25,13 @@ def bits(start: int, stop: int) -> int:
 
 @inline
 def within_limit(limit: int, there: int, back: int, is_first_gap: bool) -> bool:
-    """Moses's rule: the jump there, and the jump back to the first gap."""
+    """Apply Moses's jump limit to the jump to a span, and to the jump back to the first gap."""
     return there <= limit and (is_first_gap or back <= limit)
 
 
 @inline
 def beside_block(coverage: int, block_start: int, block_stop: int, start: int, stop: int) -> bool:
-    """The ITG constraint: nothing covered lies between the top block of the stack and the span."""
+    """Test the ITG constraint: nothing covered lies between the stack's top block and the span."""
     return not coverage & (
         bits(block_stop, start) if start >= block_stop else bits(stop, block_start)
     )
@@ -41,7 +41,9 @@ def beside_block(coverage: int, block_start: int, block_stop: int, start: int, s
 def passes_coverage_test(
     coverage: int, last_start: int, last_stop: int, start: int, stop: int
 ) -> bool:
-    """Zens et al.'s: on the way there, never step from an uncovered word to a covered one."""
+    """Apply Zens et al.'s test: the way to the span never steps from an uncovered word to a covered
+    one.
+    """
     if start >= last_stop:
         return not coverage & ~(coverage << 1) & bits(last_stop, start)
     return not coverage & ~(coverage >> 1) & bits(stop, last_start)
@@ -49,13 +51,13 @@ def passes_coverage_test(
 
 @inline
 def is_skipped(coverage: int, skipped: int, start: int, stop: int) -> bool:
-    """Whether a span is one whole skipped phrase. `skipped` has a bit at the start of each."""
+    """Tell whether a span is one whole skipped phrase. `skipped` has a bit at the start of each."""
     return skipped & bits(start, stop) == 1 << start and (skipped | coverage) >> stop & 1 == 1
 
 
 @inline
 def jumps_left(coverage: int, n: int, covered: int, last: int) -> int:
-    """The words that a monotone completion would jump (Moore and Quirk 2007)."""
+    """Count the words that a monotone completion would jump (Moore and Quirk 2007)."""
     open_ = ~coverage & bits(int64(0), n)
     first, stop = trailing_zeros(open_), 64 - leading_zeros(open_)
     return abs(first - last) + stop - first - (n - covered) if open_ else 0

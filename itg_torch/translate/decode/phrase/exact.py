@@ -31,7 +31,7 @@ from itg_torch.translate.phrases.phrase_pairs import NEXT, STOP
 def _itg_problem(
     places: np.ndarray, options: Options, model: LanguageModel, weight: float, rules: list[float]
 ) -> tuple[agenda_kernel.Options, agenda_kernel.Language, agenda_kernel.Estimate]:
-    """The word decoder's CYK with hooks is this program, with phrases for leaves."""
+    """Pose the program as a problem for the word decoder's CYK, with phrases as its leaves."""
     vocabulary, words = np.unique(options.words[0], return_inverse=True)
     if model.order > 3 or len(vocabulary) + 2 >= NONE:
         raise InputError(
@@ -44,7 +44,7 @@ def _itg_problem(
     )
     n = int(places.max())
     nothing = np.zeros(len(vocabulary) + 2)
-    (start, stop) = places.T.copy()
+    start, stop = places.T.copy()
     return (
         agenda_kernel.Options(start, stop, words, options.score, n, rules[0], rules[1]),
         agenda_kernel.Language(row, table * weight, model.order > 2),
@@ -55,7 +55,7 @@ def _itg_problem(
 
 
 def _in_order(options: Options, is_last: np.ndarray) -> np.ndarray:
-    """The score of each option's orientations, if every phrase is next to the one before."""
+    """Score each option's orientations, given that every phrase comes next after the one before."""
     scores = np.pad(options.orientations, ((0, 0), (0, 8)))
     before = scores[:, BEFORE + NEXT] + scores[:, BLOCK_BEFORE + NEXT]
     after = scores[:, AFTER + NEXT] + scores[:, BLOCK_AFTER + NEXT]
@@ -70,9 +70,11 @@ def search(
     constraint: tuple[int, int],
     max_items: int,
 ) -> tuple[np.ndarray, int]:
-    """(1, steps) the best path as the beam search gives it, and the work that it took."""
+    """Return the best path as (1, steps), in the beam search's form, and the number of combinations
+    tried.
+    """
     spans = choices.spans
-    (kind, skips) = constraint
+    kind, skips = constraint
     if kind not in (IBM, ITG) and constraint != (LIMIT, 0):
         raise InputError("an exact program exists for monotone, ibm:K and itg. Use the beam.")
     if len(spans.level) > len(spans.range) or np.diff(spans.range).max() > 1:

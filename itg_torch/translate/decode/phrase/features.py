@@ -19,12 +19,14 @@ def reordering_name(number: int) -> str:
 
 
 def may_vary(name: str) -> bool:
-    """Whether a system of Moses's says how many values the feature has."""
+    """Tell whether a Moses system sets the number of a feature's values."""
     return bool(re.fullmatch("TranslationModel0|LexicalReordering[0-9]+", name))
 
 
 class Layout:
-    """For a phrase table with so many scores, and reordering tables with so many each."""
+    """The place of each feature, given the number of scores in the phrase table and in each
+    reordering table.
+    """
 
     def __init__(self, scores: int = 4, reorderings: Sequence[int] = ()) -> None:
         self.reorderings = [reordering_name(number) for number in range(len(reorderings))]
@@ -40,14 +42,14 @@ class Layout:
         self.of_arcs = slice(self.place["InputFeature0"].start, self.place["Rules0"].stop)
 
     def misfit(self, weights: Mapping[str, Sequence[float]]) -> str | None:
-        """What is wrong with these weights, if anything."""
+        """Describe what is wrong with these weights, or return None."""
         for name, values in weights.items():
             if self.sizes.get(name) != len(values):
                 return f"there is no feature {name!r} of {len(values)} values"
         return None
 
     def vector(self, weights: Mapping[str, Sequence[float]]) -> np.ndarray:
-        """A feature that is not named has weight 0."""
+        """Put named weights into one vector. A feature that is not named has weight 0."""
         return np.concatenate(
             [weights.get(name, [0.0] * size) for name, size in self.sizes.items()], dtype=float
         )

@@ -51,7 +51,9 @@ def new_graph(n: int, stack: int) -> Graph:
 
 @helper
 def best_paths(graph: Graph, goal: int, paths: np.ndarray) -> int:
-    """Grow paths backwards, best first. A hypothesis's score is the exact estimate of the rest."""
+    """Find the best paths by A* from the goal backwards, with each hypothesis's score as the exact
+    estimate of the rest.
+    """
     agenda = new_heap()
     steps = new_buffer(np.empty(1024, _STEP))
     last = steps[add_row(steps)]

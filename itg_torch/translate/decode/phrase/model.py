@@ -42,9 +42,9 @@ _COPYING = -100.0
 
 
 class Phrases(NamedTuple):
-    """Options, for the distinct source phrases of an input."""
+    """The translation options for the distinct source phrases of an input."""
 
-    source: np.ndarray  # which of them
+    source: np.ndarray  # the number of the source phrase
     target: np.ndarray  # in the numbers of `PhraseTable.numbers`
     masks: np.ndarray
     features: np.ndarray
@@ -93,7 +93,7 @@ class PhraseModel:
 
     @cached_property
     def _numbers(self) -> np.ndarray:
-        """(2, words) in each language model."""
+        """(2, words) the number of each of the table's words in each language model."""
         words = self.words.numbers(self.spellings)
         if self.classes is None or self.word_classes is None:
             return np.stack(
@@ -122,7 +122,7 @@ class PhraseModel:
         return np.log([self.table.straight[0], 1 - self.table.straight[0]])
 
     def _candidates(self, sources: np.ndarray, weighted: Weighted) -> Phrases:
-        """For padded rows of numbers. A word with no entry of its own can be copied."""
+        """List the translations of padded source phrases. A word with no entry is copied."""
         table = self.table
         pad = self.table.pad
         entry, row = options.best_entries(
@@ -167,10 +167,10 @@ class PhraseModel:
     def _options(
         self, phrases: Phrases, spellings: Sequence[str], weighted: Weighted
     ) -> tuple[Phrases, Options]:
-        """The most promising translations of each source phrase."""
+        """Keep the most promising translations of each source phrase."""
         size = len(self.table.words)
         target = phrases.target
-        (weights, limit, languages, _) = weighted
+        weights, limit, languages, _ = weighted
         words = self._numbers.take(target, 1, mode="clip")
         if (new := target >= size).any():
             words[WORDS, new] = self.words.numbers(spellings)[target[new] - size]
@@ -196,7 +196,7 @@ class PhraseModel:
         return any(table.hierarchical for table in self.reorderings)
 
     def _orientations(self, phrases: Phrases, weights: np.ndarray) -> np.ndarray:
-        """As in `Options`. Moses's tables do not score the last phrase against the end."""
+        """Weigh `Options.orientations`. Moses's tables do not score the sentence's end."""
         own = phrases.orientations * weights[self.layout.place["Orientation0"]]
         scores = np.hstack([own, own[:, AFTER:], np.zeros((len(own), 8 * self.hierarchical))])
         for name, table in zip(self.layout.reorderings, self.reorderings, strict=True):
@@ -205,7 +205,10 @@ class PhraseModel:
             scores[:, first : first + 8] += table.scores[phrases.entry] * by_column
         return scores
 
-    def choices(self, lattice: Lattice, weighted: Weighted) -> Choices:
+    def choices(
+        self, lattice: Lattice, weighted: Weighted, most_nodes: int | None = None
+    ) -> Choices:
+        """Match the table with a lattice. A phrase of several arcs may jump `most_nodes` nodes."""
         table = self.table
         labels = lattice.labels
         numbers = table.numbers(labels)
@@ -215,6 +218,9 @@ class PhraseModel:
         if self.templates is not None:
             paths.append(self.templates.table.matches(lattice, self.templates.classes_of(numbers)))
         arcs = _distinct(np.concatenate(paths))[0]
+        if most_nodes is not None:
+            jumped = lattice.stop[arcs.max(1)] - lattice.start[arcs[:, 0]]
+            arcs = arcs[(jumped <= most_nodes) | (arcs[:, 1:] < 0).all(1)]
         sources, source = _distinct(np.append(numbers, table.pad)[arcs])
         phrases, options = self._options(self._candidates(sources, weighted), labels, weighted)
         bounds = np.searchsorted(phrases.source, source[:, None] + _RANGE)
@@ -236,7 +242,7 @@ class PhraseModel:
     def features(
         self, choices: Choices, span: np.ndarray, option: np.ndarray, early: bool = False
     ) -> np.ndarray:
-        """(paths, features), for (paths, steps) spans and options in output order; -1 pads.
+        """Compute the (paths, features) values of (paths, steps) spans and options, padded with -1.
 
         An `early` distortion cost (Moore and Quirk 2007) adds up to one more jump, to the end.
         """

@@ -1,4 +1,4 @@
-"""Scoring and ranking a source phrase's translations. Tests hold the cut to Moses's."""
+"""Scoring and ranking a source phrase's translations. Tests hold the table limit to Moses's."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ import numpy as np
 from itg_torch.jit.buffer import Buffer, reserve, view
 from itg_torch.jit.decorators import helper, inline, int64, kernel
 from itg_torch.jit.hash_table import ABSENT
-from itg_torch.translate.lm.automaton import Language, advance, foresee
+from itg_torch.translate.lm.automaton import Language, advance, prefetch
 from itg_torch.translate.phrases.phrase_pairs import START, STOP
 
 WORDS, CLASSES = range(2)  # the language models
-# The first of four columns each, for the orientations to the phrase before, to the one after, to
-# the sentence's end, to the block before, and to the block after.
+# `Options.orientations` has four columns each for the orientations to the phrase before, the one
+# after,
 BEFORE, AFTER, AT_END, BLOCK_BEFORE, BLOCK_AFTER = range(0, 20, 4)
 RANKED = np.dtype([("future_cost", np.float64), ("item", np.int64)], align=True)
 
@@ -22,8 +22,8 @@ class Options(NamedTuple):
 
     words: np.ndarray  # (2, options, longest) in each language model's numbers
     length: np.ndarray
-    score: np.ndarray  # of all that needs no context
-    future_cost: np.ndarray  # that, and the language models on the phrase alone
+    score: np.ndarray  # of the features that need no context
+    future_cost: np.ndarray  # `score` plus the language models' scores of the phrase alone
     orientations: np.ndarray  # (options, 12), or with blocks (options, 20)
 
 
@@ -62,7 +62,7 @@ def score_alone(
 
 @inline
 def insert(ranked: np.ndarray, first: int, at: int, future_cost: float, item: int) -> None:
-    """Into a falling run from `first`, which then ends at `at`."""
+    """Insert an item into the descending run that starts at `first`, which then ends at `at`."""
     while at > first and ranked[at - 1].future_cost < future_cost:
         ranked[at] = ranked[at - 1]
         at -= 1
@@ -86,7 +86,7 @@ def _fill_future_costs(
         for column in range(table.features.shape[1]):
             phrase_score[row] += table.features[entry, column] * table.weights[column]
     alone = score_alone(languages, words, length)
-    for row in range(stop - first):  # threads that do this at once write the same
+    for row in range(stop - first):  # threads that race here write equal values
         table.future_cost[first + row] = (
             phrase_score[row] + alone[row] - table.weights[-1] * length[row]
         )
@@ -96,7 +96,7 @@ def _fill_future_costs(
 def best_entries(
     table: Table, languages: tuple[Language, Language], ranges: np.ndarray, limit: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The most promising entries of each range, and the range of each."""
+    """Return the most promising entries of each range of the table, and the range of each entry."""
     room = np.minimum(ranges[:, STOP] - ranges[:, START], limit).sum()
     ranked = np.empty(room, RANKED)
     owners = np.empty(room, np.int64)
@@ -127,7 +127,7 @@ def rank_after(
     ranked.size += stop - first + 1
     state = word + 1 if word + 1 < language.model.contexts else 0
     for option in range(first, stop):
-        foresee(language.model, state, options.words[WORDS, option, 0])
+        prefetch(language.model, state, options.words[WORDS, option, 0])
     for option in range(first, stop):
         opening = options.words[WORDS, option, 0]
         future_cost = options.future_cost[option]

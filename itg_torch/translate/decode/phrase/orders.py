@@ -1,4 +1,4 @@
-"""How the phrases of finished paths lie to each other. Paths are padded rows of spans."""
+"""The jumps and orientations between the phrases of finished paths, as padded rows of spans."""
 
 import numpy as np
 
@@ -7,22 +7,27 @@ from itg_torch.translate.decode.phrase.beam_search import Spans
 from itg_torch.translate.phrases.phrase_pairs import START, STOP, block_orientation, orientation
 
 
-def jumps_of(spans: Spans, span: np.ndarray, to_end: bool) -> np.ndarray:
-    """The arcs that each path jumps."""
+def jumps_of(spans: Spans, span: np.ndarray, is_early: bool) -> np.ndarray:
+    """Count the arcs that each path jumps.
+
+    As in Moses, the early cost counts nodes instead, and includes a last jump to the end.
+    """
     last = len(spans.level) - 1
     nodes = np.where(span[..., None] >= 0, spans.nodes[span], last)
     origins = np.pad(nodes[..., STOP], ((0, 0), (1, 0)))
     goals = np.pad(nodes[..., START], ((0, 0), (0, 1)), constant_values=last)
+    if is_early:
+        return abs(origins - goals).sum(1)
     if len(spans.distances):
         jumps = spans.distances[origins, goals].astype(np.int64)
     else:
         jumps = abs(spans.level[origins] - spans.level[goals])
-    return (jumps * (to_end | (goals < last))).sum(1)
+    return (jumps * (goals < last)).sum(1)
 
 
 @kernel
 def to_blocks(levels: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each step's orientation to the block before it, and to the one after."""
+    """Find each step's orientation to the block before it, and to the block after it."""
     before, after = np.zeros(used.shape, np.int64), np.zeros(used.shape, np.int64)
     for path in range(len(used)):
         stack = [(0, 0)]

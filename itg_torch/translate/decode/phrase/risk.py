@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from itg_torch.corpus.text import number_sentences
 from itg_torch.formats.lattices import Lattice
-from itg_torch.metrics.translation import bleu_statistics
 from itg_torch.runtime.arrays import offsets_of
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
@@ -28,15 +28,39 @@ _PLACE = Layout().place
 _UNTUNED = _PLACE["UnknownWordPenalty0"]
 
 
+def bleu_statistics(outputs: Sequence[Sequence[str]], reference: Sequence[str]) -> np.ndarray:
+    """Compute sacreBLEU's (outputs, 10) statistics against one reference, for many outputs at
+    once.
+    """
+    text = number_sentences([reference, *outputs])
+    sentence = np.repeat(np.arange(len(outputs) + 1), text.lengths)
+    rows = np.zeros((len(outputs) + 1, 10))
+    gram = np.zeros(len(sentence), np.int64)
+    rows[:, 0] = text.lengths
+    rows[:, 1] = len(reference)
+    for n in range(4):
+        size = max(len(sentence) - n, 0)
+        gram = np.unique(gram[:size] * len(text.words) + text.tokens[n:], return_inverse=True)[1]
+        whole = sentence[:size] == sentence[n:]
+        keys, counts = np.unique(sentence[:size][whole] << 32 | gram[whole], return_counts=True)
+        owner = keys >> 32
+        kind = keys & 0xFFFFFFFF
+        allowed = np.bincount(kind, counts * (owner == 0))[kind]
+        rows[:, 2 + n] = np.bincount(owner, np.minimum(counts, allowed), len(rows))
+        rows[:, 6 + n] = np.maximum(text.lengths - n, 0)
+    return rows[1:]
+
+
 def _log_bleu(totals: np.ndarray) -> tuple[float, np.ndarray]:
-    """And its gradient, from output length, reference length, 4 matches and 4 counts."""
+    """Compute log BLEU and its gradient, from the output's and reference's lengths, 4 matches and 4
+    counts.
+    """
     totals = totals + 0.1
     by_statistic = np.concatenate([[0, 0], 0.25 / totals[2:6], -0.25 / totals[6:]])
     shortfall = 100 * (totals[1] / totals[0] - 1)  # the brevity penalty, with its corner rounded
     by_statistic[0] = totals[1] / totals[0] ** 2 * (1 + np.tanh(2 * shortfall)) / 2
-    return np.log(totals[2:6] / totals[6:]).mean() - np.logaddexp(
-        0, 4 * shortfall
-    ) / 400, by_statistic
+    log_penalty = -np.logaddexp(0, 4 * shortfall) / 400
+    return np.log(totals[2:6] / totals[6:]).mean() + log_penalty, by_statistic
 
 
 class _Lists(NamedTuple):
@@ -49,19 +73,21 @@ class _Lists(NamedTuple):
 
 
 def _risk(weights: np.ndarray, start: np.ndarray, lists: _Lists) -> tuple[float, np.ndarray]:
-    """Minus the log BLEU of the expected statistics, with a pull to `start`; and its gradient."""
+    """Compute the risk and its gradient: minus the log BLEU of the expected statistics, plus a
+    penalty for leaving `start`.
+    """
     firsts = offsets_of(lists.sizes)[:-1]
 
     def by_list(reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         return np.repeat(reduce.reduceat(values, firsts), lists.sizes)
 
     scores = _SHARPNESS * (np.einsum("hf,f->h", lists.features, weights) + lists.fixed)
-    shares = np.exp(scores - by_list(np.maximum, scores))
-    shares /= by_list(np.add, shares)
-    quality, by_statistic = _log_bleu(np.einsum("h,hs->s", shares, lists.statistics))
+    probabilities = np.exp(scores - by_list(np.maximum, scores))
+    probabilities /= by_list(np.add, probabilities)
+    quality, by_statistic = _log_bleu(np.einsum("h,hs->s", probabilities, lists.statistics))
     gain = np.einsum("hs,s->h", lists.statistics, by_statistic)
-    gain -= by_list(np.add, shares * gain)
-    gradient = _SHARPNESS * np.einsum("h,hf->f", shares * gain, lists.features)
+    gain -= by_list(np.add, probabilities * gain)
+    gradient = _SHARPNESS * np.einsum("h,hf->f", probabilities * gain, lists.features)
     moved = weights - start
     return _PULL * (moved**2).sum() - quality, 2 * _PULL * moved - gradient
 
@@ -69,7 +95,7 @@ def _risk(weights: np.ndarray, start: np.ndarray, lists: _Lists) -> tuple[float,
 def optimise(
     weights: np.ndarray, sentence: np.ndarray, features: np.ndarray, statistics: np.ndarray
 ) -> np.ndarray:
-    """Better weights for lists that are sorted by sentence, scaled so that their sizes sum to 1."""
+    """Minimise the risk on lists sorted by sentence. The weights' absolute values then sum to 1."""
     tuned = np.array(features.any(0))
     tuned[_UNTUNED] = False
     lists = _Lists(
@@ -96,20 +122,23 @@ def tune(
     run: Run,
     checkpoints: Checkpoints,
 ) -> PhraseSystem:
-    """Each round's lists are a checkpoint, so that an interrupted build does not decode again."""
+    """Tune the weights on dev pairs.
+
+    Each round's lists are a checkpoint, so that a resumed build does not decode again.
+    """
     tuning, search = system.settings.tuning, system.settings.search
     narrow = search.model_copy(update={"pops": min(search.pops, tuning.pops), "method": "beam"})
     current = replace(system, settings=system.settings.model_copy(update={"search": narrow}))
     pool = []
 
-    def one(number: int) -> np.ndarray:
+    def n_best_list(number: int) -> np.ndarray:
         source, reference = dev[number]
         paths = current.search(source, tuning.paths)
         statistics = bleu_statistics(list(current.spell(source, paths)), reference)
         return np.column_stack([np.full(len(statistics), number), statistics, paths.features])
 
     def decode() -> dict[str, Any]:
-        lists = map_all(one, range(len(dev)), run.threads)
+        lists = map_all(n_best_list, range(len(dev)), run.threads)
         return {"lists": np.concatenate(lists).astype(np.float32)}
 
     for done in range(tuning.rounds if dev else 0):

@@ -27,7 +27,9 @@ _ITEM = np.dtype(
 
 @helper
 def _moves(ranges: np.ndarray, j: int, skipped: int, skips: int) -> list[tuple[int, int, int, int]]:
-    """The new j and S, and the span to translate, which is empty for a skip."""
+    """List the moves from (j, S): each has the new j and S, and the span to translate, which is
+    empty for a skip.
+    """
     n = len(ranges) - 1
     moves = [(t, skipped, j, t) for t in range(j + 1, n + 1)]
     count = 0

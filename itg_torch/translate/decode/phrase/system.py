@@ -15,7 +15,7 @@ from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import ordered_map
 from itg_torch.search.lattices import best_path
 from itg_torch.translate.decode.phrase import beam_search, constraints, exact
-from itg_torch.translate.decode.phrase.beam_search import MAX_OFFERS, Search
+from itg_torch.translate.decode.phrase.beam_search import MAX_CANDIDATES, Search
 from itg_torch.translate.decode.phrase.model import Choices, PhraseModel, Weighted
 from itg_torch.translate.decode.settings import PhraseSystemSettings
 from itg_torch.translate.decode.translation import Translation, joined, pieces
@@ -42,7 +42,7 @@ class Paths(NamedTuple):
 
 
 def _parts(lattice: Lattice, longest: int) -> Iterator[Lattice]:
-    """Pieces of at most so many levels, cut at nodes of the best path."""
+    """Cut a lattice into parts of at most `longest` levels, at nodes of its best path."""
     if 0 < lattice.level[-1] <= longest:
         yield lattice
     elif lattice.level[-1]:
@@ -104,7 +104,7 @@ class PhraseSystem:
         return {k: name for k, name in names.items() if k not in self._left_out}
 
     def warn_of_left_out(self) -> None:
-        """For a system of Moses's, whose totals are then no longer Moses's."""
+        """Warn if a Moses system has a feature that the exact programs cannot score."""
         names = self.settings.moses.names if self.settings.moses else {}
         for name in self._left_out:
             is_constant = name == "Distortion0" and self._is_monotone
@@ -128,24 +128,30 @@ class PhraseSystem:
         steps = np.full((count, choices.spans.level[-1]), ABSENT)
         place = self.model.layout.place
         distortion = -float(self.weights[place["Distortion0"].start])
-        scores = distortion, distortion * self._has_early_distortion, rules[0], rules[1]
         oriented = bool(self.weights[place["Orientation0"]].any() or self.model.reorderings)
+        scores = distortion, self._has_early_distortion, rules[0], rules[1]
         sizes = search.pops, search.stack
-        settings = Search(*self._constraint, *scores, oriented, self.model.hierarchical, *sizes)
+        settings = Search._make(
+            (*self._constraint, *scores, oriented, self.model.hierarchical, *sizes)
+        )
+
         problem = choices.options, choices.spans, *self._weighted.languages
         found, work = beam_search.search(*problem, settings, steps)
         if not found:  # every kept hypothesis ran into a dead end; monotone search has none
             monotone = settings._replace(constraint=constraints.LIMIT, size=0)
             found, work = beam_search.search(*problem, monotone, steps)
         if found == ABSENT:
-            raise SearchBudgetError(f"a stack has over {MAX_OFFERS:,} offers. Lower --stack.")
+            raise SearchBudgetError(
+                f"a stack has over {MAX_CANDIDATES:,} candidates. Lower --stack."
+            )
         return steps[:found], work
 
     def search(self, lattice: Lattice, count: int) -> Paths:
-        """The best paths, for 1 to MAX_WORDS levels."""
+        """Find the best paths through a lattice of 1 to MAX_WORDS levels."""
         model = self.model
         search = self.settings.search
-        choices = model.choices(lattice, self._weighted)
+        moses = self.settings.moses
+        choices = model.choices(lattice, self._weighted, moses.most_nodes if moses else None)
         rules = (self.weights[model.layout.place["Inversion0"]] * model.rule_scores()).tolist()
         if search.method == "dp":
             language = self._weighted.languages[0]
@@ -160,7 +166,7 @@ class PhraseSystem:
         return Paths(choices, span, option, features, work)
 
     def spell(self, lattice: Lattice, paths: Paths) -> Iterator[list[str]]:
-        """Each path's output."""
+        """Yield the target words of each path."""
         known = self.model.spellings
         pad = self.model.table.pad
         used = np.unique(paths.option)

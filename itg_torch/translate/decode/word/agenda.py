@@ -12,7 +12,9 @@ from itg_torch.translate.decode.word.sentence import Found, Sentence, estimate
 
 
 def search(sentence: Sentence, settings: SearchSettings) -> Found | None:
-    """The best translation within the beam, or None if that takes more than the budget."""
+    """Find the best translation within the beam, or return None if that needs more than the
+    budget.
+    """
     bounds = estimate(sentence, settings.heuristic)
     beam = -math.log(settings.beam) if settings.beam else math.inf
     strategy = Strategy(settings.method == "cyk", settings.hooks, beam, settings.max_items)

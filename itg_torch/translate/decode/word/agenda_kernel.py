@@ -2,7 +2,7 @@
 
 Unlike the paper's, a hypothesis may have no words, and then has no boundaries. A word is inserted
 only before a translated one. Tests hold the search to enumeration and to
-`translate.decode.word.tensor`.
+`tensor.py`.
 
 A hypothesis translates a source span, and is known by its *left* and *right* boundaries: its first
 and last words, one each for bigrams and two for trigrams. Its score leaves out the language model's
@@ -26,7 +26,7 @@ from itg_torch.jit.signals import interruptible, stop_at
 
 START, END = 0, 1  # the first words of the sentence's own vocabulary
 NONE = 1023  # no word; a boundary is (earlier << 10) | later, and a lone word is at the edge
-SILENT = (NONE << 10) | NONE
+EMPTY = (NONE << 10) | NONE
 LEFT, RIGHT = range(2)  # the columns of boundaries
 HYPOTHESIS, HOOK, GROUP = range(3)
 # Port 2 p holds the items that end at position p, and 2 p + 1 those that start there. A group is
@@ -55,7 +55,7 @@ class Options(NamedTuple):
 
 
 class Language(NamedTuple):
-    """The model among the sentence's words, from `ngrams.tabulate`, with no score above 0."""
+    """The model among the sentence's words, from `automaton.tabulate`, with no score above 0."""
 
     row: np.ndarray
     table: np.ndarray
@@ -63,7 +63,7 @@ class Language(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Bounds on what a hypothesis has yet to pay."""
+    """Upper bounds on the score that the rest of the translation can add to a hypothesis."""
 
     into: np.ndarray  # by its first word
     second: np.ndarray  # by its first two words
@@ -86,13 +86,13 @@ def _next(language: Language, earlier: int, later: int, word: int) -> float:
 
 @inline
 def _is_full(language: Language, left: int) -> bool:
-    """Whether a hypothesis has a whole history's worth of words."""
+    """Tell whether a hypothesis has at least as many words as the model's history."""
     return (left & NONE if language.trigram else left >> 10) != NONE
 
 
 @inline
 def _join(language: Language, right: int, left: int) -> float:
-    """The scores of a left boundary's words that a right boundary settles."""
+    """Score the words of a left boundary whose history a right boundary completes."""
     earlier = right >> 10
     later = right & NONE
     first = left >> 10
@@ -107,8 +107,8 @@ def _join(language: Language, right: int, left: int) -> float:
 def concatenate(
     language: Language, a: tuple[int, int], b: tuple[int, int]
 ) -> tuple[float, int, int]:
-    """The score that joining adds, and the new boundaries."""
-    if a[0] == SILENT or b[0] == SILENT:
+    """Join two hypotheses' boundaries. Return the score that this adds, and the new boundaries."""
+    if a[0] == EMPTY or b[0] == EMPTY:
         return 0.0, min(a[0], b[0]), min(a[1], b[1])
     left, right = a[0], b[1]
     if language.trigram and left & NONE == NONE:
@@ -125,11 +125,11 @@ def _word(word: int) -> tuple[int, int]:
 
 @kernel
 def leaves(options: Options, language: Language) -> tuple[np.ndarray, np.ndarray]:
-    """Each option as a hypothesis: its score, and (options, 2) its boundaries."""
+    """Turn each option into a hypothesis: its score, and (options, 2) its boundaries."""
     scores = options.score.copy()
     boundaries = np.empty((len(options.score), 2), np.int64)
     for option in range(len(scores)):
-        left, right = int64(SILENT), int64(SILENT)
+        left, right = int64(EMPTY), int64(EMPTY)
         for word in options.words[option]:
             if word != NONE:
                 score, left, right = concatenate(language, (left, right), _word(word))
@@ -158,7 +158,7 @@ def _key(kind: int, start: int, stop: int, left: int, right: int) -> int:
 
 @inline
 def _item_for(items: Buffer, table: HashTable, key: int) -> int:
-    """The key's item. A new one has no children and no score."""
+    """Find or add the item with this key. A new one has no children and no score."""
     number = set_default(table, key, items.size)
     if number == items.size:
         item = items[add_row(items)]
@@ -186,11 +186,11 @@ def search(
     combinations = np.zeros(1, np.int64)
     width = np.zeros(1, np.int64)  # the widest that was popped
 
-    def offer(
+    def relax(
         kind: int, span: tuple[int, int], left: int, right: int, score: float, a: int, b: int
     ) -> None:
         priority = score + estimate.outside[span]
-        if left != SILENT:
+        if left != EMPTY:
             priority += _pending(estimate, estimate.into, left)
             if kind == HOOK:
                 priority -= _pending(estimate, estimate.hooked, right)
@@ -219,7 +219,7 @@ def search(
         in_order = one.start < other.start
         left, right = int64(one.left), int64(other.right)
         score = 0.0
-        if one.left != SILENT and other.left != SILENT:
+        if one.left != EMPTY and other.left != EMPTY:
             score = options.straight if in_order else options.inverted
         elif not in_order:
             return
@@ -230,14 +230,14 @@ def search(
             score += added
         combinations[0] += 1
         span = int64(min(one.start, other.start)), int64(max(one.stop, other.stop))
-        offer(HYPOTHESIS, span, left, right, score + one.score + other.score, a, b)
+        relax(HYPOTHESIS, span, left, right, score + one.score + other.score, a, b)
 
     def hook(a: int, following: int) -> None:
         combinations[0] += 1
         item = items[a]
         score = item.score + _join(language, item.right, following)
         span = int64(item.start), int64(item.stop)
-        offer(HOOK, span, int64(item.left), following, score, a, ABSENT)
+        relax(HOOK, span, int64(item.left), following, score, a, ABSENT)
 
     def group_of(port: int, left: int) -> int:
         return _item_for(items, table, _key(GROUP, port, 0, left, 0))
@@ -270,7 +270,7 @@ def search(
     for option in range(len(scores)):
         left, right = boundaries[option]
         span = options.position[option], options.stop[option]
-        offer(HYPOTHESIS, span, left, right, scores[option], option, ABSENT)
+        relax(HYPOTHESIS, span, left, right, scores[option], option, ABSENT)
     root = ABSENT
     total = -np.inf
     steps = 0

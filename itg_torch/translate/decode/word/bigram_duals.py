@@ -13,17 +13,17 @@ from itg_torch.translate.decode.word.agenda_kernel import END, LEFT, NONE, RIGHT
 def split_bigrams(
     bigram: np.ndarray, position: np.ndarray, ends: np.ndarray, score: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Duals with out_of[v] + into[w] >= bigram[v, w] that make the sentence's bound low.
+    """Find duals with out_of[v] + into[w] >= bigram[v, w] that make the sentence's bound low.
 
     Every output word is entered once and left once, so any such duals bound the language model.
-    These come from subgradient descent: a word that many would like to follow gets dearer.
+    These come from subgradient descent: the dual of a word rises if several would follow it.
 
     Args:
         bigram: (words, words).
-        position: of each option, in order.
+        position: the source position of each option, in order.
         ends: (options, 2) its first and last words, or NONE.
         score: its score.
-        rounds: of descent.
+        rounds: the number of steps of descent.
     """
     size = len(bigram)
     out_of = np.zeros(size)

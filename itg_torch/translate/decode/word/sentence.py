@@ -51,7 +51,9 @@ class Sentence(NamedTuple):
 
 
 def pose(choices: Sequence[Choice], rules: tuple[float, float], model: LanguageModel) -> Sentence:
-    """From choices in source order, at least one for each word, and a model of order 2 or 3."""
+    """Pose the search, from choices in source order (at least one a word) and a model of order 2 or
+    3.
+    """
     spelt = list(dict.fromkeys(word for choice in choices for word in choice.words))
     numbers = {word: number for number, word in enumerate(spelt, 2)}
     if len(spelt) + 2 >= NONE or 2 * choices[-1].position + 3 > NONE:
@@ -74,11 +76,12 @@ def pose(choices: Sequence[Choice], rules: tuple[float, float], model: LanguageM
 
 
 def estimate(sentence: Sentence, kind: str) -> Estimate:
-    """Admissible and consistent bounds, given rule scores of at most 0.
+    """Compute outside estimates, which are admissible and consistent if the rule scores are at most
+    0.
 
     "uniform" bounds the language model by 0. "paper" is Zhang and Gildea's: an outside word pays
-    for its best predecessor or its best successor, whichever is less. In "dual" it pays a share of
-    both, with shares that are optimised for the sentence.
+    for its best predecessor or its best successor, whichever is less. In "dual" it pays a part of
+    both, in proportions that are optimised for the sentence.
     """
     options, language = sentence.options, sentence.language
     bigram = (

@@ -15,15 +15,18 @@ from itg_torch.translate.decode.word.sentence import Sentence
 
 class Moves(NamedTuple):
     offsets: np.ndarray  # (words + 1,) where each source word's states begin
-    options: np.ndarray  # the numbers of those that have words
-    score: np.ndarray  # (states, options) with the language model's
+    options: np.ndarray  # the options that produce at least one word
+    score: np.ndarray  # (states, options) including the language model's score
     destination: np.ndarray  # (states, options)
     final: np.ndarray  # (states,) of ending the sentence
     deletion: np.ndarray  # (words,)
 
 
 def _follow(sentence: Sentence, words: np.ndarray, row: np.ndarray, last: np.ndarray) -> tuple:
-    """(histories, options) scores and final rows, from each history's row and last word."""
+    """Follow each option's words from each history.
+
+    Return the (histories, options) scores and final rows.
+    """
     language = sentence.language
     row, last = row[:, None], last[:, None]
     score = np.zeros((len(row), len(words)))

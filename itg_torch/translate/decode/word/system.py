@@ -31,7 +31,7 @@ class WordSystem:
     language: LanguageModel
 
     def changed(self, section: str, **values: Any) -> "WordSystem":
-        """The system with some settings replaced, unchecked."""
+        """Return the system with some settings replaced, which are not validated."""
         part = getattr(self.settings, section).model_copy(update=values)
         return replace(self, settings=self.settings.model_copy(update={section: part}))
 
@@ -40,7 +40,10 @@ class WordSystem:
         return pose(choices, self.table.rule_scores(self.settings.weights), self.language)
 
     def _search(self, words: Sequence[str]) -> tuple[Found, bool]:
-        """At the budget, the beam narrows, so that every sentence gets a translation."""
+        """Search, and tell whether that was exact.
+
+        Past the budget the beam narrows, so that every sentence is translated.
+        """
         sentence = self._pose(words)
         settings = self.settings.search
         for beam in (settings.beam, *(beam for beam in _NARROWER_BEAMS if beam > settings.beam)):
@@ -71,7 +74,7 @@ class WordSystem:
         return [joined([_spelt(part, *next(results)) for part in parts]) for parts in cut]
 
     def stream(self, parts: Iterable[Iterable[Sequence[str]]], run: Run) -> Iterator[Translation]:
-        """A part of the text is translated before the next is asked for."""
+        """Translate the parts of a text in turn, finishing each before the next is read."""
         search = self.settings.search
         if search.method == "tensor" and not search.hooks:
             logging.getLogger(__name__).warning("the tensor search has hooks. Use cyk for none.")

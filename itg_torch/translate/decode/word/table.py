@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from itg_torch.corpus.text import TextBuilder
 from itg_torch.formats.links import Link
 from itg_torch.runtime.archive import expect, expect_words
-from itg_torch.translate.decode.settings import TableSettings, Weights
+from itg_torch.translate.decode.settings import TableSettings, WordSystemWeights
 from itg_torch.translate.decode.word.sentence import Choice
 
 _UNSEEN_DELETION = 0.1  # the count of deleting a word that was never seen unaligned
@@ -22,14 +22,14 @@ _UNSEEN_DELETION = 0.1  # the count of deleting a word that was never seen unali
 class WordTable:
     source: list[str]
     target: list[str]
-    counts: csr_array  # the last row and column are for having no partner
-    rules: np.ndarray  # straight and inverted nodes
+    counts: csr_array  # the last row counts insertions, and the last column deletions
+    rules: np.ndarray  # the counts of straight and inverted nodes
 
     @classmethod
     def count(
         cls, pairs: Iterable[tuple[Sequence[str], Sequence[str], Sequence[Link]]]
     ) -> "WordTable":
-        """From pairs with one-to-one links in source order."""
+        """Count from pairs whose links are one-to-one and in source order."""
         builders = (TextBuilder(), TextBuilder())
         links = []
         rules = np.ones(2)
@@ -58,8 +58,12 @@ class WordTable:
     def _totals(self) -> tuple[np.ndarray, np.ndarray]:
         return np.maximum(self.counts.sum(1), 1), np.maximum(self.counts.sum(0), 1)
 
-    def _best(self, row: int, k: int, weights: Weights) -> tuple[list[tuple[str, float]], float]:
-        """A row's commonest words with their scores, and the score of no word."""
+    def _best(
+        self, row: int, k: int, weights: WordSystemWeights
+    ) -> tuple[list[tuple[str, float]], float]:
+        """Return a row's commonest target words with their scores, and the score of deleting the
+        word.
+        """
         entries = slice(*self.counts.indptr[row : row + 2])
         columns = self.counts.indices[entries]
         counts = self.counts.data[entries]
@@ -73,9 +77,9 @@ class WordTable:
         return list(zip(words, (scores + weights.word).tolist(), strict=False)), float(scores[-1])
 
     def choices(
-        self, words: Sequence[str], settings: TableSettings, weights: Weights
+        self, words: Sequence[str], settings: TableSettings, weights: WordSystemWeights
     ) -> list[Choice]:
-        """Each word's candidates, alone and after insertions, and its deletion.
+        """List each word's candidates, alone and after insertions, and its deletion.
 
         An unknown word can only be copied.
         """
@@ -95,7 +99,7 @@ class WordTable:
                 choices.append(Choice(position, (*opening, candidate), cost + score))
         return choices
 
-    def rule_scores(self, weights: Weights) -> tuple[float, float]:
+    def rule_scores(self, weights: WordSystemWeights) -> tuple[float, float]:
         straight, inverted = (weights.rules * np.log(self.rules / self.rules.sum())).tolist()
         return straight, inverted
 

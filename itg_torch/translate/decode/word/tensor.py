@@ -29,23 +29,25 @@ _BATCH_ENTRIES = 1 << 24
 
 
 class _Spans(NamedTuple):
-    """Those of one width that are the left, or the right, children of wider ones."""
+    """The spans of one width that are the left, or the right, children of wider ones."""
 
     hooks: Tensor  # (batch, spans, rows, columns)
     first: Tensor  # (batch, spans, 1) its first state
     end: Tensor  # the state after its last
-    silent: Tensor  # (batch, spans, 1, 1) the score of deleting it
+    deletion: Tensor  # (batch, spans, 1, 1) the score of deleting it
 
 
 def _shapes(offsets: np.ndarray) -> np.ndarray:
-    """(words, 3) the spans, rows and columns of each width, from (batch, words + 1) offsets."""
+    """Count the spans, rows and columns of each width, as (words, 3), from (batch, words + 1)
+    offsets.
+    """
     owned = [offsets[:, width:] - offsets[:, :-width] for width in range(1, offsets.shape[1])]
     states = offsets[:, -1:] + 1
     return np.array([(x.shape[1], (states - x).max(), max(x.max(), 1)) for x in owned])
 
 
 def _leaves(sentence: Sentence, moves: Moves, out: np.ndarray) -> None:
-    """Fill (words, rows, columns)."""
+    """Fill in the (words, rows, columns) hooks of single words."""
     position = sentence.options.position[moves.options]
     first, end = moves.offsets[position], moves.offsets[position + 1]
     state = np.arange(len(moves.final))[:, None]
@@ -67,7 +69,7 @@ class _Chart:
         final = np.full((len(moves), offsets.max() + 1), NEVER)
         final[np.arange(final.shape[1]) <= offsets[:, -1:]] = np.hstack([x.final for x in moves])
         self.final = host.send(final, device)
-        self.silent = runs(host.send(np.stack([each.deletion for each in moves]), device))
+        self.deletion = runs(host.send(np.stack([each.deletion for each in moves]), device))
         self.rules = host.send(np.array([each.options[-2:] for each in sentences]), device)
         self._layout = host.send(np.column_stack([sizes.cumsum() - sizes, shapes]), device)
         self._flat = self.final.new_full((int(sizes.sum()),), NEVER)
@@ -90,11 +92,11 @@ class _Chart:
             self._hooks[width][:, some],
             self.offsets[:, some, None],
             self.offsets[:, width:][:, some, None],
-            self.silent.diagonal(width, 1, 2)[:, some, None, None],
+            self.deletion.diagonal(width, 1, 2)[:, some, None, None],
         )
 
     def _rows(self, of: _Spans, first: Tensor, size: int) -> Tensor:
-        """The rows of so many states, from a first one."""
+        """Gather the rows of `size` states, starting from the state `first`."""
         row = (first - of.end + self.count(size)) % self.states[:, None, None]
         row = row.clamp(max=of.hooks.shape[2] - 1)
         return of.hooks.gather(2, row[..., None].expand(-1, -1, -1, of.hooks.shape[3]))
@@ -110,12 +112,12 @@ class _Chart:
             factors = (x.flatten(0, 1)[None] for x in (entered[inverted], following))
             joined = Tropical().product(*factors).view_as(entered[1 - inverted])
             joined += self.rules[:, inverted, None, None, None]
-            best = torch.maximum(joined, entered[1 - inverted] + earlier.silent)
+            best = torch.maximum(joined, entered[1 - inverted] + earlier.deletion)
             column = (later.first - parent.first + self.count(best.shape[3])).clamp(max=columns - 1)
             parent.hooks.scatter_reduce_(3, column[:, :, None].expand_as(best), best, "amax")
 
     def hook(self, span: Sequence[Tensor], before: Tensor, after: Tensor) -> Tensor:
-        """A span's score between two states. All broadcast to (batch, ., .)."""
+        """Look up the score of a span between two states. All broadcast to (batch, ., .)."""
         start, stop = span
         sentence = self.count(len(self.offsets))[:, None, None]
         first, end = self.offsets[sentence, start], self.offsets[sentence, stop]
@@ -128,7 +130,9 @@ class _Chart:
 
 
 def _traceback(chart: _Chart) -> tuple[Tensor, Tensor]:
-    """(batch,) best scores, and (batch, steps) the states that they pass, in order, among -1s."""
+    """Return the (batch,) best scores, and (batch, steps) the states on their paths, padded with
+    -1.
+    """
     n = chart.words
     state = chart.count(chart.final.shape[1])
     opening = chart.states - 1
@@ -136,7 +140,7 @@ def _traceback(chart: _Chart) -> tuple[Tensor, Tensor]:
     start = zero[:, None, None]
     whole = chart.hook((start, start + n), opening[:, None, None], state)[:, 0]
     best, closing = (whole + chart.final).max(1)
-    nothing = chart.silent[:, 0, n] + chart.final.gather(1, opening[:, None])[:, 0]
+    nothing = chart.deletion[:, 0, n] + chart.final.gather(1, opening[:, None])[:, 0]
     stack = Stack(opening[:, None], 1, n + 1, 4)
     stack.push((zero, zero + n, opening, closing), (best > nothing)[None])
     sentence = chart.count(len(opening))
@@ -155,7 +159,7 @@ def _traceback(chart: _Chart) -> tuple[Tensor, Tensor]:
         later = [torch.where(inverted > 0, a, b) for a, b in zip(left, right, strict=True)]
         joined = chart.hook(earlier, before, state) + chart.hook(later, state, after)
         joined += chart.rules[:, inverted]
-        alone = chart.hook(later, before, after) + chart.silent[sentence[:, None, None], *earlier]
+        alone = chart.hook(later, before, after) + chart.deletion[sentence[:, None, None], *earlier]
         alone = alone.masked_fill(earlier[0] == earlier[1], NEVER)
         index = torch.cat([alone, joined], 2).flatten(1).argmax(1)
         way, middle = index // (len(state) + 1), index % (len(state) + 1) - 1
@@ -177,7 +181,7 @@ def _found(sentence: Sentence, moves: Moves, score: float, passed: np.ndarray) -
 
 
 def _batches(moves: Sequence[Moves]) -> Iterator[list[int]]:
-    """Of sentences with as many words, and charts of like size."""
+    """Group the sentences that have the same length and charts of similar size."""
     entries = [int(_shapes(each.offsets[None]).prod(1).sum()) for each in moves]
     batch: list[int] = []
     for number in sorted(range(len(moves)), key=lambda at: (len(moves[at].deletion), entries[at])):
@@ -197,7 +201,7 @@ def _batches(moves: Sequence[Moves]) -> Iterator[list[int]]:
 
 
 def search(sentences: Sequence[Sentence], device: str = "cpu") -> list[Found]:
-    """The best translation of each sentence. It waits for the device once a batch."""
+    """Find the best translation of each sentence. It waits for the device once a batch."""
     moves = list(map(moves_of, sentences))
     found = {}
     for batch in _batches(moves):

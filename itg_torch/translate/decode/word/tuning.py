@@ -18,6 +18,7 @@ _STEPS = {
     "rules": 0.8,
 }
 _BEAM = 0.02
+_MOST_WEIGHT = 20
 
 
 def tune(
@@ -41,15 +42,8 @@ def tune(
     for done in range(rounds * len(_STEPS)):
         name = list(_STEPS)[done % len(_STEPS)]
         for sign in (1, -1):
-            start = fast
-            while (
-                -20
-                < (
-                    value := getattr(fast.settings.weights, name)
-                    + sign * _STEPS[name] / 2 ** (done // len(_STEPS))
-                )
-                < 20
-            ):
+            start, step = fast, sign * _STEPS[name] / 2 ** (done // len(_STEPS))
+            while abs(value := getattr(fast.settings.weights, name) + step) < _MOST_WEIGHT:
                 candidate = fast.changed("weights", **{name: value})
                 if (name == "rules" and value < 0) or (score := quality(candidate)) <= best:
                     break

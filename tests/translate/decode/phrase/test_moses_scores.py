@@ -74,7 +74,8 @@ def reordering_features(ranges, name, rows):
     for (which, rule), step in itertools.product(enumerate(rules), range(len(ranges))):
         if ranges[step] in rows and (rule is moses_rules.backward or step + 1 < len(ranges)):
             column = moses_rules.column(kind, rule(ranges, step, unit == "hier"))
-            values[which, column] += math.log(rows[ranges[step]][which * size + column])
+            offset = which * (1 if collapse == "collapseff" else size)  # as in Moses's LRModel.cpp
+            values[which, column] += math.log(rows[ranges[step]][offset + column])
     return values.sum(1) if collapse == "collapseff" else values.ravel()
 
 
@@ -150,6 +151,33 @@ def test_early_distortion_is_that_of_its_four_cases(system):
     ]
     assert [result.features["Distortion0"] for result in results] == [[-cost] for cost in costs]
     assert costs == sorted(map(moses_rules.early_distortion, sequences(set(range(5)))))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_early_distortion_in_a_lattice_counts_nodes(system, seed):
+    rng = random.Random(seed)
+    stops = [sorted({a + 1, rng.randint(a + 1, 4)}) for a in range(4)]
+    line = repr(tuple(tuple((f"{a}{b}", 1, b - a) for b in to) for a, to in enumerate(stops)))
+    table = [(word, word) for node in ast.literal_eval(line) for word, *_ in node]
+    more = "[inputtype]\n2\n[early-distortion-cost]\n1"
+    translator = system(table, "Distortion", "Distortion0= 1", more)
+    (best,) = translator.translate([line], UNPRUNED | {"best": 1000})
+    results = [best, *best.alternatives]
+    costs = [
+        moses_rules.early_distortion([(int(a), int(b) - 1) for a, b in result.target])
+        for result in results
+    ]
+    assert [result.score for result in results] == [-cost for cost in costs]
+    assert costs == sorted(costs)
+
+
+@pytest.mark.parametrize(("limit", "is_used"), [(2, False), (3, True)])
+def test_a_phrase_in_a_lattice_may_jump_max_phrase_length_nodes(system, limit, is_used):
+    table = [("a", "A"), ("b", "B"), ("c", "C"), ("a b", "D")]
+    more = f"[inputtype]\n2\n[max-phrase-length]\n{limit}"
+    line = "((('a',1,2),('c',1,1),),(('c',1,1),),(('b',1,1),),)"
+    (best,) = system(table, "Distortion", "Distortion0= 1", more).translate([line], {"best": 99})
+    assert ("D" in map(str, [best, *best.alternatives])) == is_used
 
 
 @pytest.mark.parametrize("limit", [0, 2, 9])
