@@ -150,7 +150,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="see docs/data.md")
     parser.add_argument("--rows", nargs="+", choices=ROWS, help="all that can be run, by default")
-    parser.add_argument("--release", default="3a816f9", help="the commit to compare with")
+    parser.add_argument("--release", default="d2ce56c", help="the commit to compare with")
     parser.add_argument("--repeats", type=int, default=3, help="of the shorter runs")
     options = parser.parse_args()
     rows = options.rows or (ROWS if options.data else ROWS[2:])

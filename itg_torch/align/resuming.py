@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from itg_torch import __version__
 from itg_torch.align.encoder.record import Record
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical.stage import Stage
@@ -18,6 +17,7 @@ _NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent", "large"], True) | {
     "attachment": {"similarity"},
     "scorer": {"batch", "corrects", "doubt"},
 }
+_EM_REVISION = "0.1.0"  # change this only if EM can no longer go on from stored checkpoints
 _FORMER_PATIENCE = 1500  # the default in such a checkpoint; EM does not use it
 
 
@@ -32,7 +32,7 @@ def facts(
     """Yield the values whose digest identifies a run of EM."""
     values = settings.model_dump(exclude=_NEWER)
     values["scorer"]["patience"] = _FORMER_PATIENCE
-    yield from (__version__, values, hinted)
+    yield from (_EM_REVISION, values, hinted)
     yield from (*in_pieces(folded, 0), *in_pieces(folded, 1))
     if changed := settings.large.model_dump(exclude_defaults=True):
         yield changed

@@ -9,7 +9,7 @@ import safetensors.numpy
 import torch
 from corpora import PAIRS, SAMPLE, cipher
 
-from itg_torch import Aligner, InputError
+from itg_torch import Aligner, Alignment, InputError
 from itg_torch.align.statistical import shards
 from itg_torch.corpus.files import read_two_files
 from itg_torch.formats.links import read_links
@@ -167,3 +167,9 @@ def test_accuracy_on_the_sample():
     test = list(read_two_files(folder / "gold.en", folder / "gold.es"))
     alignments = Aligner.train(PAIRS + test).align(test)
     assert score_links((a.links for a in alignments), read_links(folder / "gold.links")).aer < 0.05
+
+
+@pytest.mark.parametrize("link", [(1, 3), (3, 1), (-1, 1)])
+def test_a_link_outside_the_pair_makes_no_tree(link):
+    with pytest.raises(ValueError, match="outside"):
+        str(Alignment(["a", "b", "c"], ["x", "y", "z"], [(0, 0), link]).tree)

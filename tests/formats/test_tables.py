@@ -266,3 +266,28 @@ def test_pairs_come_before_the_file_is_read_through(file, start, row):
     assert next(pairs) == ("a", "x")
     with pytest.raises(InputError, match="not valid utf-8"):
         list(pairs)
+
+
+@pytest.mark.parametrize("empty", [" ||| ", "|||", "\t"])
+def test_a_file_may_start_with_any_number_of_empty_pairs(read, empty):
+    row = "a b\tc d" if empty == "\t" else "a b ||| c d"
+    pairs = read(f"{empty}\n" * 200 + f"{row}\n")
+    assert [tuple(side.strip() for side in pair) for pair in pairs] == [("", "")] * 200 + [
+        ("a b", "c d")
+    ]
+
+
+def test_a_json_array_is_never_read_as_csv(read):
+    with pytest.raises(InputError, match="JSON"):
+        read('[["the house","la casa"],\n["a cat","un gato"]]\n')
+
+
+def test_a_very_long_cell_and_a_very_long_run_of_spaces_are_read(file):
+    """In quadratic time, either would take hours."""
+    note = 'she said ""yes"" again\n' * 20_000
+    table = file(f'en,es,note\nthe cat,el gato,"{note}"\n', "notes.csv")
+    assert list(read_joint(table, columns=("en", "es"))) == [("the cat", "el gato")]
+    sides = f'<tuv xml:lang="en"><seg>a{" " * 400_000}b\nc</seg></tuv>'
+    sides += '<tuv xml:lang="es"><seg>d</seg></tuv>'
+    memory = file(f'<tmx><header srclang="en"/><body><tu>{sides}</tu></body></tmx>', "memory.tmx")
+    assert [source.split() for source, _ in read_joint(memory)] == [["a", "b", "c"]]

@@ -4,7 +4,9 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
+import pytest
 from conftest import ITG_COMMAND, ROOT
 
 
@@ -72,3 +74,74 @@ def test_a_cached_kernel_still_runs_after_a_new_one_has_called_it(tmp_path):
     for calls, wanted in (("inner(1)", "2\n"), ("outer(1), inner(1)", "4 2\n")):
         command = [sys.executable, "-B", "-c", f"from toy.both import *; print({calls})"]
         assert subprocess.check_output(command, cwd=tmp_path, env=variables, text=True) == wanted
+
+
+TOY = "from itg_torch.jit.decorators import kernel\n@kernel\ndef run(x):\n    return x + 1\n"
+
+
+def run_toy(folder, code="from toy.one import run; print(run(1), len(run.stats.cache_hits))"):
+    if not (folder / "toy").exists():
+        (folder / "toy").mkdir()
+        (folder / "toy" / "__init__.py").touch()
+        (folder / "toy" / "one.py").write_text(TOY)
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    command = [sys.executable, "-B", "-c", code]
+    done = subprocess.run(command, cwd=folder, env=variables, text=True, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.split()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbc", lambda data: data[:600] + bytes(800) + data[1400:]),
+        ("nbc", lambda data: data[: len(data) // 2]),
+        ("nbi", lambda data: b"text"),
+    ],
+    ids=["zeros", "cut", "index"],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, suffix, damage):
+    assert run_toy(tmp_path) == ["2", "0"]
+    (path,) = (tmp_path / "cache").rglob(f"*.{suffix}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert run_toy(tmp_path) == ["2", "0"]
+    assert run_toy(tmp_path) == ["2", "1"]
+
+
+def test_ctrl_c_inside_llvm_ends_the_compilation_cleanly(tmp_path):
+    """The signal comes while LLVM has called back into Python, where an exception would be lost."""
+    code = """
+import signal, sys
+from toy.one import run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def interrupt(frame, event, _):
+    if event == "call" and frame.f_code.co_name == "_raw_object_cache_notify":
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGINT)
+
+sys.setprofile(interrupt)
+try:
+    run(1)
+except KeyboardInterrupt:
+    print("interrupted", run(1))
+"""
+    assert run_toy(tmp_path, code) == ["interrupted", "2"]
+
+
+def test_kernels_without_bounds_checks_give_the_same_results(itg):
+    """The other tests run with bounds checks, and users run without."""
+    code = """
+import torch
+from itg_torch import ITG
+link = torch.randn(3, 6, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+for options in ({}, {"window": 2}, {"beam": 3}):
+    ours, plain = (ITG(link, backend=name, **options) for name in ("cpu", "reference"))
+    print(float((ours.marginals - plain.marginals).abs().max()) < 1e-9)
+"""
+    variables = {name: value for name, value in os.environ.items() if name != "NUMBA_BOUNDSCHECK"}
+    variables["NUMBA_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "kernels")
+    run = partial(subprocess.check_output, env=variables, text=True)
+    assert run([sys.executable, "-c", code]).split() == ["True"] * 3
+    command = f"align -q -i {ROOT}/examples/sample.en-es"
+    assert run([*ITG_COMMAND, *command.split(" ")]) == itg(command).out

@@ -3,6 +3,7 @@
 import enumeration as truth
 import pytest
 import torch
+import torch.utils.checkpoint
 from enumeration import random_scores
 from torch.testing import assert_close
 
@@ -63,3 +64,22 @@ def test_loss_sums_the_alignments_that_fit_best(sure, possible, deviation):
     wanted = -truth.scores_of(**scores).log_softmax(0)[fit == fit.max()].logsumexp(0)
     loss = ITGLoss()(ITG(**scores), truth.matrix(sure, 4, 4), truth.matrix(possible, 4, 4))
     assert_close(*([value, *torch.autograd.grad(value, link)] for value in (loss, wanted)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda layer, *inputs: torch.utils.checkpoint.checkpoint(
+            layer, *inputs, use_reentrant=True
+        ),
+        lambda layer, *inputs: torch.func.vmap(layer)(*inputs),
+        lambda layer, *inputs: layer(*(x.clone() for x in inputs)),
+    ],
+    ids=["checkpoint", "vmap", "copies"],
+)
+def test_padded_self_attention_is_recognised_by_its_values(call):
+    layer = ITGAttention(6, 2).double()
+    x = torch.randn(2, 4, 6, dtype=torch.float64, requires_grad=True)
+    output = call(layer, x, x, x, torch.arange(4) >= torch.tensor([[4], [2]]))[0]
+    short = x[1:, :2]
+    torch.testing.assert_close(output[1:, :2], layer(short, short, short)[0])

@@ -44,7 +44,7 @@ def test_training_resumes_to_the_same_model_from_every_iteration(config, tmp_pat
     [(None, "b4366bfe3a7b71862103ad53"), ([[], [], [(0, 2)], []], "0570425a618e3bf8b023a9da")],
 )
 def test_checkpoints_of_format_version_1_are_recognised(brackets, digest, tmp_path, monkeypatch):
-    """The digests are those that commit 3a816f9 wrote."""
+    """These digests were read from such checkpoints. The package's version is no part of them."""
     monkeypatch.setattr(numbering, "PART_PAIRS", 1)
     text = [
         ("The house", "la casa"),

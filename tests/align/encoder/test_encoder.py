@@ -1,6 +1,7 @@
 """`--encoder`, as users run it."""
 
 import json
+import pickle
 import random
 import shutil
 import sys
@@ -203,3 +204,9 @@ def test_self_training_needs_an_encoder_and_no_gold(itg, knowing, tmp_path):
     assert itg(f"{command} --model {model}", text).out == tuned
     assert any(change.any() for change in Aligner.load(model)._model.encoder.tuned.values())
     assert json.loads(tuned.splitlines()[-1])["links"] == [[0, 1], [1, 2], [2, 0]]
+
+
+def test_an_aligner_that_has_used_its_encoder_can_be_pickled(knowing):
+    aligner = Aligner.train(TEXT, encoder=knowing)
+    wanted = aligner.align(TEXT[:9])
+    assert pickle.loads(pickle.dumps(aligner)).align(TEXT[:9]) == wanted

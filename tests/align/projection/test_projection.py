@@ -169,3 +169,9 @@ def test_the_command(itg, file, model):
     assert itg("project -i - --tags", tagged).out.split("\n")[2] == PAIR.project(
         SOURCE.replace("black", "<b>black</b>")
     )
+
+
+def test_a_whole_document_is_projected_without_a_dense_matrix():
+    words = [f"w{number}" for number in range(100_000)]
+    links = [(i, i + 1) for i in range(len(words) - 1)]
+    assert Alignment(words, words, links).project([(70, 73)]) == [(71, 74)]

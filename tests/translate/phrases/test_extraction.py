@@ -106,3 +106,11 @@ def test_scores_of_a_worked_example():
         "a ||| x z ||| 1 1 0.5 0.666667 ||| 0-0 ||| 1 2 1 ||| |||",
         "a ||| x ||| 1 1 0.5 0.666667 ||| 0-0 ||| 1 2 1 ||| |||",
     ]
+
+
+def test_mslr_counts_an_unlinked_neighbour_as_further_on(itg, file, tmp_path):
+    text, links = file("a b ||| A the B\n", "text"), file("0-0 1-2\n", "links")
+    table = f"--reordering-table {tmp_path}/rt --reordering-type wbe-mslr-forward-fe"
+    itg(f"extract -i {text} --links {links} --longest 1 {table}")
+    scores = (tmp_path / "rt").read_text().splitlines()[0].split(" ||| ")[2].split()
+    assert list(map(float, scores)) == pytest.approx([1 / 6, 1 / 6, 1 / 6, 1 / 2], abs=1e-5)
