@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import arguments, best_time, print_header, print_row, read_set
+from common import arguments, print_header, print_row, read_set
 from matplotlib.figure import Figure
+from timing import best_time
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 

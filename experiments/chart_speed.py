@@ -12,7 +12,8 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import best_time, print_header, print_row
+from common import print_header, print_row
+from timing import best_time
 
 from itg_torch import ITG
 

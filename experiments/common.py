@@ -1,8 +1,7 @@
-"""What the experiments share: the corpora, timing, and Markdown tables."""
+"""What the experiments share: the corpora and Markdown tables."""
 
 import argparse
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,17 +51,6 @@ def read_set(data: Path, name: str) -> AlignmentSet:
     return AlignmentSet(
         text, {part: read_links(annotated / f"{part}.gold") for part in ("dev", "test")}
     )
-
-
-def best_time(run: Callable[[], Any], seconds: float = 1.0, repeats: int = 3) -> float:
-    """The least wall time of several runs, after one that warms up."""
-    run()
-    times: list[float] = []
-    while len(times) < repeats or sum(times) < seconds:
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def print_row(*cells: Any) -> None:

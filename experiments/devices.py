@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import best_time, print_header, print_row, read_set
+from common import print_header, print_row, read_set
+from timing import best_time
 
 from itg_torch import BLITG, ITG, LITG, SITG, Aligner, astar
 from itg_torch.metrics.alignment import score_links

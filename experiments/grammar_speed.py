@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import arguments, best_time, print_header, print_row
+from common import arguments, print_header, print_row
 from grammars import LONGEST, batches, texts
 from matplotlib.figure import Figure
+from timing import best_time
 
 from itg_torch import BLITG, SITG
 from itg_torch.align import storage

@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import best_time, mean, print_header, print_row, read_set
+from common import mean, print_header, print_row, read_set
+from timing import best_time, planted, resident
 
 from itg_torch import ITG, Aligner
 from itg_torch.nn import ITGReordering
@@ -28,23 +29,6 @@ CHARTS: dict[str, tuple[dict[str, Any], int]] = {  # and the longest that is mea
     "`window=16`": ({"window": 16}, 512),
     "`beam=8`": ({"beam": 8}, 512),
 }
-
-
-def permutation(n: int) -> list[int]:
-    """From a binary tree with uniform splits, each node inverted with chance 1/2."""
-    if n == 1:
-        return [0]
-    left = permutation(split := random.randrange(1, n))
-    right = permutation(n - split)
-    if random.random() < 0.5:
-        return left + [split + place for place in right]
-    return [n - split + place for place in left] + right
-
-
-def planted(n: int, lift: float, batch: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Noise of mean -5 and deviation 1, lifted along a random ITG permutation; and that."""
-    links = torch.stack([torch.eye(n)[permutation(n)] for _ in range(batch)])
-    return torch.randn(batch, n, n) - 5 + lift * links, links
 
 
 def marginals(link: torch.Tensor, **options: Any) -> torch.Tensor:
@@ -135,12 +119,6 @@ def float32() -> None:
         print_row(
             str(deviation), 1000 * slow / 16, 1000 * fast / 16, f"{slow / fast:.2f}", f"{worst:.0e}"
         )
-
-
-def resident(field: str) -> float:
-    """Megabytes, from Linux."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
 def cost(run: Callable[[int], Any], n: int) -> tuple[float, float]:
