@@ -3,10 +3,10 @@ from itg_torch.align.aligner import Aligner as Aligner
 from itg_torch.align.alignment import Alignment as Alignment
 from itg_torch.align.embeddings import align_embeddings as align_embeddings
 from itg_torch.chart.core.tree import Tree as Tree
+from itg_torch.chart.grammars import BLITG as BLITG
+from itg_torch.chart.grammars import LITG as LITG
+from itg_torch.chart.grammars import SITG as SITG
 from itg_torch.chart.itg.distribution import ITG as ITG
-from itg_torch.chart.labelled.grammars import BLITG as BLITG
-from itg_torch.chart.labelled.grammars import LITG as LITG
-from itg_torch.chart.labelled.grammars import SITG as SITG
 from itg_torch.runtime.errors import InputError as InputError
 from itg_torch.runtime.errors import SearchBudgetError as SearchBudgetError
 from itg_torch.search.astar import astar as astar

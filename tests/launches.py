@@ -8,9 +8,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from itg_torch.chart.core import host
 
+_FREE = {"empty", "empty_like", "new_empty", "_unsafe_view", "lift_fresh"}
+
 
 class Calls(TorchDispatchMode):
     """Counts operations, and notes the devices, the types and the largest size of their results.
+
+    `launches` leaves out views and allocations, and `operators` has the names of the rest.
 
     With `within`, this package's operators run their own code, even on tensors without values.
     """
@@ -18,8 +22,8 @@ class Calls(TorchDispatchMode):
     def __init__(self, within=False):
         super().__init__()
         self.within = within
-        self.count = self.largest = 0
-        self.devices, self.dtypes = set(), set()
+        self.count = self.launches = self.largest = 0
+        self.devices, self.dtypes, self.operators = set(), set(), set()
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         if self.within and function.namespace == "itg_torch":
@@ -27,6 +31,9 @@ class Calls(TorchDispatchMode):
                 return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *arguments)
         result = function(*arguments, **(options or {}))
         self.count += 1
+        if not (function.is_view or function.overloadpacket.__name__ in _FREE):
+            self.launches += 1
+            self.operators.add(function.name().removeprefix("aten::"))
         if isinstance(result, torch.Tensor) and result.dim() and result.dtype != torch.uint8:
             self.devices.add(result.device.type)
             self.dtypes.add(result.dtype)

@@ -12,13 +12,21 @@ from typer.core import TyperGroup
 
 from itg_torch import __version__
 from itg_torch.cli import terminal
-from itg_torch.runtime.errors import InputError, OutputError, RankError, SearchBudgetError, describe
+from itg_torch.runtime.errors import (
+    InputError,
+    OutputError,
+    RankError,
+    SearchBudgetError,
+    describe,
+    is_out_of_device_memory,
+)
 
 _GROUPS = {
     "Aligning": ("align", "train", "project", "dictionary", "rank"),
     "Judging and combining links": ("evaluate", "plot", "symmetrize", "coverage", "grammar"),
     "Translating": ("build", "translate", "extract", "lm"),
     "Reordering": ("chunker", "rules", "reorder"),
+    "Devices": ("check",),
 }
 _COMMANDS = [name for names in _GROUPS.values() for name in names]
 
@@ -95,6 +103,9 @@ def main() -> None:
     except (InputError, SearchBudgetError) as error:
         terminal.say(f"error: {describe(error)}")
         sys.exit(2)
-    except (RankError, OutputError, MemoryError, OSError) as error:
+    except (RuntimeError, MemoryError, OSError) as error:
+        is_known = isinstance(error, RankError | OutputError | MemoryError | OSError)
+        if not (is_known or is_out_of_device_memory(error)):
+            raise
         terminal.say(f"error: {describe(error)}")
         sys.exit(1)

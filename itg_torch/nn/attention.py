@@ -1,6 +1,7 @@
 """Attention whose weights are the marginals of an ITG."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,8 @@ class ITGAttention(nn.Module):
     A stand-in for `nn.MultiheadAttention`, also within torch's Transformer layers. Without
     `phrases`, links are one-to-one, so both the rows and the columns of the weights sum to at most
     1; the rest is the chance of having no link. Each head learns its scores for nulls and for
-    straight and inverted nodes.
+    straight and inverted nodes. `load_state_dict(..., strict=False)` takes all the other weights
+    from an `nn.MultiheadAttention`.
 
     It is never causal. Queries compete for keys, so a query's weights depend on later queries,
     whatever the mask. That leaks the future into a decoder that is trained left to right.
@@ -88,6 +90,13 @@ class ITGAttention(nn.Module):
             self.phrases = nn.Parameter(torch.zeros(num_heads, 1, 1, *phrases))
             self._has_phrases = True
             phrase_sizes(self.phrases, window)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Also take the weights of `nn.MultiheadAttention`. Torch has subclasses override this."""
+        _rename_softmax_weights(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _heads(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, (self.num_heads, -1)).transpose(-2, -3)
@@ -182,6 +191,25 @@ class ITGAttention(nn.Module):
         if not need_weights:
             return output, None
         return output, weights.mean(-3) if average_attn_weights else weights
+
+
+def _rename_softmax_weights(state: dict[str, Tensor], prefix: str) -> None:
+    """Give the projections of an `nn.MultiheadAttention` this layer's names, if `state` has any.
+
+    Biases that it lacks become zeros.
+    """
+    if prefix + "in_proj_weight" in state:
+        weights = list(state.pop(prefix + "in_proj_weight").chunk(3))
+    elif prefix + "q_proj_weight" in state:
+        weights = [state.pop(f"{prefix}{letter}_proj_weight") for letter in "qkv"]
+    else:
+        return
+    weights.append(state.pop(prefix + "out_proj.weight"))
+    size = len(weights[0])
+    biases = list(state.pop(prefix + "in_proj_bias", weights[0].new_zeros(3 * size)).chunk(3))
+    biases.append(state.pop(prefix + "out_proj.bias", weights[0].new_zeros(size)))
+    for name, weight, bias in zip(("query", "key", "value", "out"), weights, biases, strict=True):
+        state[f"{prefix}{name}.weight"], state[f"{prefix}{name}.bias"] = weight, bias
 
 
 def _are_same(query: Tensor, key: Tensor) -> Tensor:

@@ -17,6 +17,10 @@ class ITGLoss(nn.Module):
     it can produce, and no possible ones, this is `-dist.log_prob(sure)`. It is +inf only if -inf
     scores forbid every such set. A beam is first widened by the best of those alignments.
 
+    For a reordering, the gold marks each word's places: several for tied words, and none for an
+    unaligned word. The orders that fit best put the most words in a marked place. A place that is
+    only possible counts half as much as a sure one.
+
     Args:
         reduction: "mean" or "sum" over the pairs, which is 0 if there are none; or "none".
     """

@@ -19,7 +19,7 @@ class ITGReordering(nn.Module):
     Args:
         mode: "expected" gives the exact expectation, which is doubly stochastic. "sample" and
             "best" give one permutation, with the expectation's gradient if one is needed.
-        window: the most words under an inverted node.
+        window: the most words under an inverted node. The sums then take O(n W^3) time.
     """
 
     window: int | None = None
@@ -33,13 +33,23 @@ class ITGReordering(nn.Module):
         self.window = window
 
     def distribution(
-        self, straight: Score, inverted: Score, padding_mask: Tensor | None = None
+        self,
+        straight: Score,
+        inverted: Score,
+        padding_mask: Tensor | None = None,
+        *,
+        pairs: Tensor | None = None,
     ) -> Permutations:
-        """Return the distribution behind `forward`, with `log_prob`, `entropy` and `sample`."""
-        return Permutations(straight, inverted, padding_mask, Options(window=self.window))
+        """Return the distribution behind `forward`, which has `ITG`'s results and `precedence`."""
+        return Permutations(straight, inverted, pairs, padding_mask, Options(window=self.window))
 
     def forward(
-        self, straight: Score, inverted: Score, padding_mask: Tensor | None = None
+        self,
+        straight: Score,
+        inverted: Score,
+        padding_mask: Tensor | None = None,
+        *,
+        pairs: Tensor | None = None,
     ) -> Tensor:
         """Return the permutation matrix of each sequence.
 
@@ -49,12 +59,14 @@ class ITGReordering(nn.Module):
                 [s, k, t], where the second part starts at word k.
             inverted: likewise, of one that swaps them. Either may be one number for all nodes.
             padding_mask: (batch, n) True at the padding, which must come last.
+            pairs: (batch, n, n) at [i, j], added if word i ends up before word j. With it, both
+                `straight` and `inverted` may be numbers.
 
         Returns:
             (batch, place, word), so that `matrix @ x` is reordered. Zero in the padding, and for
             a sequence whose permutations are all forbidden.
         """
-        dist = self.distribution(straight, inverted, padding_mask)
+        dist = self.distribution(straight, inverted, padding_mask, pairs=pairs)
         if self.mode == "expected":
             return dist.marginals
         return dist.rsample() if self.mode == "sample" else dist._straight_through(dist.argmax)

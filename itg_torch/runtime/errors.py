@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -30,12 +31,23 @@ class RankError(RuntimeError):
     """The processes of a job cannot go on together."""
 
 
+def is_out_of_device_memory(error: BaseException) -> bool:
+    """Tell whether torch ran out of memory on a GPU. This does not import torch."""
+    kind = getattr(sys.modules.get("torch"), "OutOfMemoryError", ())
+    is_apples = isinstance(error, RuntimeError) and str(error).startswith(
+        "MPS backend out of memory"
+    )
+    return is_apples or isinstance(error, kind)
+
+
 def describe(error: BaseException) -> str:
     """Describe the cause of any failure, in one line."""
     if isinstance(error, InputError | SearchBudgetError | OutputError | RankError):
         return str(error)
     if isinstance(error, OverBudgetError):
         return f"out of memory. {error}"
+    if is_out_of_device_memory(error):
+        return "the GPU is out of memory. Stop other work on it, or use --device cpu."
     if isinstance(error, MemoryError):
         cause = f" ({str(error).rstrip('.')})" if str(error) else ""
         return f"out of memory{cause}. Free some, or use less text or fewer --threads."

@@ -30,6 +30,17 @@ class Run(NamedTuple):
         logging.getLogger(__name__).warning(f"{work} runs on the CPU, not on {self.device}.")
 
 
+def check_device(name: str, dtype: str) -> None:
+    """Raise InputError unless torch can make a tensor of a type on a device."""
+    import torch
+
+    try:
+        torch.zeros(1, dtype=getattr(torch, dtype), device=name).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).split("\n")[0].split(". ")[0][:120]
+        raise InputError(f"device {quote(name)} cannot be used: {cause}. Use cpu.") from None
+
+
 def make_run(
     threads: int | None, device: object, progress: Progress | None, ranks: Ranks = ALONE
 ) -> Run:
@@ -38,13 +49,7 @@ def make_run(
         raise InputError(f"threads is {threads}, but must be at least 1.")
     name = None if str(device) == "cpu" else str(device)
     if name is not None:
-        import torch
-
-        try:
-            torch.zeros(1, dtype=torch.float64, device=name).cpu()
-        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-            cause = str(error).split("\n")[0].split(". ")[0][:120]
-            raise InputError(f"device {quote(name)} cannot be used: {cause}. Use cpu.") from None
+        check_device(name, "float64")
     run = Run(min(threads or available_cores(), 256), name, ranks=ranks, said=set())
     return run._replace(progress=progress) if progress else run
 

@@ -1,20 +1,23 @@
-"""The tensor and Triton back ends: on a GPU if there is one, else on stand-ins for one."""
+"""The tensor back end: on a GPU if there is one, else on stand-ins for one."""
 
-import os
-import subprocess
-import sys
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from conftest import DEVICE, needs_triton
-from enumeration import NEVER, random_scores
+from conftest import DEVICE
+from enumeration import random_scores
 from launches import Calls
 from torch.testing import assert_close
 
-from itg_torch import ITG
-from itg_torch.chart.core import host
-from itg_torch.chart.core.semirings import Tropical, Wide
+from itg_torch import BLITG, ITG, LITG, SITG
+from itg_torch.chart.core import host, memory
+from itg_torch.chart.core.arguments import Options
+from itg_torch.chart.core.semirings import Tropical
+from itg_torch.chart.dense.methods import Dense
+from itg_torch.chart.permutations.distribution import Permutations
 from itg_torch.nn import ITGAttention, ITGLoss, ITGReordering
 
 CHARTS = [{}, {"window": 2, "phrases": (2, 2)}, {"beam": 2}]
@@ -55,9 +58,9 @@ def test_a_float32_step_stays_on_its_device_and_waits_once_at_most(waits, option
 
 @pytest.mark.parametrize("options", CHARTS)
 def test_calls_grow_linearly_with_length_and_not_with_the_batch(waits, options):
-    a, b, c = (training_step(n, 2, options).count for n in (3, 4, 5))
-    assert c - b == pytest.approx(b - a, rel=0.03)  # sums by halves add a logarithmic term
-    assert training_step(4, 64, options).count == b
+    a, b, c = (training_step(n, 2, options).count for n in (5, 6, 7))
+    assert c - b == pytest.approx(b - a, rel=0.03)
+    assert training_step(6, 64, options).count == b
     assert len(waits) <= 4
 
 
@@ -71,8 +74,8 @@ def test_tracebacks_stay_on_their_device(waits, options):
 
 def test_a_beam_makes_no_array_for_all_cells():
     with Calls(within=True) as calls:
-        ITG(torch.randn(24, 24), beam=2, backend="tensor").marginals.sum()
-    assert calls.largest < 24**4 / 5
+        ITG(torch.randn(48, 48), beam=2, backend="tensor").marginals.sum()
+    assert calls.largest < 48**4 / 10
 
 
 def test_viterbi_without_triton_has_no_large_intermediate():
@@ -100,26 +103,11 @@ def test_layers_stay_on_their_device():
     assert calls.devices == {"meta"}
 
 
-@needs_triton
-@pytest.mark.parametrize(("semiring", "dual"), [(Tropical, False), (Wide, False), (Wide, True)])
-def test_triton_products_match_the_tensor_products(semiring, dual):
-    from itg_torch.chart.dense.triton_products import product
-
-    def operand(*shape):
-        score = 500 * torch.randn(shape, dtype=torch.float64, device=DEVICE)
-        score[:, 0] = score[:, :, 1] = NEVER
-        return semiring().encode(score, torch.randn_like(score) if dual else None)
-
-    a, b = operand(2, 19, 18).mT, operand(2, 19, 5)
-    assert_close(product(a, b), semiring().product(a, b))
-
-
-@pytest.mark.parametrize("name", ["tensor", pytest.param("triton", marks=needs_triton)])
-def test_device_back_ends_match_the_reference(name):
+def test_it_matches_the_reference_past_the_range_of_probabilities():
     scores = random_scores(3, 4, 1000, forbidden=0.1, cells=True, batch=(2,))
     scores["link"][:, :2, :2] = 4000 + torch.randn(2, 2, 2)
     results = []
-    for backend, device in ((name, DEVICE), ("reference", "cpu")):
+    for backend, device in (("tensor", DEVICE), ("reference", "cpu")):
         moved = {key: value.to(device).requires_grad_() for key, value in scores.items()}
         dist = ITG(**moved, target_lengths=[4, 3], backend=backend)
         gradient = torch.autograd.grad(dist.marginals[:, 0, 0].sum(), moved["link"])[0]
@@ -129,67 +117,87 @@ def test_device_back_ends_match_the_reference(name):
     assert_close(*results, atol=1e-8, rtol=1e-12)
 
 
-COMPILE = """
-from itertools import product
-import triton
-from triton.backends.compiler import GPUTarget
-from itg_torch.chart.dense.triton_products import DEPTH, TILE, product_kernel as kernel
-
-for architecture in (80, 90):
-    for mantissas, precision in product(range(3), ("*fp32", "*fp64")):
-        fixed = {"mantissas": mantissas, "tile": TILE, "depth": DEPTH}
-        kinds = dict.fromkeys(kernel.arg_names, "i64") | dict.fromkeys(fixed, "constexpr")
-        kinds |= dict.fromkeys(("a", "b", "out"), precision)
-        source = triton.compiler.ASTSource(kernel, kinds, fixed)
-        built = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
-        print(f"sm_{architecture}" in built.asm["ptx"] and built.asm["cubin"][1:4] == b"ELF")
-"""
+@pytest.mark.parametrize(
+    ("options", "most"), [({}, 3000), ({"window": 8}, 8000), ({"beam": 4}, 8000)]
+)
+def test_a_step_of_24_words_takes_few_launches(waits, options, most):
+    link = torch.zeros(1, 24, 24, device="meta", requires_grad=True)
+    with Calls(within=True) as calls:
+        ITG(link, dtype=torch.float32, **options).marginals.square().sum().backward()
+    assert most / 2 < calls.launches <= most
 
 
-@needs_triton
-def test_triton_kernels_compile_for_ampere_and_hopper(tmp_path):
-    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run(
-        [sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True
-    )
-    assert done.stdout.split() == ["True"] * 12, done.stderr
+@cache
+def operators_of_apples_gpus():
+    """By torch's own table: those with a kernel for MPS, or one for every device."""
+    yaml, torchgen = map(pytest.importorskip, ("yaml", "torchgen"))
+    path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    rows = {row["func"].split("(")[0]: row for row in yaml.safe_load(path.read_text())}
+
+    def runs(row):
+        keys = " ".join(row.get("dispatch", ()))
+        if (
+            "MPS" in keys.replace("SparseMPS", "").replace("SparseCsrMPS", "")
+            or "Composite" in keys
+        ):
+            return True
+        return runs(rows[row["structured_delegate"]]) if "structured_delegate" in row else not keys
+
+    return {name for name, row in rows.items() if runs(row)}
 
 
-VARIANTS = """
-import torch, triton
-from triton.backends.compiler import GPUTarget
-from triton.runtime.jit import create_function_from_signature
-from itg_torch import ITG
-from itg_torch.chart.dense import triton_products
-from itg_torch.chart.core.semirings import Tropical, Wide
-
-kernel = triton_products.product_kernel
-backend = triton.compiler.make_backend(GPUTarget("cuda", 80, 32))
-bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-variants = set()
-
-class Noting:
-    def __getitem__(self, grid):
-        def launch(*values, **fixed):
-            variants.add(tuple(bind(*values, **fixed)[1]))
-            a, b, out = values[:3]
-            out.copy_((Wide() if len(a) > 1 else Tropical()).product(a, b))
-        return launch
-
-triton_products.product_kernel = Noting()
-for dtype in (torch.float32, torch.float64):
-    for shape in ((1, 2, 1), (3, 5, 16), (2, 9, 7)):
-        link = (1000 * torch.randn(shape)).requires_grad_()
-        dist = ITG(link, -3000.0, backend="triton", dtype=dtype)
-        (dist.marginals + dist.argmax).square().sum().backward()
-print(len(variants))
-"""
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x, **given: ITG(x, torch.tensor(-1.0, dtype=torch.float64), **given),
+        lambda x, **given: ITG(x, phrases=torch.zeros(2, 2), window=2, **given),
+        lambda x, **given: ITG(x, cells=torch.tensor(0.0, dtype=torch.float64), beam=2, **given),
+        lambda x, **given: SITG(x[..., None], beam=2, **given),
+        lambda x, **given: LITG(x, beam=2, **given),
+        lambda x, **given: BLITG(x, **given),
+        lambda x, **given: Permutations(0.0, 0.0, x, None, Options(**given)),
+    ],
+)
+def test_a_float32_step_uses_only_what_apples_gpus_have(make):
+    link = torch.randn(2, 4, 4, requires_grad=True)
+    with Calls(within=True) as calls:
+        dist = make(link, backend="tensor", dtype=torch.float32)
+        loss = ITGLoss()(dist, torch.eye(4)) + dist.log_prob(dist.sample()).sum()
+        (loss + dist.marginals.square().sum() + dist.max.sum() + dist.kmax(2).sum()).backward()
+    assert "take" not in operators_of_apples_gpus()
+    assert calls.operators - operators_of_apples_gpus() == set()
+    assert torch.float64 not in calls.dtypes
 
 
-@needs_triton
-def test_the_triton_kernel_has_a_variant_only_for_each_semiring_and_type():
-    environment = os.environ | {"TRITON_INTERPRET": "0"}
-    done = subprocess.run(
-        [sys.executable, "-c", VARIANTS], env=environment, capture_output=True, text=True
-    )
-    assert done.stdout.split() == ["6"], done.stderr
+def test_cuda_graphs_leave_out_every_operator_that_may_wait():
+    for prefix in ("", "labelled_", "permutations_"):
+        for name in ("log_partition", "moments", "hessian_product", "k_best", "sample"):
+            operator = getattr(torch.ops.itg_torch, prefix + name).default
+            assert torch.Tag.cudagraph_unsafe in operator.tags
+    for name in ("choose_beam", "labelled_choose_beam", "guide"):
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.itg_torch, name).default.tags
+
+
+def test_a_batch_that_exhausts_the_device_is_halved(monkeypatch):
+    link, run, room = torch.randn(7, 4, 4), Dense.run, 2
+
+    def within_room(self, job):
+        if len(job.scores.leaf) > room:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return run(self, job)
+
+    wanted = ITG(link).marginals
+    monkeypatch.setattr(Dense, "run", within_room)
+    assert_close(ITG(link, backend="tensor").marginals, wanted)
+    room = 0
+    with pytest.raises(MemoryError, match=r"ran out of memory on one pair.*window or beam"):
+        ITG(link, backend="tensor").marginals.sum()
+
+
+def test_a_gpus_budget_is_half_of_what_is_free_or_cached(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1000, 80_000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 700)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 500)
+    lengths = SimpleNamespace(device=torch.device("cuda"))
+    assert memory.budget(SimpleNamespace(max_memory=0, lengths=lengths)) == 600

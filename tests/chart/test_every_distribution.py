@@ -30,7 +30,7 @@ def over_pairs(grammar, x, lengths=None, **options):
 
 def reordering(x, lengths=None, **options):
     padding = None if lengths is None else torch.arange(N) >= torch.tensor(lengths)[:, None]
-    return Permutations(x, -x / 2, padding, Options(**options))
+    return Permutations(x, -x / 2, None, padding, Options(**options))
 
 
 @pytest.fixture(params=[ITG, SITG, LITG, BLITG, reordering], ids=lambda make: make.__name__)
@@ -52,7 +52,7 @@ def test_probabilities_sum_to_one_and_give_the_marginals(make, x):
     wanted = torch.einsum("ab,aij->bij", p, EVERY)
     assert_close(dist.marginals, wanted)
     weights = torch.randn_like(wanted)
-    assert_close(*(torch.autograd.grad(y, x, weights) for y in (dist.marginals, wanted)))
+    assert_close(*(torch.autograd.grad(y, x, weights, True) for y in (dist.marginals, wanted)))
 
 
 def test_samples_follow_the_probabilities(make, x):

@@ -283,8 +283,8 @@ def test_a_json_array_is_never_read_as_csv(read):
 
 
 def test_a_very_long_cell_and_a_very_long_run_of_spaces_are_read(file):
-    """In quadratic time, either would take hours."""
-    note = 'she said ""yes"" again\n' * 20_000
+    """The cell is near the limit of a row. In quadratic time, the spaces would take minutes."""
+    note = ('she said ""yes"" again. ' * 30 + "\n") * 900
     table = file(f'en,es,note\nthe cat,el gato,"{note}"\n', "notes.csv")
     assert list(read_joint(table, columns=("en", "es"))) == [("the cat", "el gato")]
     sides = f'<tuv xml:lang="en"><seg>a{" " * 400_000}b\nc</seg></tuv>'

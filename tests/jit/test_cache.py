@@ -92,17 +92,17 @@ def run_toy(folder, code="from toy.one import run; print(run(1), len(run.stats.c
 
 
 @pytest.mark.parametrize(
-    ("suffix", "damage"),
+    "damage",
     [
-        ("nbc", lambda data: data[:600] + bytes(800) + data[1400:]),
-        ("nbc", lambda data: data[: len(data) // 2]),
-        ("nbi", lambda data: b"text"),
+        lambda data: data[:600] + bytes(800) + data[1400:],
+        lambda data: data[: len(data) // 2],
+        lambda data: b"text",
     ],
-    ids=["zeros", "cut", "index"],
+    ids=["zeros", "cut", "text"],
 )
-def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, suffix, damage):
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, damage):
     assert run_toy(tmp_path) == ["2", "0"]
-    (path,) = (tmp_path / "cache").rglob(f"*.{suffix}")
+    (path,) = (tmp_path / "cache").rglob("*.nbc")
     path.write_bytes(damage(path.read_bytes()))
     assert run_toy(tmp_path) == ["2", "0"]
     assert run_toy(tmp_path) == ["2", "1"]

@@ -8,7 +8,9 @@ import torch
 from enumeration import NEVER
 from torch.testing import assert_close
 
-from itg_torch.nn import ITGReordering
+from itg_torch.chart.core.arguments import Options
+from itg_torch.chart.permutations.distribution import Permutations
+from itg_torch.nn import ITGLoss, ITGReordering
 
 
 def permutation_table(straight, inverted, n):
@@ -107,6 +109,101 @@ def test_the_distribution_matches_enumeration(window):
         assert_close(found, wanted)
         for results in zip(found, wanted, strict=True):
             assert_close(*(torch.autograd.grad(x, scores, retain_graph=True) for x in results))
+
+
+def with_pairs(backend, window, by_split):
+    """Two padded sequences' scores and distribution; and each one's listed orders and scores."""
+    nodes = torch.randn(2, 2, 6, 6 if by_split else 1, 6, dtype=torch.float64)
+    pairs = torch.randn(2, 5, 5, dtype=torch.float64)
+    pairs[:, 2, 0] = NEVER
+    pairs[1, 4] = pairs[1, :, 4] = pairs[:, 1, 1] = torch.nan  # padding, and no pair
+    given = nodes.requires_grad_(), pairs.requires_grad_()
+    padding = torch.arange(5) >= torch.tensor([[5], [4]])
+    options = Options(backend, window=window)
+    dist = Permutations(*nodes.squeeze(3), pairs, padding, options)
+    listed = []
+    for pair, n in enumerate((5, 4)):
+        matrices, scores = listed_scores(*nodes[:, pair].expand(2, 6, 6, 6), n, window or n)
+        places = matrices.argmax(1)
+        before = places[:, :, None] < places[:, None]
+        scores = scores + torch.where(before, pairs[pair, :n, :n], 0.0).sum((1, 2))
+        listed.append((matrices, before.double(), scores))
+    return given, dist, listed
+
+
+def assert_same_with_gradients(found, wanted, given):
+    assert_close(found, wanted)
+    weights = torch.randn_like(wanted)
+    assert_close(*(torch.autograd.grad(x, given, weights, True) for x in (found, wanted)))
+
+
+@pytest.mark.parametrize(("window", "by_split"), [(None, False), (None, True), (2, False)])
+def test_pairs_and_precedence_match_enumeration(backend, window, by_split):
+    given, dist, listed = with_pairs(backend, window, by_split)
+    for pair, (matrices, before, scores) in enumerate(listed):
+        n, p = matrices.shape[1], scores.softmax(0)
+        for found, wanted in (
+            (dist.log_partition[pair], scores.logsumexp(0)),
+            (dist.max[pair], scores.max()),
+            (dist.precedence[pair, :n, :n], torch.tensordot(p, before, 1)),
+            (dist.marginals[pair, :n, :n], torch.tensordot(p, matrices, 1)),
+        ):
+            assert_same_with_gradients(found, wanted, given)
+        assert dist.log_count[pair].exp().item() == pytest.approx((scores > NEVER).sum().item())
+        best = matrices[scores.argmax()].T.nonzero().tolist()
+        assert dist.trees[pair].links == list(map(tuple, best))
+    assert not dist.precedence[1, 4].any()
+    assert not dist.precedence[1, :, 4].any()
+
+
+@pytest.mark.parametrize("window", [None, 2])
+@pytest.mark.parametrize(
+    "places",
+    [
+        [[1], [0], [2], [3]],
+        [[0, 1], [0, 1], [3], [2]],  # tied words
+        [[3], [], [], [0]],  # unaligned words
+        [[1], [3], [0], [2]],  # no ITG has this order
+        [[], [], [], []],
+    ],
+)
+def test_the_loss_sums_the_orders_that_agree_most(backend, window, places):
+    given, dist, listed = with_pairs(backend, window, False)
+    sure, possible = torch.zeros(2, 2, 5, 5)
+    for word, some in enumerate(places):
+        sure[:, some, word] = 1
+    possible[:, 2, 0] = 1
+    for marks in ((sure,), (sure, possible)):
+        losses = ITGLoss("none")(dist, *marks)
+        allowed = torch.stack(marks).amax(0)
+        for pair, (matrices, _, scores) in enumerate(listed):
+            n = matrices.shape[1]
+            agreed = (matrices * (sure + allowed)[pair, :n, :n]).sum((1, 2))
+            is_best = agreed == agreed[scores > NEVER].max()
+            wanted = scores.logsumexp(0) - scores[is_best].logsumexp(0)
+            assert_same_with_gradients(losses[pair], wanted, given)
+
+
+@pytest.mark.parametrize("window", [1, 2, 7, 9, 30])
+@pytest.mark.parametrize("size", [1, 1000])
+def test_the_kernel_matches_the_reference_on_longer_sequences(window, size):
+    scores = size * torch.randn(2, 3, 20, 20, dtype=torch.float64, requires_grad=True)
+    padding = torch.arange(19) >= torch.tensor([[19], [10], [16]])
+    *fast, reference = (
+        Permutations(*scores, None, padding, Options(backend, window=window))
+        for backend in ("cpu", "tensor", "reference")
+    )
+    for dist in fast:
+        assert_same_with_gradients(dist.marginals, reference.marginals, scores)
+        assert_same_with_gradients(dist.precedence, reference.precedence, scores)
+
+
+def test_pairs_alone_sort_a_sequence():
+    keys = torch.tensor([[3.0, 2, 4, 0, 1]])
+    matrix = ITGReordering("best")(0.0, 0.0, pairs=(keys[:, None] - keys[:, :, None]).sign())
+    assert (matrix @ keys[0]).tolist() == [[0, 1, 2, 3, 4]]
+    with pytest.raises(ValueError, match="pairs"):
+        ITGReordering()(*torch.zeros(2, 1, 6, 6), pairs=torch.zeros(1, 6, 6))
 
 
 def test_what_is_no_itg_permutation_has_no_probability():

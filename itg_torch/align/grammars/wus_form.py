@@ -8,11 +8,11 @@ import torch
 
 from itg_torch.align.statistical.shards import Batch, Side
 from itg_torch.align.statistical.stage import Tables
+from itg_torch.chart import grammars
 from itg_torch.chart.core import host
 from itg_torch.chart.core.shift_reduce import LEAF, RULE, S, T, U, V
 from itg_torch.chart.forest.buckets import Bucket, padded_buckets
 from itg_torch.chart.forest.guided_kernel import IN_TREE
-from itg_torch.chart.labelled import grammars
 from itg_torch.chart.labelled.distribution import best_derivations, under_tic_tac_toe
 from itg_torch.corpus.brackets import compatible_spans
 from itg_torch.runtime.torch_threads import one_thread

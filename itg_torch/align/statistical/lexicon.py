@@ -87,7 +87,7 @@ class Lexicon:
         return csr_array((values, (entries.row, entries.col)), shape=entries.shape)
 
     @cached_property
-    def _by_unit(self) -> list[np.ndarray]:
+    def _unit_records(self) -> list[np.ndarray]:
         """For each side, a record of type `slot_kernels.LEVEL` for each unit."""
         tables = []
         for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
@@ -102,7 +102,9 @@ class Lexicon:
 
     def levels(self, words: Iterable[Words]) -> list[np.ndarray]:
         """Look up, for each side, (words, levels) records of type `slot_kernels.LEVEL`."""
-        return [table.take(side.units) for side, table in zip(words, self._by_unit, strict=True)]
+        return [
+            table.take(side.units) for side, table in zip(words, self._unit_records, strict=True)
+        ]
 
     def ratios(
         self, shard: Shard, levels: list[np.ndarray] | None = None, threads: int = 1

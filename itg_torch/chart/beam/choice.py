@@ -5,7 +5,8 @@ span, which keeps the chart regular. A cell's priority is its best derivation fr
 far, times the estimate of its outside from `chart.core.pruning.ranking`.
 """
 
-from collections.abc import Iterator
+import math
+from functools import reduce
 
 import numpy as np
 import torch
@@ -17,23 +18,26 @@ from torch.nn.functional import pad
 from itg_torch.chart.beam import choice_kernel as beam_kernel
 from itg_torch.chart.beam.choice_kernel import Ranking
 from itg_torch.chart.core.canonical.balance import sinkhorn
-from itg_torch.chart.core.canonical.keys import NO_CELL, key_of, spans_of
+from itg_torch.chart.core.canonical.keys import NO_CELL, children, key_of, of_height, spans_of
 from itg_torch.chart.core.canonical.scores import Problem, Scores, by_link
 from itg_torch.chart.core.memory import Footprint
 from itg_torch.chart.core.method import Job, Method, Result
 from itg_torch.chart.core.pruning.ranking import (
     SINKHORN_ROUNDS,
+    estimates_of_all_spans,
     highest,
     linked_outside,
-    outside_estimate,
 )
 from itg_torch.chart.core.scores import NEVER, as_scores, runs
-from itg_torch.chart.core.shift_reduce import ANY, INVERTED, LEAF, STRAIGHT
+from itg_torch.chart.core.shift_reduce import ANY, LEAF, STRAIGHT
 from itg_torch.chart.core.threads import over_pairs
 
 
 class BeamChoice(Method):
-    """Gives (batch, s, t, k) keys, and (batch,) whether their cells hold an alignment."""
+    """Gives (batch, s, t, k) keys, and (batch,) whether their cells hold an alignment.
+
+    If the problem has a beam of width 1, its cells are kept whatever their rank.
+    """
 
     def __init__(self, backend: str) -> None:
         self.dtype = torch.float64 if backend == "cpu" else None
@@ -45,26 +49,24 @@ class BeamChoice(Method):
         if problem.backend == "cpu":
             cells = 0 if job.scores.cells is None else 2 * problem.cell_count
             return Footprint(8 * (3 * (n + 1) ** 2 * k + cells + 4 * (m + 1) ** 2), 8 * numbers)
-        numbers += 3 * (n + 1) ** 2 * k + 10 * n * (m + 1) ** 2 + 2 * (n * k) ** 2
+        numbers += (n + 1) ** 2 * (12 * k + 5 * (m + 1)) + 9 * n * (m + 1) ** 2 + 2 * (n * k) ** 2
         return Footprint(0, 8 * numbers)
 
     def run(self, job: Job) -> Result:
         problem, scores = job.problem, sinkhorn(job.scores, SINKHORN_ROUNDS)[0]
-        nulls = runs(scores.source_null), runs(scores.target_null)
-        outside = *linked_outside(scores.leaf), scores.target_null.exp()
-        parts = scores.leaf, *nulls, pad(scores.rules, (1, 0)), *outside
         shape = len(scores.leaf), problem.n + 1, problem.n + 1, job.k
         kept = problem.lengths.new_full(shape, NO_CELL)
+        if problem.kept is not None:
+            kept[..., :1] = problem.kept
         fill = _compiled if problem.backend == "cpu" else _as_tensors
-        return Result([kept, fill(parts, scores.cells, problem, kept) > NEVER])
+        return Result([kept, fill(scores, problem, kept) > NEVER])
 
 
-def _compiled(
-    parts: tuple[Tensor, ...], cells: Tensor | None, problem: Problem, kept: Tensor
-) -> Tensor:
-    """Fill `kept` with a kernel, and return (batch,) the score of the best alignment that it
-    holds.
-    """
+def _compiled(scores: Scores, problem: Problem, kept: Tensor) -> Tensor:
+    """Fill `kept` with a kernel, and return (batch,) the best score of an alignment within it."""
+    nulls, cells = (runs(scores.source_null), runs(scores.target_null)), scores.cells
+    outside = *linked_outside(scores.leaf), scores.target_null.exp()
+    parts = scores.leaf, *nulls, pad(scores.rules, (1, 0)), *outside
     arrays = [part.contiguous().numpy() for part in parts]
     keys = kept.numpy()
     totals = np.empty(len(keys))
@@ -74,81 +76,94 @@ def _compiled(
             of_cells = np.empty((0, 0, 0, 0))
             if cells is not None:
                 of_cells = as_scores(cells[pair].detach(), torch.float64).contiguous().numpy()
-            scores = Ranking._make([*(array[pair] for array in arrays), of_cells])
-            totals[pair] = beam_kernel.choose(scores, n, m, keys[pair])
+            ranking = Ranking._make([*(array[pair] for array in arrays), of_cells])
+            totals[pair] = beam_kernel.choose(ranking, n, m, keys[pair])
 
     work = 8 * (3 * keys[:1].size + (0 if cells is None else 2 * problem.cell_count))
     over_pairs(problem, 30.0 * keys.shape[3] * problem.lengths[:, 0].numpy() ** 3, work, run)
     return torch.from_numpy(totals)
 
 
-def _leaves(
-    leaf: Tensor, source_runs: Tensor, target_runs: Tensor, height: int
-) -> Iterator[Tensor]:
-    """Yield (batch, s, u, v) the best leaves of one height of source spans, for each target
-    size.
+def _best_leaves(leaf: Tensor, source_runs: Tensor, tails: Tensor, height: int) -> Tensor:
+    """Score (batch, s, u, v) the cells of one height as leaves, given (batch, u, v, q) the rest."""
+    sizes = range(1, min(leaf.shape[3], height) + 1)
+    rests = [source_runs.diagonal(height - p, 1, 2)[:, p:, None, None] for p in sizes]
+    spans = leaf[:, : leaf.shape[1] - height + 1]
+    by_q = reduce(torch.maximum, (spans[:, :, :, p] + rest for p, rest in enumerate(rests)))
+    each = zip(by_q.split(1, 3), tails[:, None].unbind(4), strict=True)
+    return reduce(torch.maximum, (start + tail for start, tail in each))
+
+
+def _joining(m: int, device: torch.device) -> Tensor:
+    """Tabulate how cells join, by their place u (m + 1) + v, and one more place for no cell.
+
+    Returns:
+        (place, side, 2, rule): for a left and a right child, the target position at which it meets
+        its sibling, and its term in the parent's place. Inverted parents come after straight ones.
     """
-    _, n, m, most_rows, most_columns = leaf.shape
-    rests = [
-        source_runs.diagonal(height - p, 1, 2)[:, p:] for p in range(1, min(most_rows, height) + 1)
+    place = torch.arange(m * (m + 1) + 1, device=device)
+    u, v = place // (m + 1), place % (m + 1)
+    left = [v, u, u * (m + 1), v + len(place)]
+    right = [u, v, v, u * (m + 1)]
+    table = torch.stack(left + right, 1).view(-1, 2, 2, 2)
+    table[-1, 0, 0] = -1  # no cell meets none
+    table[-1, 1, 0] = -2
+    return table
+
+
+def _as_tensors(scores: Scores, problem: Problem, kept: Tensor) -> Tensor:
+    """Do as `_compiled`, ranking all cells of one height at once in O(n m (n + m)) memory."""
+    leaf, n, m, batch, k = scores.leaf, problem.n, problem.m, len(kept), kept.shape[3]
+    source_runs, target_runs = runs(scores.source_null), runs(scores.target_null)
+    tails = pad(target_runs, (0, 0, 0, problem.q), value=NEVER)[:, 1:].unfold(1, problem.q, 1)[
+        :, :m
     ]
-    spans = leaf[:, : n - height + 1, :, : len(rests)]
-    spans = (spans + torch.stack(rests, 2)[:, :, None, :, None]).amax(3)
-    tails = pad(target_runs, (0, 0, 0, most_columns), value=NEVER)
-    for q in range(1, most_columns + 1):
-        yield spans[..., q - 1, None] + tails[:, None, q : q + m]
-
-
-def _as_tensors(
-    parts: tuple[Tensor, ...], cells: Tensor | None, problem: Problem, kept: Tensor
-) -> Tensor:
-    """Do as `_compiled`, ranking all cells of one height at once in O(n m^2) memory."""
-    leaf, source_runs, target_runs, rules, before, after, null = parts
-    batch, n, m = leaf.shape[:3]
-    k = kept.shape[3]
-    places = m * (m + 1)  # u and v; one more takes what does not join
+    by_u, by_v = estimates_of_all_spans(scores, problem.lengths)
+    nowhere = m * (m + 1)  # the place that takes what does not join
+    joining, rules = _joining(m, leaf.device), scores.rules[:, None, :, None]
+    u, v = spans_of(kept[..., :1])
+    given = torch.where(v > 0, u * (m + 1) + v, nowhere)
+    places = torch.full_like(kept, nowhere)
+    joins = joining[places]
     by_kind = leaf.new_full((*kept.shape, 3), NEVER)
-    starts = torch.arange(n + 1, device=leaf.device)
-    source_length, target_length = problem.lengths[:, :, None].unbind(1)
     for height in range(1, n + 1):
-        spans = n - height + 1
-        s = starts[:spans, None]
-        by_rule = leaf.new_full((3, batch, spans, places + 1), NEVER)
+        by_rule = leaf.new_full((batch, n - height + 1, 3, nowhere + 1), NEVER)
         table = by_rule[..., :-1].unflatten(3, (m, m + 1))
-        for scores in _leaves(leaf, source_runs, target_runs, height):
-            table[LEAF] = torch.maximum(table[LEAF], scores)
+        table[:, :, LEAF] = _best_leaves(leaf, source_runs, tails, height)
         if height > 1:
-            left, right = (s, s + starts[1:height]), (s + starts[1:height], s + height)
-            left_u, left_v = spans_of(kept[:, left[0], left[1], :, None])
-            right_u, right_v = spans_of(kept[:, right[0], right[1], None, :])
-            first = by_kind[:, left[0], left[1], :, None, ANY]
-            for rule, joins, place in (
-                (STRAIGHT, left_v == right_u, left_u * (m + 1) + right_v),
-                (INVERTED, left_u == right_v, right_u * (m + 1) + left_v),
-            ):
-                scores = first + by_kind[:, right[0], right[1], None, :, rule]
-                place = torch.where(joins, place, places)
-                by_rule[rule].scatter_reduce_(2, place.flatten(2), scores.flatten(2), "amax")
+            left, right = children(joins, height)
+            left, right = left[:, :, :, :, None, 0], right[:, :, :, None, :, 1]
+            adjoin = left[..., 0, :] == right[..., 0, :]
+            parents = torch.where(adjoin, left[..., 1, :] + right[..., 1, :], nowhere)
+            first, second = children(by_kind, height)
+            both = first[..., None, :STRAIGHT] + second[:, :, :, None, :, STRAIGHT:]
+            nodes = by_rule[:, :, STRAIGHT:]
+            nodes.flatten(2).scatter_reduce_(2, parents.flatten(2), both.flatten(2), "amax")
+            nodes += rules
             by_rule[..., -1] = NEVER
-        table += rules.T[:, :, None, None, None]
-        if cells is not None:
-            scores = as_scores(cells.diagonal(height, 1, 2).movedim(-1, 1)[:, :, :-1], leaf.dtype)
-            table += scores.nan_to_num(0.0, 0.0, NEVER)  # padding may hold anything
-        linked = before[:, :spans] + after[:, height:]
-        priority = table.amax(0) + outside_estimate(linked, null, target_length)
-        in_padding = starts[:spans] + height > source_length
-        chosen = highest(priority.flatten(2).masked_fill(in_padding[..., None], NEVER), k)
-        keys = torch.where(chosen < places, key_of(chosen // (m + 1), chosen % (m + 1)), NO_CELL)
-        kept.diagonal(height, 1, 2).copy_(keys.mT)
-        c, a, b = by_rule.gather(3, chosen.expand(3, -1, -1, -1))
+        if scores.cells is not None:
+            cells = as_scores(of_height(scores.cells, height)[:, :, None, :-1], leaf.dtype)
+            table += cells.nan_to_num(0.0, 0.0, NEVER)  # padding may hold anything
+        priority = by_rule.amax(2)
+        ranked = priority[..., :-1].unflatten(2, (m, m + 1))
+        ranked.add_(of_height(by_u, height)[..., :-1, None]).add_(
+            of_height(by_v, height)[:, :, None]
+        )
+        chosen = highest(priority.scatter_(2, of_height(given, height), math.inf)[..., :-1], k)
+        of_height(places, height).copy_(chosen)
+        of_height(joins, height).copy_(joining[chosen])
+        c, a, b = by_rule.gather(3, chosen[:, :, None].expand(-1, -1, 3, -1)).unbind(2)
         bc, ac = torch.maximum(b, c), torch.maximum(a, c)
-        kinds = torch.stack([torch.maximum(a, bc), bc, ac], 3)
-        by_kind.diagonal(height, 1, 2).copy_(kinds.movedim(1, -1))
-    pair = torch.arange(batch, device=leaf.device)
-    u, v = spans_of(kept[pair, :, source_length[:, 0]])
-    roots = by_kind[pair, :, source_length[:, 0], :, ANY] + source_runs[:, 0, :, None]
+        of_height(by_kind, height).copy_(torch.stack([torch.maximum(a, bc), bc, ac], 3))
+    kept.copy_(torch.where(places < nowhere, key_of(places // (m + 1), places % (m + 1)), NO_CELL))
+    pair, (source_length, target_length) = (
+        torch.arange(batch, device=leaf.device),
+        problem.lengths.T,
+    )
+    u, v = spans_of(kept[pair, :, source_length])
+    roots = by_kind[pair, :, source_length, :, ANY] + source_runs[:, 0, :, None]
     roots = roots + target_runs[pair[:, None, None], 0, u]
-    roots = roots.masked_fill(v != target_length[..., None], NEVER).flatten(1).amax(1)
+    roots = roots.masked_fill(v != target_length[:, None, None], NEVER).flatten(1).amax(1)
     return torch.maximum(roots, source_runs[:, 0, -1] + target_runs[:, 0, -1])
 
 

@@ -129,16 +129,22 @@ def _by_rule(
 def _rank(
     scores: Ranking, index: Index, span: _Span, s: int, t: int, m: int, keys: np.ndarray
 ) -> None:
-    """Put the best candidates and leaves into `keys`. Most leaves are ruled out by a bound."""
+    """Put the best candidates and leaves into `keys`, after any key that is there.
+
+    Most leaves are ruled out by a bound.
+    """
     _, candidates, priorities, start, end = span
     _estimate(scores, s, t, m, start, end)
     for slot in range(len(priorities)):
         priorities[slot] = NEVER
+    given = keys[0]
+    if given != NO_CELL:
+        priorities[0] = math.inf
     for number in range(candidates.size):
         key = candidates[number]
         u, v = key >> BITS, key & V_MASK
         bound = max(_by_rule(scores, index, span, s, t, key)) + start[u] + end[v]
-        if bound >= priorities[-1]:
+        if bound >= priorities[-1] and key != given:
             _insert(keys, priorities, key, bound + _ending(scores, s, t, m, v))
     for u in range(m):
         for v in range(u + 1, m + 1):
@@ -146,7 +152,7 @@ def _rank(
             if scores.cells.size:
                 bound += scores.cells[s, t, u, v]
             if bound > NEVER and bound >= priorities[-1]:
-                if index.slot[u, v] == NONE:
+                if index.slot[u, v] == NONE and u << BITS | v != given:
                     _insert(keys, priorities, u << BITS | v, bound + _ending(scores, s, t, m, v))
             elif v - u >= scores.leaf.shape[3] and not scores.cells.size:
                 break  # a further null has no more weight than the word would have outside

@@ -5,24 +5,28 @@ source span, so a pair takes O(n^3 k^2) time and O(n^2 k^2) memory.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from itg_torch.chart.core.canonical import traceback
-from itg_torch.chart.core.canonical.circuit import Circuit, Layer, kinds_layer
+from itg_torch.chart.core.canonical.circuit import ONE, Circuit, Layer
 from itg_torch.chart.core.canonical.keys import (
-    NO_CELL,
     among_all_cells,
+    children,
     kept_scores,
     key_of,
+    of_height,
     spans_of,
 )
 from itg_torch.chart.core.canonical.scores import Problem, Scores
 from itg_torch.chart.core.canonical.traceback import Item
 from itg_torch.chart.core.scores import NEVER
-from itg_torch.chart.core.shift_reduce import ANY, INVERTED, LEAF, STRAIGHT
+from itg_torch.chart.core.shift_reduce import ANY, LEAF, STRAIGHT
+
+_NO_CODE = 1 << 62
 
 
 class BeamChart(traceback.Chart):
@@ -51,19 +55,18 @@ class BeamChart(traceback.Chart):
 
 
 class BeamCircuit(Circuit):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, has_cells: bool) -> None:
         assert problem.kept is not None
-        self.kept = problem.kept
+        self.kept, self.has_cells = problem.kept, has_cells
         self.k = self.kept.shape[3]
         cells = problem.n + 1, problem.n + 1, self.k
         super().__init__(problem, cells)
         self.by_rule = self.table(*cells, 3)
         self.by_kind = self.table(*cells, 3)
-        self.linked = self.table(1)
 
     def largest_layer(self) -> int:
         n, _, p, q = self.problem[3:7]
-        return n * self.k * max(n * self.k // 4 + self.k, p * q, 9)
+        return n * self.k * max(n * self.k // 2 + 2 * self.k, (n + 3) * p * q, 9)
 
     def cell_inputs(self, cells: Tensor | None, like: Tensor, absent: float) -> Tensor:
         return kept_scores(cells, self.kept, like, absent)
@@ -72,66 +75,69 @@ class BeamCircuit(Circuit):
         return among_all_cells(marginals, self.kept, self.problem.m)
 
     def layers(self) -> list[Callable[[], Layer]]:
-        layers: list[Callable[[], Layer]] = []
-        for height in range(1, self.problem.n + 1):
-            layers.append(partial(self._leaves, height))
-            for rule in (STRAIGHT, INVERTED) if height > 1 else ():
-                layers.append(partial(self._binary, rule, height))
-            layers.append(partial(self._kinds, height))
-        return [*layers, self._linked, self._total]
+        layers: list[Callable[[], Layer]] = [self._leaves, partial(self._kinds, 1)]
+        for height in range(2, self.problem.n + 1):
+            layers += [partial(self._binary, height), partial(self._kinds, height)]
+        return [*layers, self._total]
 
-    def _keys(self, height: int) -> Tensor:
-        """Return the (batch, spans, k) keys of the source spans of one height."""
-        return self.kept.diagonal(height, 1, 2).mT
+    @cached_property
+    def _nodes(self) -> tuple[Tensor, Tensor]:
+        """All nodes of `by_rule` and of `by_kind`, as (1, s, t, slot, 3)."""
+        return self.by_rule.nodes(self.device), self.by_kind.nodes(self.device)
 
-    def _leaves(self, height: int) -> Layer:
-        q = self.problem.q
-        s, slot, size = self.axes(self.problem.n - height + 1, self.k, self.problem.p * q)
-        u, v = spans_of(self._keys(height)[..., None])
+    @cached_property
+    def _lookup(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Codes with which to find right children: (batch, s, t, k + 1), and two by rule.
+
+        A cell's own code rises with its key. A parent's term plus a left child's is the code of the
+        right child that they need, or no cell's code if the two do not share an end.
+        """
+        u, v = spans_of(self.kept)
+        size = self.problem.m + 1
+        far = size * size
+        own = pad((u * size + v).masked_fill_(v == 0, _NO_CODE), (0, 1), value=_NO_CODE)
+        as_parent = torch.stack([v - far * u, u * size - far * v], 3)
+        return own, as_parent, torch.stack([v * size + far * u, u + far * v], 3)
+
+    def _leaves(self) -> Layer:
+        n, q = self.problem.n, self.problem.q
+        s, t, _, size = self.axes(n + 1, n + 1, 1, self.problem.p * q)
+        u, v = spans_of(self.kept[..., None])
         leaf = self.leaf(s, u, size // q, size % q)
-        source = self.source_runs(s + size // q + 1, s + height)
-        target = self.target_runs(u + size % q + 1, v)
-        return Layer(self.by_rule(s, s + height, slot, LEAF), [leaf, source, target])
+        rest = self.source_runs(s + size // q + 1, t), self.target_runs(u + size % q + 1, v)
+        return Layer(self._nodes[0][..., :STRAIGHT], [leaf, *rest])
 
-    def _binary(self, rule: int, height: int) -> Layer:
-        s, split = (x[0] for x in self.axes(self.problem.n - height + 1, range(1, height)))
-        u, v = spans_of(self._keys(height)[:, :, None, :, None])  # (batch, s, split, parent, left)
-        left_u, left_v = spans_of(self.kept[:, s, s + split, None])
-        if rule == STRAIGHT:
-            wanted = torch.where(left_u == u, key_of(left_v, v), NO_CELL + 1)
-        else:
-            wanted = torch.where(left_v == v, key_of(u, left_u), NO_CELL + 1)
-        keys = self.kept[:, s + split, s + height].contiguous()
-        found = torch.searchsorted(keys, wanted.flatten(3).contiguous()).clamp(max=self.k - 1)
-        found = torch.where(keys.gather(3, found) == wanted.flatten(3), found, -1)
-        right_slot = found.unflatten(3, (self.k, self.k)).transpose(2, 3).flatten(3)
-
-        s, slot, option = self.axes(len(s), self.k, (height - 1) * self.k)
-        k = s + option // self.k + 1
-        left = self.by_kind(s, k, option % self.k, ANY)
-        right = self.by_kind(k, s + height, right_slot, rule)
-        return Layer(self.by_rule(s, s + height, slot, rule), [left, right])
+    def _binary(self, height: int) -> Layer:
+        """Build (batch, s, rule, slot) nodes, whose options are a split and a left child's slot."""
+        by_rule, by_kind = self._nodes
+        own, as_parent, as_left = self._lookup
+        parent = of_height(as_parent, height)[:, :, None, :, :, None]
+        wanted = (parent + children(as_left, height)[0][:, :, :, :, None]).flatten(3)
+        codes = children(own, height)[1].contiguous()
+        slot = torch.searchsorted(codes, wanted.contiguous())
+        is_found = (codes.gather(3, slot) == wanted).unflatten(3, (2, -1))
+        left, right = children(by_kind, height)
+        right = right[:, :, :, 0, STRAIGHT:, None].add(slot.unflatten(3, (2, -1)), alpha=3)
+        right = right.mul_(is_found).unflatten(4, (self.k, self.k)).movedim(2, 4).flatten(4)
+        nodes = of_height(by_rule, height)[..., STRAIGHT:].mT[..., None].contiguous()
+        return Layer(nodes, [left[..., ANY].contiguous().flatten(2)[:, :, None, None], right])
 
     def _kinds(self, height: int) -> Layer:
-        s, slot, *_ = self.axes(self.problem.n - height + 1, self.k, 1, 1)
-        cell = s, s + height, slot
-        return kinds_layer(self, self.by_kind, self.by_rule, cell, self.cells(*cell))
+        by_rule = of_height(self._nodes[0], height)[..., LEAF, None, None]
+        cell = (by_rule - self.by_rule.first) // 3 + self.cells.first if self.has_cells else None
+        return self.kinds_layer(by_rule, self.by_kind.first - self.by_rule.first, cell)
 
-    def _linked(self) -> Layer:
-        first, option = self.axes(1, self.problem.n * self.k)
+    def _total(self) -> Layer:
+        """Sum over the root's start and slot. At the source's end, one option links nothing."""
+        first, option = self.axes(1, (self.problem.n + 1) * self.k)
         s, slot = option // self.k, option % self.k
         t, end = self.problem.lengths[:, None, None].unbind(3)
         pair = torch.arange(len(t), device=t.device)[:, None, None]
         u, v = spans_of(self.kept[pair, s, t, slot])
-        root = self.by_kind(s, t, torch.where(v == end, slot, -1), ANY)
-        return Layer(self.linked(first), [root, self.source_runs(0, s), self.target_runs(0, u)])
-
-    def _total(self) -> Layer:
-        first, empty = self.axes(1, 2)
-        source = torch.where(
-            empty == 1, self.source_runs(first, self.problem.n), self.linked(first)
-        )
-        return Layer(self.total(first), [source, self.target_runs(first, empty * self.problem.m)])
+        is_empty = (s == t) & (slot == 0)
+        root = torch.where(is_empty, ONE, self.by_kind(s, t, slot, ANY) * (v == end))
+        prefixes = self.source_runs(0, s), self.target_runs(0, torch.where(is_empty, end, u))
+        return Layer(self.total(first), [root, *prefixes])
 
     def chart(self, values: Tensor, scores: Scores) -> BeamChart:
         return BeamChart(scores, self.problem, self.kept, self.by_kind.of(values))

@@ -70,7 +70,7 @@ def _choose_backend(backend: str, device: torch.device) -> str:
         return backend
     if device.type == "cpu":
         return "cpu"
-    return "triton" if device.type == "cuda" and _HAS_TRITON else "tensor"
+    return "auto" if device.type == "cuda" and _HAS_TRITON else "tensor"
 
 
 def _choose_dtype(dtype: torch.dtype | None, device: torch.device) -> torch.dtype:
@@ -127,7 +127,10 @@ class Arguments:
         """
         if not isinstance(value, Tensor):
             raise ValueError(f"{name} must be a tensor of shape (*batch, {str(shape)[1:-1]})")
-        value = self._checked(name, value, torch.bool if value.dtype == torch.uint8 else None)
+        dtype = torch.bool if value.dtype == torch.uint8 else None
+        if value.is_floating_point() and not value.dim():  # its type may not exist on the device
+            dtype = self.dtype
+        value = self._checked(name, value, dtype)
         holds_integers = not (value.is_floating_point() or value.dtype == torch.bool)
         if holds_integers and holds_data(value):
             is_one = value == 1

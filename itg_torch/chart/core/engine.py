@@ -19,7 +19,7 @@ from itg_torch.chart.core.method import Job, Method, Result, Task
 from itg_torch.chart.core.operators import Operators
 from itg_torch.chart.core.problem import map_tensors, select_pairs
 from itg_torch.chart.core.scores import NEVER
-from itg_torch.runtime.errors import OverBudgetError
+from itg_torch.runtime.errors import OverBudgetError, is_out_of_device_memory
 
 Rows = Tensor | slice
 
@@ -191,6 +191,12 @@ class Engine(ABC):
                 if len(some) == 1:
                     raise
                 step = math.ceil(len(some) / max(2, math.ceil(error.excess)))
+            except RuntimeError as error:
+                if not is_out_of_device_memory(error):
+                    raise
+                if len(some) == 1:
+                    raise memory.exhausted(sized) from None
+                step = math.ceil(len(some) / 2)
             else:
                 yield rows, result
                 pairs = pairs[len(some) :]
@@ -207,7 +213,7 @@ class Engine(ABC):
         job = self._with_tables(job)
         scores = job.scores
         shift: Tensor | float = 0.0
-        if self.needs_balance(job):
+        if method.needs_balance and self.needs_balance(job):
             scores, shift = self.balance(scores, job.problem)
         problem = memory.leaving_room(footprint, job.problem)
         values, trusted = method.run(job._replace(scores=scores, problem=problem))

@@ -14,11 +14,21 @@ _CPU_CHUNK = 1 << 26  # bytes; a larger chunk only falls out of the processor's 
 _UNKNOWN_MEMORY = 1 << 33
 
 
-@cache
 def _default_budget(device: torch.device) -> int:
-    """Return half of the device's memory, or of the container's if that is less."""
+    """Return half of what is free on a GPU, counting what torch has cached; or the host's."""
     if device.type == "cuda" and torch.cuda.is_available():
-        return torch.cuda.get_device_properties(device).total_memory // 2
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return (torch.cuda.mem_get_info(device)[0] + cached) // 2
+    if device.type == "mps" and torch.mps.is_available():
+        return (
+            max(torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory(), 0) // 2
+        )
+    return _host_budget()
+
+
+@cache
+def _host_budget() -> int:
+    """Return half of the host's memory, or of the container's if that is less."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -51,6 +61,14 @@ def require(size: int, problem: AnyProblem, what: str = "the chart of a pair") -
             f" max_memory is {room / 1e6:,.1f} MB. {problem.remedy}",
             size / room,
         )
+
+
+def exhausted(problem: AnyProblem) -> OverBudgetError:
+    """Make the error for a device that ran out of memory on a single pair."""
+    return OverBudgetError(
+        f"{problem.lengths.device} ran out of memory on one pair of {problem.n:,} x {problem.m:,}"
+        f" words. Free some of its memory, or use the CPU. {problem.remedy}"
+    )
 
 
 def pairs_at_once(footprint: Footprint, problem: AnyProblem) -> int:

@@ -63,6 +63,7 @@ class Method(ABC):
 
     dtype: torch.dtype | None = None  # that the scores must be converted to
     on_host = False  # whether the scores must be moved to the CPU
+    needs_balance = True  # whether its range depends on the words' offsets
 
     def accepts(self, job: Job) -> np.ndarray | bool:
         """Return (batch,) which pairs to try. The scores are not yet balanced."""
@@ -78,7 +79,7 @@ class Method(ABC):
 
     @abstractmethod
     def run(self, job: Job) -> Result:
-        """Do the job. Its scores are balanced."""
+        """Do the job. Its scores are balanced, if the method needs that."""
 
 
 class ChartMethod(Method):

@@ -88,7 +88,13 @@ class Operators:
         self._fields = ", ".join(f"{kind} {name}" for name, kind in fields.items())
 
     def define(
-        self, name: str, takes: str, run: Callable[..., Any], fake: Any, results: int = 1
+        self,
+        name: str,
+        takes: str,
+        run: Callable[..., Any],
+        fake: Any,
+        results: int = 1,
+        may_wait: bool = True,
     ) -> Any:
         """Define an operator that has no derivative.
 
@@ -98,6 +104,7 @@ class Operators:
             run: computes the results, from those arguments and a whole problem.
             fake: takes the same, and only allocates results of the right shapes.
             results: how many tensors both return.
+            may_wait: whether it may read from the device or send to it. CUDA graphs leave it out.
         """
         count = len(self.problem._fields)
 
@@ -106,7 +113,8 @@ class Operators:
 
         name = self._prefix + name
         gives = "Tensor" if results == 1 else f"({', '.join(['Tensor'] * results)})"
-        _library.define(f"{name}({takes}, {self._fields}) -> {gives}")
+        tags = [torch.Tag.cudagraph_unsafe] if may_wait else []
+        _library.define(f"{name}({takes}, {self._fields}) -> {gives}", tags=tags)
         _library.impl(name, _without_autocast(by_fields(run)), "CompositeExplicitAutograd")
         operator = getattr(torch.ops.itg_torch, name).default
         torch.library.register_fake(operator, by_fields(fake), lib=_library)

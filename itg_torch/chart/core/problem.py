@@ -33,7 +33,7 @@ class AnyProblem(Protocol):
 
     @property
     def backend(self) -> str:
-        """The back end's name, which is never "auto"."""
+        """The back end's name. Here "auto" means Triton's kernels where they work, or "tensor"."""
 
     @property
     def max_memory(self) -> int:

@@ -11,7 +11,6 @@ inside-outside pass a Hessian-vector product. `Tropical` maximises.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -26,16 +25,14 @@ _LOG_2_HIGH = 355 / 512  # so few bits that its multiples are exact (Cody and Wa
 
 def rows_of(a: Tensor, index: Tensor) -> Tensor:
     """Gather rows of (components, rows, ...), which gives (components, *index.shape, ...)."""
-    components = [a[component].index_select(0, index.flatten()) for component in range(a.shape[0])]
-    rows = components[0] if len(components) == 1 else torch.stack(components)
-    return rows.view(len(components), *index.shape, *a.shape[2:])
+    rows = (
+        a[0].index_select(0, index.flatten()) if len(a) == 1 else a.index_select(1, index.flatten())
+    )
+    return rows.view(len(a), *index.shape, *a.shape[2:])
 
 
 class Real:
     """Probabilities. The components are the value and, for dual numbers, its derivative."""
-
-    def __init__(self, product_kernel: Callable[[Tensor, Tensor], Tensor] | None = None) -> None:
-        self._product_kernel = product_kernel
 
     def encode(self, score: Tensor, direction: Tensor | None = None) -> Tensor:
         """Convert log-potentials to numbers. With a direction, they are dual numbers."""
@@ -117,8 +114,6 @@ class _Logarithmic(Real):
         return torch.where(mask, a, self.zeros(a, *[1] * (a.dim() - 1)))
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
-        if self._product_kernel is not None:
-            return self._product_kernel(a, b)
         components, batch, rows, inner = a.shape
         out = a.new_empty(components, batch, rows, b.shape[-1])
         chunk = _CHUNK if a.device.type == "cpu" else _DEVICE_CHUNK

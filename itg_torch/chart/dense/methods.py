@@ -27,6 +27,7 @@ _LEAST_TOTAL = -55.0  # above this, what only underflows twice over is negligibl
 _LARGEST_RULE = 30.0  # nats, either way: a rule is a factor of products that nothing else bounds
 _EXACT_EXPONENTS = 2.0**14  # nats up to which `Wide.encode` loses nothing in float32
 _SINKHORN_ROUNDS = 4
+_WORTH_PRODUCTS = 1.2e8  # batch n^2 m^3, at which the estimates of both times are equal
 
 
 class DenseChart(traceback.Chart):
@@ -74,15 +75,13 @@ class Dense(ChartMethod):
         numbers += components * (4 * (problem.n + problem.m + 2) ** 2 + 8 * problem.leaves)
         if problem.backend == "cpu":
             return Footprint(cpu.work_bytes(problem, components, outside), 8 * numbers)
-        numbers += components * tensor.pair_numbers(problem.n, problem.m, outside)
+        numbers += components * tensor.pair_numbers(
+            problem.n, problem.m, problem.p * problem.q, outside
+        )
         return Footprint(0, job.scores.leaf.element_size() * numbers)
 
     def _sums(self, kind: type[Real], job: Job, wanted: Wanted) -> tuple[Real, ChartWeights, Sums]:
         semiring = kind()
-        if job.problem.backend == "triton" and kind is not Real:
-            from itg_torch.chart.dense import triton_products
-
-            semiring = kind(triton_products.product)
         weights = weigh(semiring, job.scores, job.tangents, job.problem)
         back_end = cpu if job.problem.backend == "cpu" else tensor
         return semiring, weights, back_end.sums(semiring, weights, job.problem, wanted)
@@ -168,6 +167,17 @@ class Dense(ChartMethod):
         if job.problem.backend == "cpu":
             return Result([cpu.best(job.scores, job.problem)])
         return super().best(job)
+
+
+class LargeProducts(Dense):
+    """The whole chart by `bmm`, for the batches in which that should beat Triton's kernels.
+
+    Products of probabilities move a quarter of the bytes, but take nine times the launches.
+    """
+
+    def accepts(self, job: Job) -> bool:
+        work = len(job.problem.lengths) * job.problem.n**2 * job.problem.m**3
+        return work > _WORTH_PRODUCTS and not job.maximises and super().accepts(job)
 
 
 class Reference(ChartMethod):

@@ -66,7 +66,7 @@ def _parse(forest: Forest, is_leaf: Tensor, candidates: Candidates, search: Sear
     batch, n, m = link.shape
     s, _, u, _ = forest.cell.unbind(1)
     place = (forest.pair * n + s) * m + u
-    leaf = pad(torch.where(is_leaf, link.take(place), NEVER)[:, None], (0, 2), value=NEVER)
+    leaf = pad(torch.where(is_leaf, link.flatten()[place], NEVER)[:, None], (0, 2), value=NEVER)
     binary = host.send(_binary(search), link.device).expand(batch, -1, -1, -1, -1)
 
     def chart(semiring: Real) -> Chart:

@@ -1,6 +1,7 @@
 """What the distributions over derivations in Wu's form share."""
 
 import math
+from abc import abstractmethod
 from typing import ClassVar, Self
 
 import torch
@@ -15,6 +16,7 @@ from itg_torch.chart.core.scores import NEVER, finite_sizes
 from itg_torch.chart.core.tree import Tree
 from itg_torch.chart.labelled import nodes
 from itg_torch.chart.labelled.arguments import leaf_scores, rule_scores, span_scores
+from itg_torch.chart.labelled.beam import cells_of, without_labels
 from itg_torch.chart.labelled.engine import ENGINE
 from itg_torch.chart.labelled.scores import Problem, Scores, ceiling
 
@@ -73,7 +75,7 @@ class DerivationDistribution(BitextDistribution):
             has_cells=False,
             has_arcs=False,
             threshold=0.0,
-            backend=given.backend.replace("triton", "tensor"),
+            backend="tensor" if given.backend == "auto" else given.backend,
             max_memory=given.max_memory,
         )
         scores = Scores(
@@ -83,10 +85,24 @@ class DerivationDistribution(BitextDistribution):
             span_scores(given, "target_spans", target_spans, lengths[:, 1], m),
         )
         super().__init__(given, scores, problem, (n, m))
-        self._beam = beam
+        self._beam = None if beam is None else int(beam)
         if beam is not None and self._prunes(beam):
-            kept = ENGINE.choose_beam(self._flat.detach(), int(beam), *problem)
-            self._problem = problem._replace(kept=kept)
+            self._problem = problem._replace(kept=self._choose_beam(self._flat.detach()))
+
+    @abstractmethod
+    def _guide(self, scores: canonical.Scores, k: int) -> tuple[Tensor, Tensor]:
+        """Find a beam's guide under scores without labels: its nodes, and the links' penalties."""
+
+    def _choose_beam(self, flat: Tensor) -> Tensor:
+        """Choose `Problem.kept` for some flat scores, around a guide."""
+        assert self._beam is not None
+        problem = self._problem._replace(kept=None)
+        scores = problem.split(flat)
+        if problem.n > 0 and problem.m > 0:
+            guide, penalty = self._guide(without_labels(scores, problem), self._beam)
+            flat = flat - self._on_leaves(pad(penalty, (0, 1, 0, 1)))
+            problem = problem._replace(kept=cells_of(guide, problem))
+        return ENGINE.choose_beam(flat, self._beam, *problem)
 
     @property
     def trees(self) -> list[Tree]:
@@ -170,8 +186,7 @@ class DerivationDistribution(BitextDistribution):
         problem = self._problem
         if problem.kept is None:
             return self, gold
-        kept = ENGINE.choose_beam(gold._flat.detach(), self._beam, *problem._replace(kept=None))
-        wider = problem._replace(kept=problem.kept | kept)
+        wider = problem._replace(kept=problem.kept | self._choose_beam(gold._flat.detach()))
         return self._rescored(self._flat, wider), gold._rescored(gold._flat, wider)
 
     def _alike(self, other: Self) -> tuple[Self, Self]:

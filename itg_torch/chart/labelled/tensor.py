@@ -93,7 +93,7 @@ class Chart:
 
         def weigh(places: Sequence[Tensor]) -> Tensor:
             def added(values: Tensor) -> Tensor:
-                return torch.stack([values.take(place) for place in places]).sum(0)
+                return torch.stack([values.flatten()[place] for place in places]).sum(0)
 
             return semiring.encode(added(flat), None if direction is None else added(direction))
 
@@ -113,7 +113,7 @@ class Chart:
         else:
             grammar = Heads(semiring, Rules(*rules), heads, forest)
         numbers = 2 * ((1 + grammar.roles) * grammar.labels + grammar.joined) * len(forest.cell)
-        edges = 16 * BLOCK * len(forest.edges.parent)
+        edges = 16 * min(grammar.roles, 2) * BLOCK * len(forest.edges.parent)
         memory.require(numbers * len(root) * root.element_size() + edges, problem)
         self.passes = passes.Chart(forest, grammar, weights)
 

@@ -27,6 +27,7 @@ class Problem(NamedTuple):
 
     lengths: Tensor  # (batch, 2) each sequence's length, twice
     n: int
+    window: int  # the most words under an inverted node
     by_split: bool  # whether a node's score depends on k; if not, that axis has size 1
     has_places: bool  # whether the places are among the features, for their marginals at least
     scores_places: bool  # whether their scores may be other than 0
@@ -48,6 +49,13 @@ class Problem(NamedTuple):
     @property
     def remedy(self) -> str:
         return "Split the sequence into shorter ones."
+
+    def starts(self, width: int) -> int:
+        """Count the first spans of a width that a tree can have, and likewise their places.
+
+        Trees branch left, so a span that is wider than the window starts the sequence.
+        """
+        return 1 if width > self.window else self.n - width + 1
 
     def split(self, flat: Tensor) -> Scores:
         """View (batch, features) as tables."""

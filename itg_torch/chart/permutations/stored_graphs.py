@@ -11,7 +11,7 @@ from itg_torch.chart.permutations.engine import ENGINE
 
 def _from_stored_graph(straight: Tensor, inverted: Tensor, lengths: Tensor) -> Permutations:
     padding = torch.arange(straight.shape[1] - 1, device=lengths.device) >= lengths[:, None]
-    return Permutations(straight, inverted, padding, Options(validate_args=False))
+    return Permutations(straight, inverted, None, padding, Options(validate_args=False))
 
 
 def _stored_sums(straight: Tensor, inverted: Tensor, lengths: Tensor, name: str) -> Tensor:

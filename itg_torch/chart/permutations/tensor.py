@@ -28,12 +28,13 @@ class _Children:
     under those two, so all the children of the spans of one width are a view.
     """
 
-    def __init__(self, like: Tensor, n: int, has_places: bool) -> None:
-        self._n, self._has_places = n, has_places
-        self._tables = like.new_zeros(2, 2, len(like), n, n, n if has_places else 1)
+    def __init__(self, like: Tensor, problem: Problem, has_places: bool, fill: float = 0.0) -> None:
+        n = problem.n
+        self._n, self._starts, self._has_places = n, problem.starts, has_places
+        self._tables = like.new_full((2, 2, len(like), n, n, n if has_places else 1), fill)
 
     def _view(self, side: int, rule: int, width: int, widths: slice) -> Tensor:
-        first, last = slice(self._n - width + 1), slice(width - 1, self._n)
+        first, last = slice(self._starts(width)), slice(width - 1, width - 1 + self._starts(width))
         places = last if side != rule and self._has_places else first
         return self._tables[side, rule, :, last if side else first, widths, places]
 
@@ -55,7 +56,9 @@ class _Children:
     def terms(self, width: int, scores: Scores) -> Tensor:
         """Add up (batch, s, rule, split, place) both children's numbers and their parent's."""
         sums = [self.under(_LEFT, r, width) + self.under(_RIGHT, r, width) for r in range(2)]
-        return torch.stack(sums, 2).add_(scores.of_width(width)[..., None])
+        return torch.stack(sums, 2).add_(
+            scores.of_width(width)[:, : self._starts(width), ..., None]
+        )
 
     def receive(self, width: int) -> tuple[Tensor, Tensor]:
         """Collect what parents have added: for a free choice of rule, and for each rule."""
@@ -87,7 +90,7 @@ class _Chart:
 
     def __init__(self, scores: Scores, problem: Problem, semiring: Max) -> None:
         self.scores, self.problem = scores, problem
-        self.children = _Children(scores.nodes, problem.n, problem.scores_places)
+        self.children = _Children(scores.nodes, problem, problem.scores_places, NEVER)
         self.widths = {1: _words(scores, problem.n, problem.scores_places)}
         self.children.write(1, *self.widths[1])
         for width in range(2, problem.n + 1):
@@ -109,7 +112,7 @@ class _Chart:
     def _expectations(self, direction: Scores) -> tuple[_Children, dict[int, _Width]]:
         """Compute the expected score along a direction within each item (Li and Eisner 2009)."""
         n, has_places = self.problem.n, self.problem.has_places
-        children = _Children(direction.nodes, n, has_places)
+        children = _Children(direction.nodes, self.problem, has_places)
         widths = {1: _words(direction, n, has_places)}
         children.write(1, *widths[1])
         for width in range(2, n + 1):
@@ -123,9 +126,9 @@ class _Chart:
         """Compute the marginals, or their derivative along a direction."""
         problem, nodes = self.problem, self.scores.nodes
         out = Scores(None, torch.zeros_like(nodes))
-        marginals = _Children(nodes, problem.n, problem.has_places)
+        marginals = _Children(nodes, problem, problem.has_places)
         if direction is not None:
-            tangents = _Children(nodes, problem.n, problem.has_places)
+            tangents = _Children(nodes, problem, problem.has_places)
             expected, expected_widths = self._expectations(direction)
         root_width = problem.lengths[:, 0] * (self.total > NEVER)
         for width in range(problem.n, 0, -1):
@@ -145,7 +148,7 @@ class _Chart:
                 gain = expected.terms(width, direction).sub_(mean_by_rule[:, :, :, None])
                 of_nodes = gain.mul_(of_nodes).addcmul_(of_rule[:, :, :, None], splits)
                 tangents.pass_down(width, of_nodes)
-            view = out.of_width(width)
+            view = out.of_width(width)[:, : problem.starts(width)]
             view.copy_(of_nodes.sum(4).sum_to_size(view.shape))
         if direction is not None:
             free, by_rule = tangents.receive(1)

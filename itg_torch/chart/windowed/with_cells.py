@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from itg_torch.chart.core.canonical import traceback
-from itg_torch.chart.core.canonical.circuit import ZERO, Circuit, Layer, kinds_layer
+from itg_torch.chart.core.canonical.circuit import ZERO, Circuit, Layer
 from itg_torch.chart.core.canonical.scores import Problem, Scores
 from itg_torch.chart.core.canonical.traceback import UNLIMITED, Item, children
 from itg_torch.chart.core.scores import as_scores
@@ -22,7 +22,7 @@ from itg_torch.chart.core.shift_reduce import ANY, INVERTED, LEAF, STRAIGHT
 class WindowWithCells(Circuit):
     """The limits h and w have the number (h - 1) W + w - 1. The number W^2 means no limit."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, has_cells: bool) -> None:
         cells = problem.n + 1, problem.n + 1, problem.m + 1, problem.m + 1
         super().__init__(problem, cells)
         self.free = problem.window**2
@@ -92,7 +92,8 @@ class WindowWithCells(Circuit):
     def _kinds(self, height: int, limits: range) -> Layer:
         limit, item, _ = self._grid(height, limits, 1, 1)
         cell = item[1:5]
-        return kinds_layer(self, self.by_kind, self.by_rule, (limit, *cell), self.cells(*cell))
+        to_kinds = self.by_kind.first - self.by_rule.first
+        return self.kinds_layer(self.by_rule(limit, *cell, LEAF), to_kinds, self.cells(*cell))
 
     def _total(self) -> Layer:
         """Sum over where the root starts.

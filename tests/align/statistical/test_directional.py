@@ -160,8 +160,8 @@ def test_posteriors_depend_neither_on_the_other_pairs_nor_on_segments(monkeypatc
     together = training.model.posteriors(batch, None)
     for pair, (first, stop) in enumerate(itertools.pairwise(batch.word_pairs)):
         sides = tuple(side.cut(pair, pair + 1) for side in batch.sides)
-        cells = np.array([0, stop - first])
-        alone = batch._replace(sides=sides, cells=cells, slots=batch.slots[first:stop])
+        offsets = np.array([0, stop - first])
+        alone = batch._replace(sides=sides, word_pairs=offsets, slots=batch.slots[first:stop])
         links, scores, _ = training.model.posteriors(alone, None)
         assert np.array_equal(links, together.links[:, first:stop])
         assert scores == together.scores[pair]

@@ -99,23 +99,29 @@ def sinkhorn(scores: Scores, rounds: int) -> Balanced:
     limit = math.log(torch.finfo(node.dtype).max) / 2
     leaf = (scores.leaf + node.clamp(max=limit)).exp()
     source_null, target_null = scores.source_null.exp(), scores.target_null.exp()
-    source, target = torch.zeros_like(source_null), torch.zeros_like(target_null)
+    source_null += by_source_word(leaf) + source_null == 0  # such a word keeps its level
+    target_null += by_target_word(leaf) + target_null == 0
 
-    def step(total: Tensor, longest: int) -> Tensor:
-        """Return a word's change of level. It is damped, since every word of a leaf changes."""
-        return torch.where(total > 0, total, 1.0).log().clamp(min=-limit) / longest
+    def step(total: Tensor, null: Tensor, divisors: list[Tensor], longest: int) -> Tensor:
+        """Divide the words' nulls, and return (batch, words, longest) the divisors of leaves.
 
+        The step is damped, since every word of a leaf takes one.
+        """
+        divisor = (total + null).clamp(min=math.exp(-limit))
+        divisors.append(divisor if longest == 1 else divisor ** (1 / longest))
+        null /= divisors[-1]
+        if longest == 1:
+            return divisor[..., None]
+        return phrase_sums(divisors[-1].log(), 1, longest).exp()
+
+    source: list[Tensor] = []
+    target: list[Tensor] = []
     for _ in range(rounds):
-        change = step(by_target_word(leaf) + target_null, q)
-        leaf = leaf * (-phrase_sums(change, 1, q)).exp()[:, None, :, None, :]
-        target_null = target_null * (-change).exp()
-        target = target + change
-        change = step(by_source_word(leaf) + source_null, p)
-        leaf = leaf * (-phrase_sums(change, 1, p)).exp()[:, :, None, :, None]
-        source_null = source_null * (-change).exp()
-        source = source + change
-    source = source + step(by_source_word(leaf) + source_null, 1).clamp(min=0)
-    return lowered(scores, source, target)
+        leaf /= step(by_target_word(leaf), target_null, target, q)[:, None, :, None, :]
+        leaf /= step(by_source_word(leaf), source_null, source, p)[:, :, None, :, None]
+    source.append((by_source_word(leaf) + source_null).clamp(min=1))
+    levels = (torch.stack(side).log().cumsum(0)[-1] for side in (source, target))
+    return lowered(scores, *levels)
 
 
 def best_cell(scores: Scores, problem: Problem) -> Tensor | float:

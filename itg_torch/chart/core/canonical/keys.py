@@ -25,6 +25,18 @@ def spans_of(keys: Tensor) -> tuple[Tensor, Tensor]:
     return keys // (1 << BITS), keys % (1 << BITS)
 
 
+def of_height(table: Tensor, height: int) -> Tensor:
+    """View the source spans of one height in (batch, s, t, ...), as (batch, s, ...)."""
+    return table.diagonal(height, 1, 2).movedim(-1, 1)
+
+
+def children(table: Tensor, height: int) -> tuple[Tensor, Tensor]:
+    """View the left and the right children of those spans, each as (batch, s, split, ...)."""
+    left = table[:, :, 1:-1].unfold(2, height - 1, 1).diagonal(0, 1, 2)
+    right = table[:, 1:-1, height:].unfold(1, height - 1, 1).diagonal(0, 1, 2)
+    return left.movedim((-1, -2), (1, 2)), right.movedim((-1, -2), (1, 2))
+
+
 def _places(kept: Tensor) -> tuple[Tensor, ...]:
     pair, s, t = (torch.arange(size, device=kept.device) for size in kept.shape[:3])
     return pair[:, None, None, None], s[:, None, None], t[:, None], *spans_of(kept)

@@ -171,7 +171,7 @@ def _like_parse(leaves: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tenso
 
 
 parse_operator = Operators("", Problem).define(
-    "trees", "Tensor leaves", _parse_batch, _like_parse, results=3
+    "trees", "Tensor leaves", _parse_batch, _like_parse, results=3, may_wait=False
 )
 
 

@@ -44,6 +44,11 @@ class Problem(NamedTuple):
     max_memory: int  # 0 for the default
     penalised: bool  # the scores hold the gold's penalties, and so span a wide range
 
+    @classmethod
+    def plain(cls, lengths: Tensor, n: int, m: int, backend: str) -> "Problem":
+        """Return the problem of the whole chart, with no cells and no phrases."""
+        return cls(lengths, None, None, n, m, 1, 1, 0, backend, 0, False)
+
     @property
     def leaves(self) -> int:
         return self.n * self.m * self.p * self.q
@@ -144,14 +149,19 @@ def by_link(leaves: Tensor) -> Tensor:
     return by_word(by_word(leaves, 2), 1)
 
 
+def _summed(values: Tensor, dim: int) -> Tensor:
+    """Sum over an axis, with no call to the device if its size is 1."""
+    return values.squeeze(dim) if values.shape[dim] == 1 else values.sum(dim)
+
+
 def by_source_word(leaves: Tensor) -> Tensor:
     """Sum (batch, n, m, p, q) over the leaves that hold each source word.
 
     Here and below `cumsum` adds from first to last, so padding changes nothing, even in rounding.
     """
-    return by_word(leaves.cumsum(2)[:, :, -1].sum(3), 1)
+    return by_word(_summed(leaves.cumsum(2)[:, :, -1], 3), 1)
 
 
 def by_target_word(leaves: Tensor) -> Tensor:
     """Sum (batch, n, m, p, q) over the leaves that hold each target word."""
-    return by_word(leaves.cumsum(1)[:, -1].sum(2), 1)
+    return by_word(_summed(leaves.cumsum(1)[:, -1], 2), 1)

@@ -35,6 +35,7 @@ class Chart:
         self.inside = semiring.zeros(weights.root, rows, grammar.labels)
         self.inside[:, : forest.leaf_rows] = grammar.leaves(weights.leaf)
         self._children = semiring.zeros(weights.root, rows * grammar.roles, grammar.labels)
+        self._roles = grammar.role(forest.edges.children, forest.edges.parent)
         for level in forest.edges.levels:
             self._fill(level)
         self._at_roots = semiring.sum(rows_of(self.inside, forest.roots), -2)
@@ -52,10 +53,8 @@ class Chart:
         """Yield a level's blocks a few at a time: their parents, their roles and both children's
         vectors.
         """
-        edges = self.forest.edges
-        parent = edges.parent[level.blocks]
-        roles = self.grammar.role(edges.children[:, level.blocks], parent)
-        parent = parent - 2 * level.rows.start
+        parent = self.forest.edges.parent[level.blocks] - 2 * level.rows.start
+        roles = self._roles[:, level.blocks]
         numbers = _CPU_NUMBERS if parent.is_cpu else _DEVICE_NUMBERS
         step = max(1, numbers // (BLOCK * self.grammar.labels))
         for first in range(0, len(parent), step):

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.chart.core.canonical.scores import by_link
+from itg_torch.chart.core.canonical.scores import Scores, by_link
 from itg_torch.chart.core.pruning.tic_tac_toe import around_positions
 from itg_torch.chart.core.scores import NEVER
 
-SINKHORN_ROUNDS = 20
+SINKHORN_ROUNDS = 4
 LEAST_WEIGHT = 1e-30  # of a target word outside a cell
 LEAST_CHANCE = 1e-6  # that such a word is linked
 
@@ -25,22 +25,22 @@ def linked_outside(leaf: Tensor) -> tuple[Tensor, Tensor]:
     return around_positions(by_link(leaf.exp()))
 
 
-def outside_estimate(linked: Tensor, null: Tensor, length: Tensor) -> Tensor:
-    """Estimate (batch, s, u, v) the log outside weights of cells, up to a constant for each source
-    span.
+def estimates_of_all_spans(scores: Scores, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimate the log outside weights of cells, up to a constant for each source span.
 
-    Args:
-        linked: (batch, s, m) each target word's weight of links outside the source span.
-        null: (batch, m) weights.
-        length: (batch, 1) of the target.
+    Returns:
+        Two (batch, s, t, m + 1) terms, by a cell's u and by its v, whose sum is the estimate. That
+        is -inf in the padding.
     """
-    positions = torch.arange(linked.shape[2] + 1, device=linked.device)
-    at_end = torch.where(positions == length[..., None], linked.new_zeros(()), NEVER)
-    outside = (linked + null[:, None]).clamp(min=LEAST_WEIGHT)
-    ending = pad((linked / outside).clamp(min=LEAST_CHANCE).log(), (0, 1))
-    ending = torch.where(positions < length[..., None], ending, at_end)
-    prefix = pad(outside.log().cumsum(2), (1, 0))
-    return prefix[..., :-1, None] + (ending - prefix)[..., None, :]
+    before, after = linked_outside(scores.leaf)
+    linked = before[:, :, None] + after[:, None]
+    n, m = lengths[:, :, None, None, None].unbind(1)
+    t, v = (torch.arange(size, device=n.device) for size in (before.shape[1], before.shape[2] + 1))
+    outside = (linked + scores.target_null.exp()[:, None, None]).clamp_(min=LEAST_WEIGHT)
+    ending = pad(linked.div_(outside).clamp_(min=LEAST_CHANCE).log_(), (0, 1))
+    ending.masked_fill_(v == m, 0.0).masked_fill_((v > m) | (t[:, None] > n), NEVER)
+    prefix = pad(outside.log_().cumsum_(3), (1, 0))
+    return prefix, ending.sub_(prefix)
 
 
 def highest(priority: Tensor, k: int) -> Tensor:

@@ -6,11 +6,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from itg_torch.chart.core.canonical import scores as canonical
 from itg_torch.chart.core.scores import NEVER, flatten_parts
+from itg_torch.chart.itg.engine import ENGINE
 from itg_torch.chart.labelled.distribution import DerivationDistribution
 
 
-class SITG(DerivationDistribution):
+class _Guided(DerivationDistribution):
+    """A grammar whose beam has the guide that an `ITG` would have."""
+
+    def _guide(self, scores: canonical.Scores, k: int) -> tuple[Tensor, Tensor]:
+        mine = self._problem
+        problem = canonical.Problem.plain(mine.lengths, mine.n, mine.m, mine.backend)
+        return ENGINE.guide(flatten_parts(scores), k, *problem._replace(max_memory=mine.max_memory))
+
+
+class SITG(_Guided):
     """The derivations of an ITG with K nonterminals (Sánchez and Benedí 2006, section 3).
 
     A leaf links two words or leaves one unaligned, and every bracketing is a derivation of its own.
@@ -33,8 +44,9 @@ class SITG(DerivationDistribution):
         source_lengths: (*batch,) words before the padding. Scores in the padding are ignored.
         target_lengths: (*batch,) likewise.
         beam: keeps so many target spans for each source span, chosen from the scores, besides the
-            leaves, the whole pair and the cells that are empty on a side. Exact for the cells kept.
-            It is widened for a pair in which it would hold no derivation.
+            leaves, the whole pair, the cells that are empty on a side, and those of one good
+            alignment. Exact for the cells kept. It is widened for a pair in which it would hold no
+            derivation.
         dtype: that the chart computes in, as for `ITG`.
         backend: "auto", "cpu", "tensor" or "reference".
         max_memory: bytes that charts may take, as for `ITG`.
@@ -44,7 +56,7 @@ class SITG(DerivationDistribution):
     _grammar = "sitg"
 
 
-class _Lexicalised(DerivationDistribution):
+class _Lexicalised(_Guided):
     """A grammar with heads.
 
     If a head child has no word in a language, the other child heads there.
