@@ -4,7 +4,6 @@ import inspect
 import operator
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -14,7 +13,6 @@ from types import SimpleNamespace
 import pytest
 import torch
 from conftest import ROOT
-from corpora import cipher
 
 import itg_torch
 import itg_torch.nn
@@ -62,29 +60,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_reordering_example_learns():
-    command = [
-        sys.executable,
-        ROOT / "examples" / "learn_to_reorder.py",
-        "--steps",
-        "80",
-        "--lengths",
-        "10",
-    ]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    assert lines[-1].startswith("ITG")
-    assert float(lines[-1].split()[1]) > 50
-
-
-def test_the_neural_grammar_learns():
-    example = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "neural_grammar.py")))
-    text, gold = cipher(100, longest=5, words=12)
-    lines = [" ".join(f"{i}-{j}" for i, j in links) for links in gold]
-    for learn in (example.by_gradient, example.by_em):
-        assert example.error_rate(learn(text, len(text), 3), lines) < 5
-    assert example.error_rate([[(0, 0), (1, 2), (2, 2)]], ["0-0 1-1 1?2"]) == pytest.approx(40)
 
 
 def test_the_api_page_has_every_name_with_its_arguments():

@@ -67,8 +67,6 @@ def restored(
     """Attach to each result the text that it came from, and restate it over subwords of a `kind`.
 
     Subwords get `posteriors` only if those are wanted.
-
-    Those then have `posteriors` only if they are wanted.
     """
     for result, (source, target) in zip(results, pairs, strict=False):
         if kind is not None:

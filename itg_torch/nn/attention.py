@@ -114,9 +114,7 @@ class ITGAttention(nn.Module):
         attn_mask: Tensor | None = None,
         query_padding_mask: Tensor | None = None,
     ) -> ITG:
-        """Return the ITG behind the weights, with batch shape (batch, heads), for a loss or for
-        trees.
-        """
+        """Return the ITG behind the weights, whose batch shape is (batch, heads)."""
         query, given_key = self._batch_first(query), self._batch_first(key)
         key, key_padding, key_bias = _padding("key", given_key, key_padding_mask)
         if query_padding_mask is None and key_padding_mask is not None and query.shape == key.shape:

@@ -83,3 +83,23 @@ def test_padded_self_attention_is_recognised_by_its_values(call):
     output = call(layer, x, x, x, torch.arange(4) >= torch.tensor([[4], [2]]))[0]
     short = x[1:, :2]
     torch.testing.assert_close(output[1:, :2], layer(short, short, short)[0])
+
+
+@pytest.mark.parametrize("widths", [{}, {"kdim": 6, "vdim": 5}])
+def test_attention_takes_the_weights_of_softmax_attention(widths):
+    """With one key, softmax gives it a weight of 1, and the ITG some weight below that."""
+    softmax = torch.nn.MultiheadAttention(8, 1, batch_first=True, **widths)
+    for parameter in softmax.parameters():
+        torch.nn.init.normal_(parameter, std=0.3)
+    layer = ITGAttention(8, 1, **widths)
+    missing, unexpected = layer.load_state_dict(softmax.state_dict(), strict=False)
+    assert not unexpected
+    assert not [name for name in missing if "." in name]
+    query, key, value = (torch.randn(2, 3, widths.get(x, 8)) for x in ("", "kdim", "vdim"))
+    output, weight = layer(query[:, :1], key[:, :1], value[:, :1])
+    bias = softmax.out_proj.bias
+    assert_close(
+        output, bias + weight * (softmax(query[:, :1], key[:, :1], value[:, :1])[0] - bias)
+    )
+    scores = layer.distribution(query[:, :1], key).marginals[:, 0].log()
+    assert_close(scores.softmax(2), softmax(query[:, :1], key, value)[1])

@@ -1,31 +1,16 @@
 """Jobs of two ranks under torchrun."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 
-import pytest
 from conftest import ROOT
 from corpora import PAIRS, SAMPLE
 from encoders import write_encoder
 from numpy.testing import assert_allclose
+from ranks import needs_loopback, two_ranks
 from scipy.sparse import issparse
 
 from itg_torch import Aligner
-
-
-def two_ranks(*arguments):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    return subprocess.run(
-        [*launcher, *loopback, *map(str, arguments)],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
-        capture_output=True,
-        text=True,
-        timeout=280,
-    )
 
 
 def write_knowing_encoder(folder):
@@ -37,7 +22,7 @@ def write_knowing_encoder(folder):
     write_encoder(folder, list(translations.values()))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@needs_loopback
 class TestTwoRanks:
     def test_give_the_models_and_lines_of_one_process(self, itg, tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)

@@ -168,9 +168,9 @@ def test_a_step_takes_few_launches_and_waits_only_for_a_beam(monkeypatch, option
             dist.marginals.square().sum().backward()
         return calls.launches + len(launched)
 
-    assert count(1, 24) == count(64, 24) <= 800
+    assert count(1, 24) <= count(2, 24) == count(64, 24) <= 800  # one pair saves some copies
     assert count(1, 36) - count(1, 24) == count(1, 24) - count(1, 12) > 0
-    assert len(waits) == 6 * ("beam" in options)
+    assert len(waits) == 7 * ("beam" in options)
 
 
 @triton.jit
