@@ -73,6 +73,26 @@ def beam_on_planted_scores() -> None:
         print_row(f"lift {lift}", found, 1000 * ours, 1000 * whole)
 
 
+def beam_on_noise() -> None:
+    """Scores as an untrained model gives them. Each figure is the least of the batch's pairs."""
+    print_header(
+        "words", "pairs", "best score, of window=4's", "expected links, of window=4's",
+        "those with the target reversed", "log count, k = 4",
+    )  # fmt: skip
+    for n, batch in (8, 200), (32, 100), (64, 32), (128, 8), (256, 3):
+        link = torch.randn(batch, n, n)
+        beam, window = ITG(link, beam=8), ITG(link, window=4)
+        links = window.marginals.sum((1, 2))
+        shares = [beam.max / window.max, beam.marginals.sum((1, 2)) / links]
+        shares.append(marginals(link.flip(2), beam=8).sum((1, 2)) / links)
+        counts = ITG(link, beam=4).log_count
+        print_row(n, batch, *(f"{x.min():.2f}" for x in shares), counts.min().item())
+    print_header("32 words, mean of the scores", "best score, of the whole chart's")
+    for offset in (3, 0, -1, -2, -3):
+        link = torch.randn(48, 32, 32) + offset
+        print_row(offset, f"{ITG(link, beam=8).max.sum() / ITG(link).max.sum():.2f}")
+
+
 def beam_on_real_scores(data: Path) -> None:
     """Test pairs, scored from the HMMs' posteriors with the default aligner's sharpness."""
     print_header(
@@ -133,9 +153,12 @@ def train_on(options: dict[str, Any], n: int) -> None:
     step(planted(n, 6, 1)[0], **options)
 
 
+def backward_through(module: Callable[..., torch.Tensor], *inputs: torch.Tensor) -> None:
+    module(*inputs).square().sum().backward()
+
+
 def reorder(n: int) -> None:
-    scores = torch.randn(2, 1, n + 1, n + 1, requires_grad=True)
-    ITGReordering()(*scores).square().sum().backward()
+    backward_through(ITGReordering(), *torch.randn(2, 1, n + 1, n + 1, requires_grad=True))
 
 
 def print_costs(name: str, run: Callable[[int], Any], lengths: list[int]) -> None:
@@ -155,12 +178,20 @@ def by_length() -> None:
 def reordering() -> None:
     print_header("ms; MB", "96", "192")
     print_costs("`ITGReordering`", reorder, [96, 192])
+    print_header("ms for 64 sequences of", "layer", "reordering", "compiled", "window=4")
+    layer = torch.nn.TransformerEncoderLayer(128, 4, 512, batch_first=True)
+    orders = ITGReordering(), torch.compile(ITGReordering()), ITGReordering(window=4)
+    for n in (12, 40):
+        scores = torch.randn(2, 64, n + 1, n + 1, requires_grad=True)
+        steps = [(layer, torch.randn(64, n, 128)), *((module, *scores) for module in orders)]
+        print_row(n, *(1000 * best_time(partial(backward_through, *x), 2) for x in steps))
 
 
 if __name__ == "__main__":
     parts = {
         "window": window_against_matmul,
         "beam": beam_on_planted_scores,
+        "noise": beam_on_noise,
         "float32": float32,
         "lengths": by_length,
         "reordering": reordering,

@@ -152,7 +152,8 @@ def outcomes(device: torch.device, batch: int, words: int) -> Iterator[Outcome]:
     probe = torch.stack([link[0], 100 * link[-1]])  # the second leaves the range of probabilities
     for (path, (make, names)), dtype in product(charts.items(), dtypes):
         for name in names:
-            sides = [(partial(make, backend=name, dtype=dtype), device), (make, "cpu")]
+            on_device: Make = partial(make, backend=name, dtype=dtype)
+            sides = [(on_device, device), (make, torch.device("cpu"))]
             yield _compare(
                 path,
                 name,

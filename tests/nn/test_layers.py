@@ -94,7 +94,7 @@ def test_attention_takes_the_weights_of_softmax_attention(widths):
     layer = ITGAttention(8, 1, **widths)
     missing, unexpected = layer.load_state_dict(softmax.state_dict(), strict=False)
     assert not unexpected
-    assert not [name for name in missing if "." in name]
+    assert all(name == "rules" or "_null." in name for name in missing)
     query, key, value = (torch.randn(2, 3, widths.get(x, 8)) for x in ("", "kdim", "vdim"))
     output, weight = layer(query[:, :1], key[:, :1], value[:, :1])
     bias = softmax.out_proj.bias

@@ -1,5 +1,7 @@
 """Launching the kernels: once for each height, and once for each diagonal of a chain."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
@@ -12,8 +14,11 @@ from itg_torch.chart.core.method import ChartMethod, Job, Result
 from itg_torch.chart.core.scores import NEVER, as_scores, flatten_parts
 from itg_torch.chart.fused import cells, chain, marginals, passes
 
+Count = TypeVar("Count", int, Tensor)
 
-def _count_spans(words: int, longest: int) -> int:
+
+def _count_spans(words: int, longest: Count) -> Count:
+    """Count the spans of a sentence that have at most `longest` words."""
     return longest * (words + 1) - longest * (longest + 1) // 2
 
 

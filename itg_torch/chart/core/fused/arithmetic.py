@@ -12,11 +12,13 @@ A `chart` is a named tuple with one pair's `numbers`: a pointer for each compone
 that is indexed by *node*. The node NONE reads as the semiring's 0.
 """
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
-Number = tl.tuple
-AnyChart = tl.tuple
+Number: TypeAlias = tl.tuple
+AnyChart: TypeAlias = tl.tuple
 DUAL, VITERBI = tl.constexpr(3), tl.constexpr(4)
 NONE = tl.constexpr(-1)
 NEVER = tl.constexpr(float("-inf"))
