@@ -18,7 +18,8 @@ class _Guided(DerivationDistribution):
     def _guide(self, scores: canonical.Scores, k: int) -> tuple[Tensor, Tensor]:
         mine = self._problem
         problem = canonical.Problem.plain(mine.lengths, mine.n, mine.m, mine.backend)
-        return ENGINE.guide(flatten_parts(scores), k, *problem._replace(max_memory=mine.max_memory))
+        problem = problem._replace(max_memory=mine.max_memory)
+        return ENGINE.guide(flatten_parts(scores), k, *problem)[:2]
 
 
 class SITG(_Guided):

@@ -6,8 +6,10 @@ import math
 import pytest
 import torch
 from enumeration import NEVER, separable
+from torch.testing import assert_close
 
 from itg_torch import BLITG, ITG, LITG, SITG
+from itg_torch.chart.core.canonical.keys import NO_CELL
 from itg_torch.chart.itg.greedy import greedy_partners
 
 
@@ -64,3 +66,16 @@ def test_the_greedy_alignment_is_an_itgs_and_whole_where_it_can_be():
         kept = [j for j in partners if j >= 0]
         assert separable(kept)
         assert len(kept) == 6 if separable(order) else len(kept) >= 3
+
+
+def test_all_back_ends_leave_out_the_same_tall_spans(backend):
+    link = torch.randn(2, 22, 19, dtype=torch.float64)
+    found, wanted = (ITG(link, beam=3, backend=name) for name in (backend, "cpu"))
+    assert_close(found.marginals, wanted.marginals)
+    assert (found._problem.kept[:, 8, 22] == NO_CELL).all()
+
+
+def test_a_source_may_start_with_many_untranslated_words():
+    link = torch.randn(4, 70, 40)
+    link[:, :30] = -20
+    assert (ITG(link, beam=8).log_count > 0.8 * ITG(link[:, 30:], beam=8).log_count).all()

@@ -18,7 +18,14 @@ from torch.nn.functional import pad
 from itg_torch.chart.beam import choice_kernel as beam_kernel
 from itg_torch.chart.beam.choice_kernel import Ranking
 from itg_torch.chart.core.canonical.balance import sinkhorn
-from itg_torch.chart.core.canonical.keys import NO_CELL, children, key_of, of_height, spans_of
+from itg_torch.chart.core.canonical.keys import (
+    CLOSED,
+    NO_CELL,
+    children,
+    key_of,
+    of_height,
+    spans_of,
+)
 from itg_torch.chart.core.canonical.scores import Problem, Scores, by_link
 from itg_torch.chart.core.memory import Footprint
 from itg_torch.chart.core.method import Job, Method, Result
@@ -36,7 +43,8 @@ from itg_torch.chart.core.threads import over_pairs
 class BeamChoice(Method):
     """Gives (batch, s, t, k) keys, and (batch,) whether their cells hold an alignment.
 
-    If the problem has a beam of width 1, its cells are kept whatever their rank.
+    If the problem has a beam of width 1, its cells are kept whatever their rank, and the source
+    spans that it marks as CLOSED get none.
     """
 
     def __init__(self, backend: str) -> None:
@@ -123,6 +131,7 @@ def _as_tensors(scores: Scores, problem: Problem, kept: Tensor) -> Tensor:
     joining, rules = _joining(m, leaf.device), scores.rules[:, None, :, None]
     u, v = spans_of(kept[..., :1])
     given = torch.where(v > 0, u * (m + 1) + v, nowhere)
+    is_closed = kept[..., :1] == CLOSED
     places = torch.full_like(kept, nowhere)
     joins = joining[places]
     by_kind = leaf.new_full((*kept.shape, 3), NEVER)
@@ -144,7 +153,7 @@ def _as_tensors(scores: Scores, problem: Problem, kept: Tensor) -> Tensor:
         if scores.cells is not None:
             cells = as_scores(of_height(scores.cells, height)[:, :, None, :-1], leaf.dtype)
             table += cells.nan_to_num(0.0, 0.0, NEVER)  # padding may hold anything
-        priority = by_rule.amax(2)
+        priority = by_rule.amax(2).masked_fill_(of_height(is_closed, height), NEVER)
         ranked = priority[..., :-1].unflatten(2, (m, m + 1))
         ranked.add_(of_height(by_u, height)[..., :-1, None]).add_(
             of_height(by_v, height)[:, :, None]

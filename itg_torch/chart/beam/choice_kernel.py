@@ -15,7 +15,7 @@ from itg_torch.chart.beam.inside_outside import (
     leaf_score,
     new_index,
 )
-from itg_torch.chart.core.canonical.keys import BITS, NO_CELL
+from itg_torch.chart.core.canonical.keys import BITS, CLOSED, NO_CELL
 from itg_torch.chart.core.shift_reduce import ANY, INVERTED, STRAIGHT
 from itg_torch.jit.buffer import Buffer, add_row, new_buffer
 from itg_torch.jit.decorators import borrowing, inline, int64
@@ -160,9 +160,7 @@ def _rank(
 
 @interruptible
 def choose(scores: Ranking, n: int, m: int, kept: np.ndarray) -> float:
-    """Write a pair's keys into `kept`, and return the score of the best alignment that they
-    hold.
-    """
+    """Write a pair's keys into `kept`, and return the best score of an alignment within them."""
     slots = kept.shape[2]
     index = new_index(n, m, slots)
     marks = index.slot
@@ -176,9 +174,13 @@ def choose(scores: Ranking, n: int, m: int, kept: np.ndarray) -> float:
         if stop_at(t, 8):
             return NEVER
         for s in range(t - 1, -1, -1):
+            keys = kept[s, t]
+            if keys[0] == CLOSED:
+                keys[0] = NO_CELL
+                index_span(index, kept, s, t)
+                continue
             find_edges(index, kept, s, t, np.bool_(True))
             _join(index, span, by_kind, s, t)
-            keys = kept[s, t]
             _rank(scores, index, span, s, t, m, keys)
             _sort(keys)
             for slot in range(slots):

@@ -24,6 +24,7 @@ NONE = -1
 V_MASK = (1 << BITS) - 1
 # A marginal that is not passed on to children, unless the nulls are as unlikely.
 _NEGLIGIBLE = 1e-30
+_LOST_IN_ROUNDING = 40.0  # nats by which a term is below the largest
 # The parent's target span, the source split, and the children's slots.
 _EDGE = np.dtype(
     [(name, np.int32) for name in ("u", "v", "rule", "k", "left", "right")], align=True
@@ -42,8 +43,7 @@ class BeamScores(NamedTuple):
 
 
 class Index(NamedTuple):
-    """The kept cells of the source spans [k, t) for one t, listed so that left children can find
-    them.
+    """The kept cells of the source spans [k, t) for one t, listed for left children to find.
 
     For a straight rule they are listed by their start in the target, and otherwise by their end.
     """
@@ -119,6 +119,11 @@ def _exp(score: Any) -> Any:
 
 
 @inline
+def _log(weight: Any) -> Any:
+    return math.log(weight.real) + (weight - weight.real) * (1 / weight.real)
+
+
+@inline
 def _ratio(part: Any, whole: Any) -> Any:
     return _exp(part - whole) if part.real > NEVER else 0.0
 
@@ -126,10 +131,9 @@ def _ratio(part: Any, whole: Any) -> Any:
 @inline
 def _plus(a: Any, b: Any, best: bool) -> Any:
     high, low = (a, b) if a.real >= b.real else (b, a)
-    if best or not low.real > high.real - 40.0:
+    if best or not low.real > high.real - _LOST_IN_ROUNDING:
         return high
-    total = 1 + _exp(low - high)
-    return high + math.log(total.real) + (total - total.real) / total.real
+    return high + _log(1 + _exp(low - high))
 
 
 @inline
@@ -156,6 +160,36 @@ def _least_null(runs: np.ndarray) -> float:
     return least
 
 
+@inline
+def _children(by_kind: np.ndarray, s: int, t: int, edge: Any) -> Any:
+    return by_kind[s, edge.k, edge.left, ANY] + by_kind[edge.k, t, edge.right, edge.rule]
+
+
+@borrowing
+def _sum_edges(
+    index: Index, by_kind: np.ndarray, s: int, t: int, best: bool, out: np.ndarray, sums: np.ndarray
+) -> None:
+    """Fill (slot, rule) `out` from the edges: first with the largest terms, and then the sums."""
+    for number in range(index.edges.size):
+        edge = index.edges[number]
+        slot = index.slot[edge.u, edge.v]
+        out[slot, edge.rule] = max(out[slot, edge.rule].real, _children(by_kind, s, t, edge).real)
+    if best:
+        return
+    for slot in range(len(out)):
+        sums[slot, STRAIGHT] = sums[slot, INVERTED] = 0
+    for number in range(index.edges.size):
+        edge = index.edges[number]
+        slot = index.slot[edge.u, edge.v]
+        below = _children(by_kind, s, t, edge) - out[slot, edge.rule].real
+        if below.real > -_LOST_IN_ROUNDING:
+            sums[slot, edge.rule] += _exp(below)
+    for slot in range(len(out)):
+        for rule in (STRAIGHT, INVERTED):
+            if sums[slot, rule].real > 0:
+                out[slot, rule] += _log(sums[slot, rule])
+
+
 @helper
 def _inside(
     scores: BeamScores,
@@ -169,6 +203,7 @@ def _inside(
     """Fill (s, t, slot, 3) scores of C, A and B, and of X, B + C and A + C. Returns the total."""
     kept = scores.kept
     most_rows, most_columns = scores.leaf.shape[2:]
+    sums = np.empty((kept.shape[2], 3), by_rule.dtype)
     total = scores.source_runs[0, n] + scores.target_runs[0, m]
     for t in range(1, n + 1):
         if stop_at(t, 16):
@@ -186,16 +221,7 @@ def _inside(
             if count:
                 _mark_parents(index, kept, s, t, count, np.bool_(True))
                 find_edges(index, kept, s, t, np.bool_(False))
-                for number in range(index.edges.size):
-                    edge = index.edges[number]
-                    slot = index.slot[edge.u, edge.v]
-                    score = (
-                        by_kind[s, edge.k, edge.left, ANY]
-                        + by_kind[edge.k, t, edge.right, edge.rule]
-                    )
-                    by_rule[s, t, slot, edge.rule] = _plus(
-                        by_rule[s, t, slot, edge.rule], score, best
-                    )
+                _sum_edges(index, by_kind, s, t, best, by_rule[s, t, :count], sums)
                 _mark_parents(index, kept, s, t, count, np.bool_(False))
             for slot in range(count):
                 cell = scores.cells[s, t, slot]
@@ -274,13 +300,8 @@ def _outside(
                 edge = index.edges[number]
                 slot = index.slot[edge.u, edge.v]
                 if of_rule[slot, edge.rule].real > negligible:
-                    score = (
-                        by_kind[s, edge.k, edge.left, ANY]
-                        + by_kind[edge.k, t, edge.right, edge.rule]
-                    )
-                    marginal = of_rule[slot, edge.rule] * _ratio(
-                        score, by_rule[s, t, slot, edge.rule]
-                    )
+                    part = _ratio(_children(by_kind, s, t, edge), by_rule[s, t, slot, edge.rule])
+                    marginal = of_rule[slot, edge.rule] * part
                     of_kind[s, edge.k, edge.left, ANY] += marginal
                     of_kind[edge.k, t, edge.right, edge.rule] += marginal
             _mark_parents(index, kept, s, t, count, np.bool_(False))

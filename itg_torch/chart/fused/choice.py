@@ -34,6 +34,7 @@ from itg_torch.chart.fused.cells import (
 from itg_torch.chart.fused.method import Fused, Passes
 
 _BITS, _NO_CELL = tl.constexpr(keys.BITS), tl.constexpr(keys.NO_CELL)
+_CLOSED = tl.constexpr(keys.CLOSED)
 _CANDIDATES, _LEAST_PLACES = 256, 32
 
 
@@ -109,16 +110,17 @@ def choose(chart: Chart, index: tl.tensor) -> None:
     t = s + chart.step
     place, option = tl.arange(0, chart.tile_rows), tl.arange(0, chart.tile_columns)
     given = tl.load(chart.arrays[2] + (chart.pair * (chart.n + 1) + s) * (chart.n + 1) + t)
-    is_given = (place == 0) & (given < _NO_CELL)
+    is_open = given != _CLOSED
+    is_given = (place == 0) & (given < _NO_CELL) & is_open
     stays = is_given | (place >= chart.slots)  # places past the beam's width take nothing
     priorities = tl.where(stays, -NEVER, NEVER).to(chart.numbers[0].dtype.element_ty)
     best = priorities, tl.where(is_given, given, place.to(tl.int64) + _NO_CELL)
     first = 0 * chart.pair
-    while first < (chart.step - 1).to(tl.int64) * chart.slots * chart.slots:
+    while is_open & (first < (chart.step - 1).to(tl.int64) * chart.slots * chart.slots):
         best = _offer_nodes(chart, best, s, t, first + option)
         first += chart.tile_columns
     first = 0 * chart.pair
-    while first < chart.target_length.to(tl.int64) * (chart.m + 1):
+    while is_open & (first < chart.target_length.to(tl.int64) * (chart.m + 1)):
         best = _offer_leaves(chart, best, s, t, first + option)
         first += chart.tile_columns
     keys, slot = best[1], 0

@@ -70,7 +70,8 @@ def _like_beam(flat: Tensor, k: int, problem: Problem) -> Tensor:
 
 def _like_guide(flat: Tensor, k: int, problem: Problem) -> Guide:
     batch, n = flat.shape[0], problem.n
-    return Guide(problem.lengths.new_empty(batch, 2 * n, 5), flat.new_empty(batch, n, problem.m))
+    nodes, is_late = problem.lengths.new_empty(batch, 2 * n, 5), flat.new_empty(batch, n).bool()
+    return Guide(nodes, flat.new_empty(batch, n, problem.m), is_late)
 
 
 def _like_wider_beam(leaves: Tensor, problem: Problem) -> Tensor:
@@ -89,7 +90,7 @@ class CanonicalEngine(Engine):
         super().__init__("", Problem)
         define = self.operators.define
         self.choose_beam = define("choose_beam", "Tensor flat, SymInt k", self._beam, _like_beam)
-        self.guide = define("guide", "Tensor flat, SymInt k", self._guide, _like_guide, results=2)
+        self.guide = define("guide", "Tensor flat, SymInt k", self._guide, _like_guide, results=3)
         self.with_alignment = define(
             "with_alignment", "Tensor leaves", _with_alignment, _like_wider_beam
         )
@@ -163,7 +164,7 @@ class CanonicalEngine(Engine):
             return _like_beam(flat, k, problem)
         scores, guide = problem.split(flat), self._guide(flat, k, problem)
         near = flatten_parts(scores._replace(leaf=scores.leaf - guide.penalty[..., None, None]))
-        guide_cells = with_nodes(_like_beam(flat, 0, problem), guide.nodes)
+        guide_cells = guide.as_beam(k, _like_beam(flat, 0, problem))
         kept, has_alignment = self._rank(near, k, problem._replace(kept=guide_cells))
         if problem.penalised and problem.backend != "cpu":  # not worth a second wait in a step
             return kept

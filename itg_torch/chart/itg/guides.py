@@ -6,6 +6,8 @@ are quick to find. Two are the best under a window, with the target in its own o
 and suit flat or noisy scores. The third is greedy, and suits sharp scores in any order.
 
 Unless the scores are sharp, the beam also prefers the links near the better windowed alignment.
+Then a tall source span can matter only as a prefix of a tree that branches left, so those that
+start later are left out. That saves most of the time.
 """
 
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from itg_torch.chart.core.canonical.balance import word_levels
+from itg_torch.chart.core.canonical.keys import CLOSED, NO_CELL, with_nodes
 from itg_torch.chart.core.canonical.leaves import Parse, parse_operator, score_of
 from itg_torch.chart.core.canonical.scores import Problem, Scores
 from itg_torch.chart.core.scores import NEVER, flatten_parts
@@ -29,11 +32,21 @@ _LEAST_NULL = -30.0  # a forbidden null counts as this, once the scores are bala
 _SHARP = 0.2  # the least fraction of the links' weight that the greedy ones hold, in sharp scores
 _FREE = 1.0  # words of distance that cost a link nothing; each further one costs a nat
 _MOST_PENALTY = 6.0
+_MARGIN = 4  # a source span is tall if it exceeds the window by more words than this
+_EARLY_LINKS = 4  # a tall span may start at any word before the guide has more links than this
 
 
 class Guide(NamedTuple):
     nodes: Tensor  # (batch, 2 n, 5) of its tree, as in `Parse`; all 0 if no guide was found
     penalty: Tensor  # (batch, n, m) what each link loses while the cells are ranked
+    is_late: Tensor  # (batch, n) whether the tall source spans that start at a word are left out
+
+    def as_beam(self, k: int, like: Tensor) -> Tensor:
+        """Make the (batch, s, t, 1) keys from which a beam of k is chosen."""
+        keys = with_nodes(like, self.nodes)[..., 0]
+        is_tall = (keys[:, :-1] == NO_CELL).triu(max(k, _MOST_WINDOW) + _MARGIN + 1)
+        keys[:, :-1].masked_fill_(is_tall & self.is_late[:, :, None], CLOSED)
+        return keys[..., None]
 
 
 def _gains(scores: Scores) -> Tensor:
@@ -115,4 +128,8 @@ def find_guide(scores: Scores, problem: Problem, k: int, k_best: KBest) -> Guide
     distance = (torch.arange(problem.m, device=best.device) - centres[..., None]).abs()
     is_local = exists[:, :2].any(1) & ~((best == 2) & _is_sharp(gain, greedy))
     penalty = (distance - _FREE).clamp(0, _MOST_PENALTY) * is_local[:, None, None]
-    return Guide(nodes, penalty.to(gain.dtype))
+    m = problem.lengths[:, 1]
+    prunes = is_local & (m * (m + 1) > 2 * k)  # unless the beam holds all the target spans
+    links = (leaves[pair, best] >= 0).cumsum(1)
+    is_late = (links > max(k // 2, _EARLY_LINKS)) & prunes[:, None]
+    return Guide(nodes, penalty.to(gain.dtype), is_late)

@@ -30,6 +30,8 @@ from itg_torch.chart.core.shift_reduce import (
     STRAIGHT,
 )
 
+_SHORT = 48  # words
+
 
 class WindowedChart(traceback.Chart):
     """Wraps (batch, s, height - 1, width - 1, kind, u) blocks and (batch, s, u) `before`."""
@@ -101,6 +103,8 @@ class WindowedCircuit(Circuit):
         n, m, window = problem.n, problem.m, problem.window
         self.by_rule = self.table(n, window, window, m, 3)  # s, height - 1, width - 1, u
         self.by_kind = self.table(n, window, window, m, 3)
+        # Of the tallest blocks. A short pair saves launches, and a long one memory.
+        self._widths_at_once = 2 if n * m <= _SHORT**2 else 1
         self.before = self.table(n + 1, m + 1)
         self.joined_runs = self.table(m + 1, m + 1)  # with the score of a straight node
         # All before (t, v) if that ends in a piece: by t, whether only pieces with a cut source
@@ -109,7 +113,10 @@ class WindowedCircuit(Circuit):
 
     def largest_layer(self) -> int:
         n, m, p, q, window = self.problem[3:8]
-        return max(n * m * window * max(4 * window, 9, p * q), (m + 3) * (m + 4 * window**2 + 4))
+        return max(
+            n * m * window * max(2 * self._widths_at_once * window, 9, p * q),
+            (m + 3) * (m + 4 * window**2 + 4),
+        )
 
     def cell_inputs(self, cells: Tensor | None, like: Tensor, absent: float) -> Tensor:
         return like.new_zeros(len(like), 0)
@@ -120,7 +127,7 @@ class WindowedCircuit(Circuit):
         layers: list[Callable[[], Layer]] = [self._join_runs]
         layers += [partial(self._leaves, slice(h, h + step)) for h in range(0, window, step)]
         for height in range(1, min(window, n) + 1):
-            step = 2 * (window - 1) // max(height - 1, 1)  # widths
+            step = self._widths_at_once * (window - 1) // max(height - 1, 1)
             for last in range(window, 1, -step) if height > 1 else ():
                 layers.append(partial(self._binary, height, range(max(last - step, 1), last)))
             layers.append(partial(self._kinds, height))

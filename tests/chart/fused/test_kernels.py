@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from itg_torch import ITG
 from itg_torch.chart.core import arguments, host
 from itg_torch.chart.core.arguments import Options
+from itg_torch.chart.core.canonical.keys import NO_CELL
 from itg_torch.chart.core.fused import trial
 from itg_torch.chart.dense import methods as dense
 from itg_torch.chart.permutations.distribution import Permutations
@@ -261,3 +262,12 @@ def test_auto_gives_a_large_whole_chart_to_products_and_what_leaves_their_range_
     found, wanted = (ITG(link, -4e3, -4e3, backend=x).marginals for x in ("auto", "tensor"))
     assert_close(*((x, torch.autograd.grad(x[:, 0, 0].sum(), link)) for x in (found, wanted)))
     assert batches == [1, 1]
+
+
+@pytest.mark.usefixtures("untried")
+def test_the_choice_of_a_beam_leaves_out_the_same_tall_spans():
+    link = torch.randn(1, 19, 6, dtype=torch.float64) - 4
+    link[0, :6] += 4 + 2 * torch.eye(6)
+    found = ITG(link.to(DEVICE), beam=2, backend="triton")._problem.kept.cpu()
+    assert found.equal(ITG(link, beam=2)._problem.kept)
+    assert found[0, 5, 19, 0] == NO_CELL != found[0, 0, 19, 0]

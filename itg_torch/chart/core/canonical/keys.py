@@ -13,6 +13,7 @@ from itg_torch.chart.core.scores import NEVER, as_scores
 
 BITS = 24
 NO_CELL = 1 << 2 * BITS
+CLOSED = 0  # the empty span, which tells the choice of a beam to give a source span no cells
 
 
 def key_of(u: Any, v: Any) -> Any:
