@@ -103,7 +103,8 @@ def cost(chart: str, backend: str, batch: int, n: int) -> Cost:
     ):
         run = partial(step, make, link, backend=backend, dtype=torch.float32, max_memory=20 << 30)
         if backend == "triton":
-            run()  # what is done only once does not count
+            with Traffic():  # what is done only once does not count
+                run()
             launch.reset_mock()
         with Traffic() as traffic:
             run()
@@ -118,9 +119,13 @@ def cpu_seconds(chart: str, batch: int, n: int) -> float:
 
 
 def first_faster(chart: str, backend: str, batch: int) -> str:
-    """Find the least of `LENGTHS` at which the estimate beats one core of this machine."""
+    """Find the least of `LENGTHS` at which the estimate beats one core of this machine.
+
+    A GPU's step is also charged the fixed cost of a call, which is the CPU's time for two words.
+    """
+    fixed = cpu_seconds(chart, 1, 2)
     for n in LENGTHS:
-        if cost(chart, backend, batch, n).seconds < cpu_seconds(chart, batch, n):
+        if fixed + cost(chart, backend, batch, n).seconds < cpu_seconds(chart, batch, n):
             return str(n)
     return f"over {LENGTHS[-1]}"
 

@@ -67,4 +67,4 @@ def on_fake_device(run):
     with patch.object(host, "read", answering), Calls(within=True) as calls:
         run("meta")
     assert not answers
-    return Counted(calls.count, waits)
+    return Counted(calls.launches, waits)

@@ -270,4 +270,4 @@ def test_the_choice_of_a_beam_leaves_out_the_same_tall_spans():
     link[0, :6] += 4 + 2 * torch.eye(6)
     found = ITG(link.to(DEVICE), beam=2, backend="triton")._problem.kept.cpu()
     assert found.equal(ITG(link, beam=2)._problem.kept)
-    assert found[0, 5, 19, 0] == NO_CELL != found[0, 0, 19, 0]
+    assert found[0, 5, 18, 0] == NO_CELL != found[0, 0, 19, 0]
