@@ -23,9 +23,11 @@ from itg_torch.runtime.progress import Progress
 from itg_torch.runtime.run import Run, make_run
 from itg_torch.search.astar import ExactSearch
 
+WITHOUT_CORPUS = {"ibm1": {"iterations": 0}, "hmm": {"iterations": 0}}  # the config of `pretrained`
+
 
 class Aligner:
-    """A trained word aligner. Get one from `train` or `load`.
+    """A trained word aligner. Get one from `train`, `pretrained` or `load`.
 
     A pair is a source and a target, each a list of tokens or a string, which is cut at spaces and
     tabs. In place of pairs there may be rows that are mappings, a data frame, or the path of a
@@ -33,6 +35,7 @@ class Aligner:
     """
 
     _learnt: tuple[Source, Training] | None = None  # from a source that may be aligned next
+    _device: Any = "cpu"  # unless a call names one
 
     def __init__(self, model: Stage) -> None:
         self._model = model
@@ -100,6 +103,21 @@ class Aligner:
         return aligner
 
     @classmethod
+    def pretrained(cls, encoder: PathLike, *, device: Any = None) -> "Aligner":
+        """Make an aligner that needs no corpus, from an encoder and the shipped scorer.
+
+        It is ready for any number of pairs, even one. With a corpus, `train` is more accurate, and
+        can also tell whether the encoder knows its languages.
+
+        Args:
+            encoder: a Hugging Face encoder's folder or hub name.
+            device: where this aligner runs, unless `align` is given another. The CPU by default.
+        """
+        aligner = cls.train([], WITHOUT_CORPUS, encoder=encoder, device=device or "cpu")
+        aligner._device = device or "cpu"
+        return aligner
+
+    @classmethod
     def load(cls, path: PathLike, *, encoder: PathLike | None = None) -> "Aligner":
         """Open a saved model. This never runs code from the file.
 
@@ -121,7 +139,7 @@ class Aligner:
         source_brackets: Given = None,
         target_brackets: Given = None,
         threads: int | None = None,
-        device: Any = "cpu",
+        device: Any = None,
     ) -> list[Alignment]:
         """Return one alignment for each pair, in order. An empty or too long pair gets no links."""
         return list(
@@ -147,13 +165,14 @@ class Aligner:
         source_brackets: Given = None,
         target_brackets: Given = None,
         threads: int | None = None,
-        device: Any = "cpu",
+        device: Any = None,
     ) -> Iterator[Alignment]:
         """Do as `align`, but lazily and in constant memory."""
         source = Source.of(pairs, columns, encoding)
         source.originals = Backlog(spills=False)
         brackets = Brackets(source_brackets, target_brackets)
-        return self._stream(source, make_run(threads, device, None), brackets, subwords)
+        run = make_run(threads, self._device if device is None else device, None)
+        return self._stream(source, run, brackets, subwords)
 
     def _stream(
         self,

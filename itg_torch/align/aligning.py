@@ -21,8 +21,8 @@ from itg_torch.align.statistical.stage import Decoded, Stage
 from itg_torch.corpus import numbering
 from itg_torch.corpus.bracketing import Brackets
 from itg_torch.corpus.normalisation import folded
-from itg_torch.corpus.parts import Corpus, whole
-from itg_torch.corpus.selection import usable, usable_pairs
+from itg_torch.corpus.parts import Corpus
+from itg_torch.corpus.selection import usable
 from itg_torch.corpus.text import Texts
 from itg_torch.corpus.tokens import Pair, Sentences, checked_pairs
 from itg_torch.runtime.errors import InputError, SearchBudgetError, counted
@@ -47,26 +47,27 @@ def shards_of(
     return Shards(folded, words, encoded, keep)
 
 
-def similarities_of(texts: Texts, record: Record, settings: Settings, run: Run) -> "Similarities":
+def similarities_of(corpus: Corpus, record: Record, settings: Settings, run: Run) -> "Similarities":
     """Prepare an encoder's similarities for the usable pairs, as they are spelt.
 
     None is computed yet.
     """
-    from itg_torch.align.encoder.similarities import Similarities  # and with it torch
+    from itg_torch.align.encoder.similarities import Similarities, with_neighbours  # and torch
 
     assert settings.encoder is not None
-    kept = usable_pairs(texts)
+    encoder = record.encoder(run.device)
+    layers = with_neighbours(record.layer, encoder.depth)
     weights = settings.encoder.sharpness, settings.encoder.lexicon, record.trust
-    return Similarities(kept, record.encoder(run.device), record.layer, weights)
+    return Similarities(
+        corpus, encoder, layers if settings.scorer.sees_layers else layers[:1], weights
+    )
 
 
 def shards_for(model: Stage, corpus: Corpus, run: Run) -> Shards:
-    """Cut new text into shards for a trained model, with its encoder's similarities if it has
-    one.
-    """
+    """Cut new text into shards for a trained model, with any encoder's similarities."""
     similarities = None
     if model.encoder is not None:
-        similarities = similarities_of(whole(corpus), model.encoder, model.settings, run)
+        similarities = similarities_of(corpus, model.encoder, model.settings, run)
         similarities.encode(run)
     return shards_of(folded(corpus), model.lexicon, similarities)
 
@@ -184,7 +185,7 @@ def tokenised(
         has_a_form = model_of(settings).for_brackets_and_rules(settings)
         remedy = "Train with the brackets" if has_a_form else "Use another model"
         raise InputError(f"this {settings.model} model cannot follow brackets. {remedy}.")
-    return brackets.on(checked_pairs(pairs, tokenize or settings.tokenize))
+    return brackets.on(checked_pairs(pairs, tokenize or settings.tokenize, settings.finds_words))
 
 
 def stream(

@@ -43,6 +43,10 @@ def settings_for(config: configs.Config, tokenize: bool, hints: Hints) -> Settin
     if hints.model is not None:
         return _going_on(hints.model, config, tokenize, hints)
     settings = configs.load(Settings, "default", config, **({"tokenize": True} if tokenize else {}))
+    if settings.model == "scored" or settings.scorer.knowledge:
+        raise InputError(
+            "training sets model 'scored' and scorer.knowledge. Drop them from the config."
+        )
     if hints.brackets.given or hints.rules:
         settings = changed(settings, model_of(settings).for_brackets_and_rules(settings))
     if hints.rules:
@@ -80,6 +84,20 @@ def _for_gold(settings: Settings, hints: Hints) -> Settings:
     if not model_of(settings).needs_gold:
         raise InputError(f"model {settings.model!r} cannot learn from gold. Use the default model.")
     return settings
+
+
+def with_shipped_scorer(settings: Settings, knowledge: float) -> Settings:
+    """Have the default model end with the shipped scorer, unless the settings rule that out.
+
+    It counts by the encoder's `knowledge` of the languages, from 0 to 1.
+    """
+    assert settings.encoder is not None
+    shipped, own = configs.load(Settings, "default", None).scorer, settings.scorer
+    fits = all(getattr(own, x) == getattr(shipped, x) for x in ("width", "use_itg", "corrects"))
+    if not (settings.encoder.scorer and fits and settings.model in ("itg", "supervised")):
+        return settings
+    model = "scored" if settings.model == "itg" else settings.model
+    return changed(settings, {"model": model, "scorer": {"knowledge": knowledge}})
 
 
 def checked_gold(gold: Iterable[Sequence[Any]]) -> Gold:

@@ -12,10 +12,10 @@ from itg_torch.runtime import packing
 
 # A checkpoint of format version 1 has no digest of these settings, so they are left out. Of them EM
 # uses only `large`, which is digested where it differs from its default.
-_NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent", "large"], True) | {
+_NEWER: Any = dict.fromkeys(["encoder", "tuning", "descent", "large", "finds_words"], True) | {
     "sitg": {"diagonal"},
     "attachment": {"similarity"},
-    "scorer": {"batch", "corrects", "doubt"},
+    "scorer": {"batch", "corrects", "doubt", "knowledge"},
 }
 _EM_REVISION = "0.1.0"  # change this only if EM can no longer go on from stored checkpoints
 _FORMER_PATIENCE = 1500  # the default in such a checkpoint; EM does not use it

@@ -11,14 +11,13 @@ from itg_torch.align.statistical.stage import Stage
 
 def schedule(settings: Settings) -> list[tuple[str, type[Stage], int]]:
     """List the name, model and iterations of each stage. The last model is the one that aligns."""
-    if settings.model == "supervised":
-        from itg_torch.align.supervised.model import (
-            Supervised,  # the one stage that always needs torch
-        )
+    if settings.model in ("scored", "supervised"):
+        from itg_torch.align.supervised.model import Scored, Supervised  # and with them torch
 
+        last = Scored if settings.model == "scored" else Supervised
         return [
             ("Model 1", Model1, settings.ibm1.iterations),
-            ("HMM", Supervised, settings.hmm.iterations),
+            ("HMM", last, settings.hmm.iterations),
         ]
     sitg = ("SITG", Sitg, settings.sitg.iterations)
     later: dict[str, list[tuple[str, type[Stage], int]]] = {

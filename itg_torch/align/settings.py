@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
+from itg_torch.align.encoder.record import Reading
 from itg_torch.chart.forest.guided_kernel import Search
 from itg_torch.formats.configs import Fraction, Section, Weight
 
@@ -107,6 +108,19 @@ class ScorerSettings(Section):
     batch: Annotated[int, Field(ge=1, le=4096)] = 1
     corrects: bool = False  # as in models of format version 1
     doubt: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    # For the shipped scorer, training sets this to how well the encoder knows the languages.
+    knowledge: Fraction = 0.0
+
+    @property
+    def sees_layers(self) -> bool:
+        """Whether it starts from the shipped weights, which read three layers of an encoder."""
+        return self.knowledge > 0
+
+
+def _none_or_two(languages: list[str]) -> list[str]:
+    if len(languages) not in (0, 2):
+        raise ValueError("give the source's code and the target's")
+    return languages
 
 
 class EncoderSettings(Section):
@@ -115,6 +129,14 @@ class EncoderSettings(Section):
     sample: Annotated[int, Field(ge=1)]
     layer: Annotated[int, Field(ge=0)]
     attachment: AttachmentSettings
+    # These defaults are as in models of format version 2.
+    scorer: bool = False
+    eight_bits: bool = False
+    skips_unknown: bool = False
+    languages: Annotated[list[str], AfterValidator(_none_or_two)] = Field(default_factory=list)
+
+    def reading(self) -> Reading:
+        return Reading(self.eight_bits, self.skips_unknown, tuple(self.languages))
 
 
 class TuningSettings(Section):
@@ -136,7 +158,7 @@ class DescentSettings(Section):
 
 
 class Settings(Section):
-    model: Literal["ibm1", "hmm", "sitg", "itg", "supervised", "general", "litg", "blitg"]
+    model: Literal["ibm1", "hmm", "sitg", "itg", "scored", "supervised", "general", "litg", "blitg"]
     tokenize: bool
     lexicon: LexiconSettings
     ibm1: Model1Settings
@@ -151,3 +173,4 @@ class Settings(Section):
     tuning: TuningSettings | None = None
     descent: DescentSettings | None = None
     large: LargeSettings = Field(default_factory=LargeSettings)
+    finds_words: bool = False  # as in models of format version 2

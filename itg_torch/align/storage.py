@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from itg_torch.align.encoder.record import Record, lasting_name
+from itg_torch.align.encoder.record import Record
 from itg_torch.align.schedule import model_of
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical.lexicon import Lexicon
@@ -35,11 +35,15 @@ def load(path: PathLike, encoder: PathLike | None = None) -> Stage:
             settings, lexicon.restored(archive.part(contents, "lexicon"))
         )
         model = model.restored(archive.part(contents, "model"))
-        record = Record.restore(state) if (state := archive.part(contents, "encoder")) else None
-        if record is not None and not (settings.encoder and model.takes_encoder):
-            raise ValueError("this model takes no encoder")
+        record = None
+        if state := archive.part(contents, "encoder"):
+            if not (settings.encoder and model.takes_encoder):
+                raise ValueError("this model takes no encoder")
+            record = Record.restore(state, settings.encoder.reading())
+        if record is None and settings.scorer.sees_layers:
+            raise ValueError("this model needs an encoder")
     if encoder is not None:
         if record is None:
             raise InputError(f"{name_of(path)} has no encoder. Drop --encoder, or train with it.")
-        record = replace(record, name=lasting_name(encoder))
+        record = record.moved(encoder)
     return replace(model, encoder=record)

@@ -12,14 +12,21 @@ from typing import Any
 from itg_torch.align import aligning, refining, resuming
 from itg_torch.align.corpus_checks import CorpusChecks
 from itg_torch.align.encoder.record import Record, lasting_name, open_encoder
-from itg_torch.align.hints import Gold, Hints, changed, checked_gold, settings_for
+from itg_torch.align.hints import (
+    Gold,
+    Hints,
+    changed,
+    checked_gold,
+    settings_for,
+    with_shipped_scorer,
+)
 from itg_torch.align.initialisation import checked_translations, initialise
 from itg_torch.align.schedule import model_of, schedule
 from itg_torch.align.statistical import em
 from itg_torch.align.statistical.shards import Shards
 from itg_torch.align.statistical.stage import Stage
 from itg_torch.corpus import numbering
-from itg_torch.corpus.parts import Corpus, whole
+from itg_torch.corpus.parts import Corpus
 from itg_torch.corpus.selection import sample_of
 from itg_torch.corpus.tokens import Pair, Sentences, token_pairs
 from itg_torch.formats import configs
@@ -61,7 +68,9 @@ class Training:
         self._encoder = None
         if hints.encoder is not None:
             name = lasting_name(hints.encoder)
-            self._encoder = name, open_encoder(name, self._run.device)
+            assert self._settings.encoder is not None
+            reading = self._settings.encoder.reading()
+            self._encoder = name, open_encoder(name, self._run.device, reading)
 
     def _number(self, pairs: Iterable[Sentences]) -> Corpus:
         """Number the tokens of the text and of the gold, and warn of what looks like a mistake."""
@@ -103,16 +112,18 @@ class Training:
             return
         from itg_torch.align import encoder_fitting  # and with it torch
 
-        texts = whole(self.corpus)
-        if self._record is not None:
-            self._similarities = encoder_fitting.sampled(self._record, self._settings, texts, run)
-        elif self._encoder is not None:
+        fit = None
+        if self._encoder is not None:
             plain = changed(self._settings, {"model": "hmm"})
             shards, guidance = self._sample(1.0) or self.shards, em.Guidance(self._start.given)
             hmm = em.train(schedule(plain), plain, self._start.lexicon, shards, run, guidance)
-            if found := encoder_fitting.fitted(*self._encoder, hmm, texts, run):
-                self._record, self._similarities = found
+            if fit := encoder_fitting.fitted(*self._encoder, hmm, self.corpus, run):
+                self._record = fit.record
+                self._settings = with_shipped_scorer(self._settings, fit.knowledge)
         if self._record is not None:
+            self._similarities = encoder_fitting.sampled(
+                self._record, self._settings, self.corpus, run, fit
+            )
             words = self.shards.words
             self.shards = Shards(self._start.folded, words, self._similarities, keep=True)
 

@@ -41,6 +41,12 @@ def align(
     save: Annotated[str | None, Option(metavar="MODEL", help="Keep the trained model.")] = None,
     config: options.Config = None,
     encoder: options.Encoder = None,
+    pretrained: Annotated[
+        bool,
+        Option(
+            "--pretrained", help="With --encoder: learn nothing, and align each pair as it comes."
+        ),
+    ] = False,
     lexicon: options.Lexicon = None,
     vocabularies: options.Vocabularies = None,
     search: Annotated[
@@ -72,10 +78,15 @@ def align(
         raise InputError("trees and heads are over words, not pieces. Drop them, or --subwords.")
     if model is not None and (save, config, lexicon) != (None, None, None):
         raise InputError("--save, --config and --lexicon are for training. Drop them, or --model.")
+    if pretrained and (encoder is None or (model, save, config, lexicon) != (None,) * 4):
+        raise InputError(
+            "--pretrained needs --encoder, and takes no --model, --save, --config or --lexicon."
+        )
     options.check_outputs([output], files, save)
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
     startup.defer_unused_modules()
+    from itg_torch import Aligner
     from itg_torch.align import aligning
     from itg_torch.align.output import alignment_lines
     from itg_torch.corpus.backlog import Backlog
@@ -84,20 +95,20 @@ def align(
 
     exact = aligning.exact_search(search, heuristic, max_items, allow_inexact)
     brackets = Brackets(source_brackets, target_brackets, encoding)
-    steps, where, is_saved = (
-        checkpoints.folder_for(save),
-        (threads, device, quiet),
-        model is not None,
-    )
+    steps, where = checkpoints.folder_for(save), (threads, device, quiet)
+    is_saved = model is not None or pretrained
     with options.sharded_text(text, files, steps, where, brackets.given, is_saved) as (pairs, run):
         may_tokenize = tokenize or is_saved or config is not None
         if subwords is not None or (may_tokenize and style == Format.jsonl):
             pairs.originals = Backlog(spills=not is_saved)
-        aligner = options.aligner_for(
-            pairs, model, run, encoder, config=config, lexicon=entries, subwords=subwords,
-            source_brackets=source_brackets, target_brackets=target_brackets, tokenize=tokenize,
-            steps=steps,
-        )  # fmt: skip
+        if pretrained and encoder is not None:
+            aligner = Aligner.pretrained(encoder, device=run.device)
+        else:
+            aligner = options.aligner_for(
+                pairs, model, run, encoder, config=config, lexicon=entries, subwords=subwords,
+                source_brackets=source_brackets, target_brackets=target_brackets,
+                tokenize=tokenize, steps=steps,
+            )  # fmt: skip
         if save is not None and not run.ranks.rank:
             aligner.save(save)
         finish: aligning.Finish = partial(aligning.align, complete=style != Format.pharaoh)

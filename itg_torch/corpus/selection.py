@@ -1,6 +1,6 @@
 """Selecting pairs of a corpus: those that can be aligned, and even samples of those."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def even_sample(corpus: Corpus, pairs: int, ranks: Ranks) -> Iterator[tuple[np.n
         before += len(texts[0].lengths)
 
 
-def sample_of(corpus: Corpus, forms: Corpus, pairs: int, ranks: Ranks) -> Texts:
+def sample_of(corpus: Corpus, forms: Iterable[Texts], pairs: int, ranks: Ranks) -> Texts:
     """Take an `even_sample` from `forms`, which has the corpus's usable pairs in the same parts."""
     masks = (chosen for _, chosen in even_sample(corpus, pairs, ranks))
     return whole(map(where, forms, masks))

@@ -1,5 +1,6 @@
 """Cutting lines into tokens."""
 
+import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from functools import cache
@@ -17,6 +18,7 @@ _GLUED = re.compile(r"[^\W\d_]{3}[,!?;:。，！？]$")
 _STOPPED = re.compile(r"[^\W\d_]{3}\.$")  # within a sentence, this may be an abbreviation
 # Thai to Myanmar, Khmer, kana and Han
 _UNSPACED_RUN = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff，。、]+")
+_DICTIONARY_RUN = re.compile(r"([\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]+)")  # not kana or Han
 _LONG_RUN = 10  # characters
 
 
@@ -41,9 +43,36 @@ def _token_pattern() -> Any:
     return regex.compile(rf"{kana}+|{word}|\.+|(?=\S)\X", regex.VERSION1)
 
 
-def tokenize(line: str) -> list[str]:
-    """Split punctuation from words, and scripts written without spaces into characters."""
-    return [token for part in line.split() for token in _token_pattern().findall(part)]
+@cache
+def _word_breaker() -> Any:
+    """Return ICU's class that finds words, or None after a warning."""
+    try:
+        from icu4py.breakers import WordBreaker
+    except ImportError:
+        logging.getLogger(__name__).warning(
+            "Thai, Lao, Khmer and Burmese are cut into characters, and words would align better."
+            " Those need the package icu4py. In a clone: pip install '.[words]'."
+        )
+        return None
+    return WordBreaker
+
+
+def _with_words(part: str) -> Iterator[str]:
+    """Tokenise text without spaces, by ICU's dictionaries in the scripts that have one."""
+    for number, run in enumerate(_DICTIONARY_RUN.split(part)):
+        if number % 2 and (breaker := _word_breaker()):
+            yield from breaker(run, "und")
+        else:
+            yield from _token_pattern().findall(run)
+
+
+def tokenize(line: str, finds_words: bool = False) -> list[str]:
+    """Split punctuation from words, and scripts written without spaces into characters.
+
+    With `finds_words`, Thai, Lao, Khmer and Burmese are split into words.
+    """
+    cut = _with_words if finds_words and _DICTIONARY_RUN.search(line) else _token_pattern().findall
+    return [token for part in line.split() for token in cut(part)]
 
 
 def offsets_in(text: str, tokens: Sequence[str]) -> list[tuple[int, int]]:
@@ -102,7 +131,9 @@ def _checked(sentence: Any) -> Sentence:
     return sentence
 
 
-def checked_pairs(pairs: Iterable[Pair], is_raw: bool) -> Iterator[Sentences]:
+def checked_pairs(
+    pairs: Iterable[Pair], is_raw: bool, finds_words: bool = False
+) -> Iterator[Sentences]:
     """Check a caller's pairs, and tokenise their strings if the text is raw.
 
     Other strings stay whole, because a kernel later cuts many at once.
@@ -115,8 +146,8 @@ def checked_pairs(pairs: Iterable[Pair], is_raw: bool) -> Iterator[Sentences]:
         except (TypeError, ValueError):
             raise not_a_pair(number, pair) from None
         if is_raw:
-            source = tokenize(source) if isinstance(source, str) else source
-            target = tokenize(target) if isinstance(target, str) else target
+            source = tokenize(source, finds_words) if isinstance(source, str) else source
+            target = tokenize(target, finds_words) if isinstance(target, str) else target
         yield source, target
 
 

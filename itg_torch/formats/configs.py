@@ -22,6 +22,15 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Give a pickle the defaults of the settings that are newer than it."""
+        defaults = {
+            name: field.get_default(call_default_factory=True)
+            for name, field in type(self).model_fields.items()
+            if not field.is_required()
+        }
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
 
 Shape = TypeVar("Shape", bound=Section)
 

@@ -148,3 +148,12 @@ def test_unclear_joint_lines_are_refused(file, text):
 def test_unequal_files_are_refused(file):
     with pytest.raises(InputError, match=r"a has 1 line but .*b has 3\..*blank"):
         list(read_two_files(file("x\n", "a"), file("x\n\n\n", "b")))
+
+
+@pytest.mark.parametrize(
+    "words", ["ฉัน ชอบ กิน ข้าว , iPhone 15 ที่ ร้าน", "ຂ້ອຍ ມັກ", "ខ្ញុំ ចូលចិត្ត", "ကျွန်တော် ထမင်းစား တယ်"]
+)
+def test_scripts_with_a_dictionary_get_words(words):
+    line = words.replace(" 15", "\t15").replace(" ", "")
+    assert tokens.tokenize(line, finds_words=True) == words.split(" ")
+    assert len(tokens.tokenize(line)) > len(words.split(" "))

@@ -12,6 +12,7 @@ class Encoded(NamedTuple):
     sharpness: float  # nats for each of those
     lexicon: float  # the power of the lexicon's scores
     trust: float = 1.0  # below 1, those two move towards having no effect
+    layers: np.ndarray | None = None  # (layers, word pairs) `similarity` and its neighbours'
 
     def joined(self, ratios: np.ndarray, tokens: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Join (2, word pairs) ratios with the encoder's factor, whose mean over a word's sources

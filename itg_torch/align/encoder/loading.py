@@ -2,14 +2,19 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
+from itg_torch.align.encoder.stored_table import StoredTable, left_in_file
 from itg_torch.runtime.errors import InputError, describe
+
+_PIECES_AT_ONCE = 1 << 14
+_TOKENIZERS_PACKAGES = "sentencepiece", "protobuf", "sacremoses", "fugashi", "tiktoken"
 
 
 class Loaded(NamedTuple):
@@ -17,6 +22,7 @@ class Loaded(NamedTuple):
     tokenizer: Any
     fingerprint: str  # of the weights and the vocabulary
     digests: dict[str, str]  # of each weight, by its name
+    revision: str | None  # the hub's commit, if it came from there
 
 
 @contextmanager
@@ -34,9 +40,20 @@ def _quietly(transformers: Any) -> Iterator[None]:
             logs.enable_progress_bar()
 
 
+def _lacks(package: str) -> bool:
+    return find_spec("google" if package == "protobuf" else package) is None
+
+
 def _refusal(name: str, error: Exception) -> InputError:
+    from huggingface_hub.errors import GatedRepoError
+
     text = str(error)
-    if "trust_remote_code" in text:
+    package = next((x for x in _TOKENIZERS_PACKAGES if x in text.lower() and _lacks(x)), None)
+    if isinstance(error, GatedRepoError) or isinstance(error.__cause__, GatedRepoError):
+        cause = "it is gated. Ask for access on its page, then log in or set HF_TOKEN."
+    elif package:
+        cause = f"its tokenizer needs the package {package}. Install that with pip."
+    elif "trust_remote_code" in text:
         cause = "it needs code of its own, which is never run. Give one that transformers knows."
     elif Path(name).is_dir() or "safetensors" in text:
         cause = (
@@ -58,23 +75,68 @@ def _is_used(weight: str) -> bool:
     return "pooler" not in weight.split(".")
 
 
+def _missing(network: Any, names: Iterable[str]) -> list[str]:
+    """List the missing weights that matter. Sinusoidal positions are computed, and not stored."""
+    computed = {
+        f"{name}.weight"
+        for name, module in network.named_modules()
+        if "Sinusoidal" in type(module).__name__
+    }
+    return [x for x in names if _is_used(x) and not x.startswith("decoder.") and x not in computed]
+
+
 def _digests(network: Any) -> dict[str, str]:
+    table = network.get_input_embeddings()
     return {
-        name: hashlib.sha256(weight.detach().contiguous().numpy().data).hexdigest()
+        name: table.digest()
+        if isinstance(table, StoredTable) and weight is table.weight
+        else hashlib.sha256(weight.detach().contiguous().numpy().data).hexdigest()
         for name, weight in network.named_parameters()
         if _is_used(name)
     }
 
 
 def _fingerprint(digests: dict[str, str], tokenizer: Any) -> str:
-    """Hash the weights and the vocabulary, but not the weights' names, which transformers may
-    change.
+    """Hash the weights and the vocabulary, but not the weights' names, which may change."""
+    vocabulary = tokenizer.get_vocab()
+    pieces = sorted(vocabulary)
+    digest = hashlib.sha256(f"[{json.dumps(sorted(digests.values()))}, {{".encode())
+    for first in range(0, len(pieces), _PIECES_AT_ONCE):  # as one JSON object, in less memory
+        some = {piece: vocabulary[piece] for piece in pieces[first : first + _PIECES_AT_ONCE]}
+        digest.update((", " * bool(first) + json.dumps(some)[1:-1]).encode())
+    digest.update(b"}]")
+    return digest.hexdigest()
+
+
+def _located(name: str, revision: str | None) -> tuple[Path, str | None]:
+    """Return an encoder's folder, and its commit if it is on the hub.
+
+    Every later request names that commit. So all files are of one version, and transformers does
+    not ask the hub to convert pickled weights, which would open a pull request there.
     """
-    facts = [sorted(digests.values()), tokenizer.get_vocab()]
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+    from huggingface_hub import hf_hub_download
+
+    if Path(name).is_dir():
+        return Path(name), None
+    folder = Path(hf_hub_download(name, "config.json", revision=revision)).parent
+    return folder, folder.name
 
 
-def load(name: str) -> Loaded:
+def _network(transformers: Any, name: str, revision: str | None) -> tuple[Any, dict[str, Any]]:
+    """Load the network, with a report of the weights that its file lacks."""
+    where = {"revision": revision, "trust_remote_code": False}
+    config = transformers.AutoConfig.from_pretrained(name, **where)
+    kind = transformers.AutoModel
+    if type(config) in transformers.MODEL_FOR_TEXT_ENCODING_MAPPING and any(
+        x.endswith("EncoderModel") for x in config.architectures or ()
+    ):
+        kind = transformers.AutoModelForTextEncoding  # AutoModel would add a decoder
+    return kind.from_pretrained(
+        name, dtype=torch.float32, use_safetensors=True, output_loading_info=True, **where
+    )
+
+
+def load(name: str, revision: str | None = None) -> Loaded:
     """Load an encoder from a folder or the hub, in float32 on the CPU.
 
     A translation model gives its encoder.
@@ -87,23 +149,23 @@ def load(name: str) -> Loaded:
         ) from None
     try:
         with _quietly(transformers), torch.random.fork_rng([]), torch.inference_mode(False):
-            network, report = transformers.AutoModel.from_pretrained(
-                name,
-                dtype=torch.float32,
-                use_safetensors=True,
-                trust_remote_code=False,
-                output_loading_info=True,
+            folder, revision = _located(name, revision)
+            network, report = _network(transformers, name, revision)
+            tokenizer = transformers.AutoTokenizer.from_pretrained(
+                name, revision=revision, trust_remote_code=False
             )
-            tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
     except MemoryError:
         raise
     except Exception as error:  # which kind depends on the file, the hub and their versions
         raise _refusal(name, error) from None
-    missing = [x for x in report["missing_keys"] if _is_used(x) and not x.startswith("decoder.")]
+    missing = _missing(network, report["missing_keys"])
     if missing or len(tokenizer) <= len(tokenizer.all_special_ids):
         lack = f"the weight {min(missing)!r}" if missing else "its tokenizer"
         raise InputError(f"the encoder {name!r} lacks {lack}. Copy or download it again.")
-    if network.config.is_encoder_decoder:
+    if network.config.is_encoder_decoder or type(network).__name__.endswith("EncoderModel"):
         network = network.get_encoder()
-    digests = _digests(network.eval().requires_grad_(False))
-    return Loaded(network, tokenizer, _fingerprint(digests, tokenizer), digests)
+    network.eval().requires_grad_(False)
+    if table := left_in_file(network.get_input_embeddings(), folder / "model.safetensors"):
+        network.set_input_embeddings(table)
+    digests = _digests(network)
+    return Loaded(network, tokenizer, _fingerprint(digests, tokenizer), digests, revision)

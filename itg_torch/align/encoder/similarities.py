@@ -11,6 +11,8 @@ from itg_torch.align.encoder.join import Encoded
 from itg_torch.align.encoder.vectors import Encoder
 from itg_torch.chart.core import host
 from itg_torch.chart.forest.buckets import padded_buckets
+from itg_torch.corpus.parts import Corpus
+from itg_torch.corpus.selection import usable, usable_pairs
 from itg_torch.corpus.text import Text, Texts, number_sentences
 from itg_torch.runtime.arrays import offsets_of, runs
 from itg_torch.runtime.errors import InputError
@@ -18,8 +20,9 @@ from itg_torch.runtime.run import Run
 from itg_torch.runtime.scratch import Scratch
 from itg_torch.runtime.torch_threads import one_thread
 
-_NUMBERS = 1 << 25  # of the word vectors that are held at once
+_NUMBERS = 12 << 20  # of the word vectors that are held at once
 _BUCKET_WORD_PAIRS = 1 << 15
+_NEIGHBOUR = 2  # layers away
 _STORED = np.dtype(np.float16)
 
 
@@ -56,87 +59,122 @@ def padded(vectors: Tensor, starts: np.ndarray, lengths: np.ndarray) -> Tensor:
     return (vectors[places] * host.send(is_real, vectors.device)[..., None, None]).transpose(1, 2)
 
 
-def _distinct(texts: Texts) -> tuple[Text, np.ndarray]:
-    """List both sides' sentences once each, and (2, pairs) the token at which each pair's start."""
-    numbers: dict[tuple[str, ...], int] = {}
+def _distinct(texts: Texts, tells_sides_apart: bool) -> tuple[Text, np.ndarray, np.ndarray]:
+    """List both sides' sentences once each.
+
+    Returns:
+        The sentences; the side of each; and (2, pairs) the token at which each pair's start.
+    """
+    numbers: dict[tuple[int, tuple[str, ...]], int] = {}
     places = [
         [
-            numbers.setdefault(tuple(words), len(numbers))
+            numbers.setdefault((side * tells_sides_apart, tuple(words)), len(numbers))
             for words in text.sentences(0, len(text.lengths))
         ]
-        for text in texts
+        for side, text in enumerate(texts)
     ]
-    distinct = number_sentences(numbers)
-    return distinct, distinct.offsets[np.array(places)]
+    sides, sentences = zip(*numbers, strict=True)
+    distinct = number_sentences(sentences)
+    return distinct, np.array(sides), distinct.offsets[np.array(places)]
 
 
 def by_word_pair(encoder: Encoder, texts: Texts, layers: Sequence[int], threads: int) -> np.ndarray:
     """Compute (layers, word pairs) similarities, for pairs that have words on both sides."""
-    if not len(texts[0].lengths):
-        return np.empty((len(layers), 0), _STORED)
-    sentences, starts = _distinct(texts)
-    vectors = encoder.word_vectors(sentences, layers, threads)
+    groups = _groups(texts, np.arange(len(texts[0].lengths)), len(layers) * encoder.width)
+    found = (_of_group(encoder, some_of(texts, pairs), layers, threads) for pairs in groups)
+    return np.concatenate([np.empty((len(layers), 0), _STORED), *found], 1)
+
+
+def _groups(texts: Texts, pairs: np.ndarray, numbers: int) -> Iterator[np.ndarray]:
+    """Cut some pairs into runs whose vectors fit in memory, at so many numbers a word."""
+    group = (texts[0].lengths + texts[1].lengths)[pairs].cumsum() * numbers // _NUMBERS
+    return filter(len, np.split(pairs, np.flatnonzero(np.diff(group)) + 1))
+
+
+def _of_group(encoder: Encoder, texts: Texts, layers: Sequence[int], threads: int) -> np.ndarray:
+    sentences, sides, starts = _distinct(texts, bool(encoder.reading.languages))
+    vectors = encoder.word_vectors(sentences, sides, layers, threads)
     n, m = texts[0].lengths, texts[1].lengths
     word_pairs = offsets_of(n * m)
     out = np.empty((len(layers), word_pairs[-1]), _STORED)
     shapes = np.column_stack([word_pairs[:-1], n, m])
     with one_thread(), torch.autocast("cpu", enabled=False):
         for bucket in padded_buckets(shapes, np.arange(len(n)), _BUCKET_WORD_PAIRS // len(layers)):
-            sides = (
+            both = (
                 padded(vectors, *side)
                 for side in zip(starts[:, bucket.pairs], bucket.lengths.T, strict=True)
             )
-            found = host.read(standardised(*sides))
+            found = host.read(standardised(*both))
             out[:, bucket.word_pairs] = found.swapaxes(0, 1)[:, bucket.real]
     if not np.isfinite(out).all():
         raise InputError("the encoder gives vectors that are NaN or infinite. Give another.")
     return out
 
 
+def with_neighbours(layer: int, depth: int) -> list[int]:
+    """List a layer, and then the two around it that a pretrained scorer also reads."""
+    return [layer, max(layer - _NEIGHBOUR, 1), min(layer + _NEIGHBOUR, depth)]
+
+
 class Similarities:
-    """The similarities of a corpus of usable pairs. Each pair is encoded once at most."""
+    """The similarities of a corpus's usable pairs. Each pair is encoded once at most."""
 
     def __init__(
-        self, texts: Texts, encoder: Encoder, layer: int, weights: tuple[float, ...]
+        self,
+        corpus: Corpus,
+        encoder: Encoder,
+        layers: Sequence[int],
+        weights: tuple[float, float, float],
     ) -> None:
-        """Start with no pair encoded. `weights` has the last three fields of `Encoded`."""
-        self._texts, self._encoder, self._layer, self._weights = texts, encoder, layer, weights
-        self._cells = offsets_of(texts[0].lengths * texts[1].lengths)
+        """Start with no pair encoded.
+
+        Args:
+            corpus: of which one part at a time is read.
+            encoder: on the device that is to run it.
+            layers: to keep. The first is joined with the lexicon.
+            weights: the sharpness, the lexicon's power and the trust, as in `Encoded`.
+        """
+        self._corpus, self._encoder, self.layers, self._weights = corpus, encoder, layers, weights
+        sizes = [(part[0].lengths * part[1].lengths)[usable(*part)] for part in corpus]
+        self._cells = offsets_of(np.concatenate(sizes))
         self._is_known = np.zeros(len(self._cells) - 1, bool)
         self._scratch = Scratch()
+        self._bytes = len(layers) * _STORED.itemsize  # of a word pair
 
     def put(self, pairs: np.ndarray, values: np.ndarray) -> None:
-        """Store the similarities of some pairs, which come in the order of those pairs."""
+        """Store (layers, word pairs) similarities, which come in the order of some pairs."""
         ends = (self._cells[pairs + 1] - self._cells[pairs]).cumsum()
         breaks = np.flatnonzero(np.diff(pairs, prepend=-2) != 1)
-        for pair, part in zip(pairs[breaks], np.split(values, ends[breaks[1:] - 1]), strict=False):
-            self._scratch.write(int(self._cells[pair]) * _STORED.itemsize, part)
+        parts = np.split(values.T, ends[breaks[1:] - 1])
+        for pair, part in zip(pairs[breaks], parts, strict=False):
+            self._scratch.write(int(self._cells[pair]) * self._bytes, part)
         self._is_known[pairs] = True
 
-    def _groups(self, pairs: np.ndarray) -> Iterator[np.ndarray]:
-        words = (self._texts[0].lengths + self._texts[1].lengths)[pairs].cumsum()
-        group = words * self._encoder.width // _NUMBERS
-        return filter(len, np.split(pairs, np.flatnonzero(np.diff(group)) + 1))
+    def _groups(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, Texts]]:
+        """Yield the numbers and the text of some wanted pairs at a time."""
+        before = 0
+        for texts in map(usable_pairs, self._corpus):
+            pairs = np.flatnonzero(wanted[before : before + len(texts[0].lengths)])
+            for some in _groups(texts, pairs, len(self.layers) * self._encoder.width):
+                yield before + some, some_of(texts, some)
+            before += len(texts[0].lengths)
 
     def encode(self, run: Run, wanted: np.ndarray | bool = True) -> None:
         """Encode the pairs of a mask, unless they are already known."""
-        pairs = np.flatnonzero(wanted & ~self._is_known)
+        missing = wanted & ~self._is_known
         done = 0
-        for some in self._groups(pairs):
-            run.progress("Encoding", done, len(pairs))
-            self.put(
-                some,
-                by_word_pair(self._encoder, some_of(self._texts, some), [self._layer], run.threads)[
-                    0
-                ],
-            )
-            done += len(some)
+        for pairs, texts in self._groups(missing):
+            run.progress("Encoding", done, int(missing.sum()))
+            self.put(pairs, _of_group(self._encoder, texts, self.layers, run.threads))
+            done += len(pairs)
         if done:
             run.progress("Encoding", done, done)
 
     def __call__(self, start: int, stop: int) -> Encoded:
         """Read a range of word pairs, which must cover whole sentence pairs."""
-        values = self._scratch.read(int(start) * _STORED.itemsize, np.zeros(stop - start, _STORED))
+        values = np.zeros((stop - start, len(self.layers)), _STORED)
+        layers = self._scratch.read(int(start) * self._bytes, values).T
         first, last = np.searchsorted(self._cells, [start, stop])
         is_known = np.repeat(self._is_known[first:last], np.diff(self._cells[first : last + 1]))
-        return Encoded(np.where(is_known, values.astype(np.float32), np.nan), *self._weights)
+        similarity = np.where(is_known, layers[0].astype(np.float32), np.nan)
+        return Encoded(similarity, *self._weights, layers)

@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from itg_torch.align.encoder import eight_bits
 from itg_torch.align.encoder.loading import Loaded
 from itg_torch.align.encoder.pieces import NO_WORD, Cutter, Rows
+from itg_torch.align.encoder.record import Reading
 from itg_torch.chart.core import host
 from itg_torch.corpus.text import Text, number_sentences
 from itg_torch.runtime.threads import ordered_map
 from itg_torch.runtime.torch_threads import one_thread
 
-_CPU_PIECES = 1 << 10  # in a batch
+_CPU_PIECES = 1 << 9  # in a batch
 _DEVICE_PIECES = 1 << 14
 _DEVICE_MULTIPLE = 8  # of a row's length; on a CPU nothing is padded
 
@@ -55,12 +57,16 @@ def _keys(digests: Mapping[str, str]) -> dict[str, str]:
 class Encoder(nn.Module):
     """A pretrained network that gives word vectors. Layers count from 1, as in `hidden_states`."""
 
-    def __init__(self, loaded: Loaded) -> None:
+    def __init__(self, loaded: Loaded, reading: Reading) -> None:
         super().__init__()
         self.network = loaded.network
-        self.fingerprint = loaded.fingerprint
+        self.fingerprint, self.revision = loaded.fingerprint, loaded.revision
+        self.reading = reading
+        self._rounds = reading.eight_bits and eight_bits.is_faster_here()
+        if self._rounds:
+            eight_bits.convert(self.network)
         self.keys = _keys(loaded.digests)
-        self.cutter = Cutter(loaded.tokenizer, self.network.config)
+        self.cutter = Cutter(loaded.tokenizer, self.network.config, reading)
         trial = torch.tensor([loaded.tokenizer("a b", return_tensors=None)["input_ids"]])
         states = self._all_states(trial, torch.ones_like(trial))
         self.depth, self.width = len(states), states[0].shape[-1]
@@ -111,16 +117,14 @@ class Encoder(nn.Module):
         vectors = torch.stack([states[layer - 1].flatten(0, 1)[places] for layer in layers], 1)
         return host.send(rows.word.ravel()[given], device), vectors.float()
 
-    def rows(self, text: Text) -> Iterator[Rows]:
-        """Cut a text into batches that suit the device."""
+    def rows(self, text: Text, sides: np.ndarray) -> Iterator[Rows]:
+        """Cut a text into batches that suit the device. `sides` is as for `Cutter.rows`."""
         if self.network.device.type == "cpu":
-            return self.cutter.rows(text, _CPU_PIECES, 1)
-        return self.cutter.rows(text, _DEVICE_PIECES, _DEVICE_MULTIPLE)
+            return self.cutter.rows(text, sides, _CPU_PIECES, 1)
+        return self.cutter.rows(text, sides, _DEVICE_PIECES, _DEVICE_MULTIPLE)
 
     def tunable(self, layer: int) -> dict[str, Tensor]:
-        """Return the weights that a layer's vectors depend on, apart from the tables of
-        embeddings.
-        """
+        """Return the weights that a layer's vectors depend on, but for tables of embeddings."""
         tables = {x.weight for x in self.modules() if isinstance(x, nn.Embedding)}
         tables.add(self.network.get_input_embeddings().weight)
         weights = {
@@ -128,7 +132,7 @@ class Encoder(nn.Module):
             for name, weight in self.named_parameters()
             if weight not in tables and name in self.keys
         }
-        rows = next(self.rows(number_sentences([["a", "b"]])))
+        rows = next(self.rows(number_sentences([["a", "b"]]), np.zeros(1, int)))
         with torch.enable_grad():
             _, vectors = torch.func.functional_call(self, weights, (rows, [layer]))
             found = torch.autograd.grad(vectors.sum(), list(weights.values()), allow_unused=True)
@@ -147,21 +151,31 @@ class Encoder(nn.Module):
             if weight.shape != change.shape:
                 raise ValueError("a change has the wrong shape")
             weight.data = weight + host.send(change.astype(np.float32), weight.device)
+        if self._rounds:
+            eight_bits.convert(self.network)
 
-    def word_vectors(self, text: Text, layers: Sequence[int], threads: int) -> Tensor:
+    def word_vectors(
+        self, text: Text, sides: np.ndarray, layers: Sequence[int], threads: int
+    ) -> Tensor:
         """Sum each word's pieces into (tokens, layers, width). A word with no pieces gets zeros.
 
         A batch takes one thread, so that their number changes no rounding.
         """
 
         def encode(rows: Rows) -> tuple[Tensor, Tensor]:
-            with torch.no_grad(), one_thread(), torch.autocast("cpu", enabled=False):
+            with (
+                torch.no_grad(),
+                one_thread(),
+                torch.autocast("cpu", enabled=False),
+                eight_bits.in_eight_bits(self._rounds and on_cpu),
+            ):
                 return self(rows, layers)
 
         on_cpu = self.network.device.type == "cpu"
-        parts = ordered_map(encode, self.rows(text), threads if on_cpu else 1)
+        parts = ordered_map(encode, self.rows(text, sides), threads if on_cpu else 1)
         shape = len(text.tokens), len(layers), self.width
-        sums = torch.zeros(shape, dtype=torch.float32, device=self.network.device)
-        for tokens, vectors in parts:
-            sums.index_add_(0, tokens, vectors)
+        with one_thread():  # more would only wait for each other, on every word
+            sums = torch.zeros(shape, dtype=torch.float32, device=self.network.device)
+            for tokens, vectors in parts:
+                sums.index_add_(0, tokens, vectors)
         return sums

@@ -1,23 +1,25 @@
 """The default model, with a network on top that has learnt from gold links where it errs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 import torch
+from safetensors.numpy import load_file
 from torch import Tensor, nn
 
 from itg_torch.align.grammars.seeded import SeededItg
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical.directional import Posteriors
 from itg_torch.align.statistical.lexicon import Lexicon
-from itg_torch.align.statistical.shards import Batch, Shards, Side
-from itg_torch.align.statistical.slot_kernels import MAX_LETTERS
+from itg_torch.align.statistical.shards import Batch, Shards
 from itg_torch.align.statistical.stage import WEIGHT, Counts, Decoded
 from itg_torch.align.supervised.descent import Plan, descend, weights_of
-from itg_torch.align.supervised.scorer import ENDINGS, Features, Padded, Scorer, link_loss
+from itg_torch.align.supervised.features import features_of
+from itg_torch.align.supervised.scorer import Features, Padded, Scorer, link_loss
 from itg_torch.align.supervised.targets import link_matrices
 from itg_torch.chart.core import host
 from itg_torch.chart.forest.buckets import Bucket, padded_buckets
@@ -26,16 +28,15 @@ from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.torch_threads import one_thread
 
-_THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
+SHIPPED = Path(__file__).with_name("shipped") / "scorer.safetensors"
+THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
 # The stored name of how far the result moves from the default model's answer to the network's.
-_CORRECTION = "share"
+CORRECTION = "share"
 _DEVICE_WORD_PAIRS = 1 << 17  # in a batch
 
 
-def _new_network(settings: Settings) -> Scorer:
-    """Initialise the scorer from its seed alone, leaving the caller's random numbers as they
-    are.
-    """
+def new_network(settings: Settings) -> Scorer:
+    """Initialise the scorer from its seed alone, without the caller's random numbers."""
     return Scorer(settings, torch.Generator("cpu").manual_seed(settings.scorer.seed))
 
 
@@ -43,10 +44,8 @@ def _stored(weights: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {WEIGHT + name: value for name, value in weights.items()}
 
 
-def _sure_of(answer: np.ndarray, posterior: np.ndarray) -> np.ndarray:
-    """Turn the default model's links into probabilities that a small correction does not
-    overturn.
-    """
+def sure_of(answer: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """Turn the default model's links into probabilities that a small correction cannot undo."""
     return np.where(answer > 0, 0.7 + 0.3 * posterior, 0.17 * posterior)
 
 
@@ -62,9 +61,12 @@ class Supervised(SeededItg):
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
         parameters = super().start(settings, lexicon).parameters
-        weights = weights_of(_new_network(settings))
+        weights = weights_of(new_network(settings))
         if settings.scorer.corrects:
-            weights[_CORRECTION] = np.zeros(1, np.float32)
+            weights[CORRECTION] = np.zeros(1, np.float32)
+        if settings.scorer.sees_layers:
+            weights |= load_file(SHIPPED)
+            weights[CORRECTION] = weights[CORRECTION] * np.float32(settings.scorer.knowledge)
         return cls(settings, lexicon, {**parameters, **_stored(weights)})
 
     def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
@@ -82,7 +84,7 @@ class Supervised(SeededItg):
         return super().own_counts(lexicon, places) | weights
 
     def _network(self, device: str | None) -> Scorer:
-        network = _new_network(self.settings)
+        network = new_network(self.settings)
         state = {
             name: torch.tensor(self.parameters[WEIGHT + name]) for name in network.state_dict()
         }
@@ -94,59 +96,10 @@ class Supervised(SeededItg):
         """The scorer on each device on which it has aligned."""
         return {}
 
-    def _describe(self, side: Side, known: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each token's traits, and its two symbols: the word if it is common, and its
-        ending.
-        """
-        words = side.words
-        common = self.settings.scorer.words
-        size = words.spellings[:, MAX_LETTERS].astype(np.int64)
-        last, before = (
-            words.spellings[np.arange(len(size)), np.maximum(size - k, 0)] for k in (1, 2)
-        )
-        ending = (31 * before.astype(np.int64) + last) % ENDINGS
-        word = np.where(words.index < min(common, known), words.index, common)
-        lengths = np.diff(side.offsets)
-        place = np.arange(len(side.tokens)) - np.repeat(side.offsets[:-1], lengths)
-        edges = [place == 0, place == np.repeat(lengths, lengths) - 1]
-        scaled = words.traits * [0.5, 1, 0.5, 0.5, 0.4]
-        traits = np.column_stack([scaled[side.tokens], np.log1p(size)[side.tokens] - 1.5, *edges])
-        symbols = np.stack([word, common + 1 + ending], 1)[side.tokens]
-        return traits.astype(np.float32), symbols
-
-    def _features(
-        self, batch: Batch, posteriors: Posteriors, device: str | None
-    ) -> Iterator[Features]:
-        links = posteriors.links
-        ratios = batch.word_pair_ratios()
-        tokens = batch.tokens_by_word_pair()
-        fractions = []
-        places = []
-        for side, token, ratio in zip(batch.sides, tokens, ratios[::-1], strict=True):
-            fractions.append(ratio / np.bincount(token, ratio)[token])
-            lengths = np.diff(side.offsets)
-            place = np.arange(len(side.tokens)) - np.repeat(side.offsets[:-1], lengths) + 0.5
-            places.append((place / np.repeat(lengths, lengths))[token])
-        maps = [*links, *(np.log(links + 1e-5) / 5 + 1), *(np.clip(np.log(ratios), -5, 10) / 5)]
-        maps += [
-            *fractions,
-            np.cbrt(batch.similarity[batch.slots] / 255),
-            abs(places[0] - places[1]),
-        ]
-        if self.settings.scorer.corrects:
-            answer = self.parse(batch, posteriors, device)
-            encoded = batch.encoded
-            similarity = 0 * links[0] if encoded is None else encoded.trust * encoded.similarity
-            maps += [similarity / 2, answer.marks > 0]
-        grid = np.stack(maps, 1, dtype=np.float32)
-        source, target = (
-            self._describe(side, len(vocabulary.words))
-            for side, vocabulary in zip(batch.sides, self.lexicon.vocabularies, strict=True)
-        )
-        starts = (side.offsets.tolist() for side in batch.sides)
-        for (first, n, m), s, u in zip(batch.shapes.tolist(), *starts, strict=False):
-            traits, symbols = ((source[k][s : s + n], target[k][u : u + m]) for k in range(2))
-            yield Features(grid[first : first + n * m].reshape(n, m, -1), traits, symbols)
+    def features(self, batch: Batch, posteriors: Posteriors, device: str | None) -> list[Features]:
+        """Describe each pair of a batch to the network."""
+        answer = self.parse(batch, posteriors, device) if self.settings.scorer.corrects else None
+        return list(features_of(batch, posteriors, answer, self.lexicon, self.settings.scorer))
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Choose links.
@@ -154,7 +107,7 @@ class Supervised(SeededItg):
         The CPU takes one pair at a time, as padding would change a convolution's rounding.
         """
         posteriors = self.posteriors(batch, device)
-        features = list(self._features(batch, posteriors, device))
+        features = self.features(batch, posteriors, device)
         if device not in self._networks:
             self._networks[device] = self._network(device)
         shapes, pairs = batch.shapes, np.arange(batch.size)
@@ -171,10 +124,10 @@ class Supervised(SeededItg):
                 bucket.write(found[1], leaves)
         if self.settings.scorer.corrects:
             answer = np.concatenate([pair.grid[..., -1].ravel() for pair in features])
-            start = _sure_of(answer, posteriors.links.mean(0))
-            final = start + self.parameters[WEIGHT + _CORRECTION].clip(0, 1) * (final - start)
+            start = sure_of(answer, posteriors.links.mean(0))
+            final = start + self.parameters[WEIGHT + CORRECTION].clip(0, 1) * (final - start)
         return Decoded.from_links(
-            shapes, final > _THRESHOLD, final, posteriors.scores, final + leaves
+            shapes, final > THRESHOLD, final, posteriors.scores, final + leaves
         )
 
     def links(self, batch: Batch, device: str | None) -> np.ndarray:
@@ -191,7 +144,7 @@ class Supervised(SeededItg):
             pair
             for shard in shards
             for batch in shard.batches(self.lexicon.ratios(shard))
-            for pair in self._features(batch, self.posteriors(batch, run.device), run.device)
+            for pair in self.features(batch, self.posteriors(batch, run.device), run.device)
         ]
 
         def loss(shared: nn.Module, some: np.ndarray, dropout: torch.Generator | None) -> Tensor:
@@ -218,5 +171,22 @@ class Supervised(SeededItg):
         start = self.parameters
         has_learnt = any((start[name] != x).any() for name, x in _stored(weights).items())
         if settings.corrects and has_learnt:
-            weights[_CORRECTION] = np.array([len(gold) / (len(gold) + settings.doubt)], np.float32)
+            before = start[WEIGHT + CORRECTION] * settings.sees_layers
+            earned = np.float32(len(gold) / (len(gold) + settings.doubt))
+            weights[CORRECTION] = before + (1 - before) * earned
         return replace(self, parameters={**self.parameters, **_stored(weights)})
+
+
+class Scored(Supervised):
+    """The default model with an encoder, which ends with the shipped scorer and needs no gold.
+
+    The scorer keeps to neither brackets nor A*'s tree, so with those the links are the ITG's.
+    """
+
+    needs_gold = False
+    follows_brackets = searches_exactly = True
+
+    def decode(self, batch: Batch, device: str | None) -> Decoded:
+        if self.exact or any(side.limits is not None for side in batch.sides):
+            return SeededItg.decode(self, batch, device)
+        return super().decode(batch, device)

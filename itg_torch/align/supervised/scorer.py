@@ -18,6 +18,7 @@ from itg_torch.runtime.arrays import offsets_of
 WORD_FEATURES, ENDINGS = 8, 256
 _GRID_FEATURES = 10
 _ANSWER_FEATURES = 2  # more, for a network that corrects: the encoder's view, and the answer
+_LAYER_FEATURES = 8  # more, for the shipped one, whose view of the encoder has nine features
 _GOLD_BONUS = 30.0  # nats: a link that is sure, or not possible, is as good as forced or forbidden
 _TREE_WEIGHT = 0.3  # of the chart's loss against the links'
 
@@ -139,7 +140,11 @@ class Scorer(nn.Module):
             return _layer(generator, nn.Linear, inputs, outputs)
 
         # Stored models know this layer, which reads the grid, by this name.
-        self.cells = linear(_GRID_FEATURES + _ANSWER_FEATURES * self.settings.corrects)
+        self.cells = linear(
+            _GRID_FEATURES
+            + _ANSWER_FEATURES * self.settings.corrects
+            + _LAYER_FEATURES * self.settings.sees_layers
+        )
         self.traits = nn.ModuleList(linear(WORD_FEATURES) for _ in range(2))
         self.symbols = nn.Parameter(self.cells.weight.new_zeros(2, symbols, width))
         self.before = nn.ModuleList(_Block(width, generator) for _ in range(2))
@@ -194,11 +199,13 @@ class Scorer(nn.Module):
     def loss(self, pairs: Padded, output: Output, gold: Tensor) -> Tensor:
         """Sum the cross-entropy of both sets of logits, and the chart's loss as in `nn.ITGLoss`."""
         loss = link_loss(pairs, output.first, gold) / 2 + link_loss(pairs, output.final, gold)
-        if not self.settings.use_itg:
-            return loss
+        return loss + self.tree_loss(pairs, output, gold) if self.settings.use_itg else loss
+
+    def tree_loss(self, pairs: Padded, output: Output, gold: Tensor) -> Tensor:
+        """Return the chart's part of the loss, for (sure, possible) links."""
         bonus = _GOLD_BONUS * (gold.float().sum(0) - 1)
         log_gold, fitting, _ = self._chart(output.link + bonus, output.first, pairs)
-        return loss + _TREE_WEIGHT * (output.log_z - log_gold + (fitting * bonus).sum())
+        return _TREE_WEIGHT * (output.log_z - log_gold + (fitting * bonus).sum())
 
 
 def link_loss(pairs: Padded, logits: Tensor, gold: Tensor) -> Tensor:

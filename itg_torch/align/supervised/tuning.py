@@ -53,7 +53,7 @@ class _Tuner(nn.Module):
             for name, change in zip(self.names, self.changes, strict=True)
         }
         sums = self.link.new_zeros(len(text.tokens), 1, encoder.width)
-        for rows in encoder.rows(text):
+        for rows in encoder.rows(text, np.tile([0, 1], len(examples))):
             sums = sums.index_add(0, *functional_call(encoder, weights, (rows, [layer])))
         # Without this, a batch of words that have no pieces would leave the other ranks waiting.
         sums = sums + 0 * sum(change.flatten()[0] for change in self.changes)

@@ -1,4 +1,4 @@
-"""Every private name of torch that the charts use, each with the reason why no public one will do.
+"""Every private name of torch that is used, each with the reason why no public one will do.
 
 The names are looked up on import, so a version of torch that lacks one gives a clear message.
 """
@@ -38,6 +38,8 @@ below_autograd: Callable[[], AbstractContextManager[None]] = _private(
 set_forward_mode = _private("autograd.forward_ad._set_fwd_grad_enabled")
 # Checks a value on a device without waiting for it, also within a compiled graph.
 assert_async = _private("_assert_async")
+# Multiplies 8-bit matrices. The public quantised layers give a whole batch one scale.
+integer_product = _private("_int_mm")
 
 
 def holds_data(tensor: Tensor) -> bool:

@@ -12,10 +12,12 @@ import torch
 from conftest import DEVICE
 from corpora import cipher
 from encoders import write_encoder
+from safetensors.numpy import load_file
 
 from itg_torch import Aligner, InputError
 from itg_torch.align import encoder_choice
 from itg_torch.align.encoder import similarities
+from itg_torch.align.supervised.model import SHIPPED
 
 WORDS, COMMON = 300, 8
 DICTIONARY = [(f"{word}s", f"{(word * 7 + 1) % WORDS}tt") for word in range(WORDS)]
@@ -94,23 +96,23 @@ def test_one_pair_is_enough(itg, knowing):
 
 
 def test_em_encodes_only_a_sample_and_aligning_the_rest(knowing, monkeypatch, itg, tmp_path):
-    counts, by_word_pair = [], similarities.by_word_pair
+    counts, put = [], similarities.Similarities.put
 
-    def counting(encoder, texts, *rest):
-        counts.append(len(texts[0].lengths))
-        return by_word_pair(encoder, texts, *rest)
+    def counting(self, pairs, values):
+        counts.append(len(pairs))
+        put(self, pairs, values)
 
-    monkeypatch.setattr(similarities, "by_word_pair", counting)
+    monkeypatch.setattr(similarities.Similarities, "put", counting)
     (tmp_path / "config").write_text("[encoder]\nsample = 200\nlayer = 1\n")
     text = "".join(f"{' '.join(a)} ||| {' '.join(b)}\n" for a, b in cipher(400, 4, WORDS)[0])
     options = f"-i - --encoder {knowing} --config {tmp_path}/config"
     assert "Using layer 1" in itg(f"train {options} --save {tmp_path}/model", text).err
-    assert sum(counts) == pytest.approx(200 - 150, abs=4)  # besides those that chose the trust
+    assert sum(counts) == pytest.approx(200, abs=4)
     counts.clear()
     assert (
         itg(f"align {options}", text).out == itg(f"align -i - --model {tmp_path}/model", text).out
     )
-    assert sum(counts[:2]) == pytest.approx(400 - 150, abs=4)
+    assert sum(counts[:3]) == 400
 
 
 def test_a_saved_model_finds_its_encoder_or_says_what_to_do(
@@ -210,3 +212,47 @@ def test_an_aligner_that_has_used_its_encoder_can_be_pickled(knowing):
     aligner = Aligner.train(TEXT, encoder=knowing)
     wanted = aligner.align(TEXT[:9])
     assert pickle.loads(pickle.dumps(aligner)).align(TEXT[:9]) == wanted
+
+
+def test_a_pretrained_aligner_needs_no_corpus(itg, knowing, tmp_path, caplog):
+    aligner = Aligner.pretrained(knowing)
+    assert right(aligner) > 140
+    assert [aligner.align([pair])[0].links for pair in TEXT[:9]] == [
+        result.links for result in aligner.align(TEXT[:9])
+    ]
+    assert not caplog.text
+    aligner.save(tmp_path / "model")
+    assert Aligner.load(tmp_path / "model").align(TEXT[:9]) == aligner.align(TEXT[:9])
+    assert right(Aligner.train(TEXT, model=aligner)) > 140
+    command = f"align -i - --pretrained --encoder {knowing}"
+    assert itg(command, f"{PAIR}\n ||| \n").out == "0-1 1-2 2-0\n\n"
+    for wrong in ("align -i - --pretrained", f"{command} --config hmm"):
+        assert "--pretrained needs --encoder" in itg(wrong, PAIR).err
+
+
+def test_the_shipped_scorer_is_used_unless_a_config_says_not(knowing):
+    scored, plain = (
+        Aligner.train(TEXT, {"encoder": {"scorer": x}}, encoder=knowing) for x in (True, False)
+    )
+    assert [x._model.settings.model for x in (scored, plain)] == ["scored", "itg"]
+    assert right(scored) >= 149 <= right(plain)
+    assert scored.align(TEXT[:9]) != plain.align(TEXT[:9])
+    assert SHIPPED.stat().st_size < 1_000_000
+    with pytest.raises(InputError, match="Drop them from the config"):
+        Aligner.train(TEXT, {"model": "scored"})
+
+
+def test_a_users_gold_goes_on_from_the_shipped_scorer(knowing):
+    gold = [(*pair, links) for pair, links in zip(TEXT[:10], GOLD, strict=False)]
+    config = {"scorer": {"steps": 2, "learning_rate": 1e-5}, "tuning": {"links": "none"}}
+    found = Aligner.train(TEXT, config, encoder=knowing, gold=gold)._model.parameters
+    shipped = load_file(SHIPPED)
+    assert abs(found["weight.cells.weight"] - shipped["cells.weight"]).max() < 1e-3
+    assert found["weight.share"] >= shipped["share"]
+
+
+def test_exact_search_and_brackets_are_obeyed_beside_the_scorer(itg, knowing):
+    assert itg(f"align -i - --encoder {knowing} --search astar", PAIR).out == "0-1 1-2 2-0\n"
+    pair, brackets = [PAIR.split(" ||| ")], [[(1, 3)]]
+    (result,) = Aligner.train(TEXT, encoder=knowing).align(pair, source_brackets=brackets)
+    assert result.links != [(0, 1), (1, 2), (2, 0)]  # whose tree would cross the bracket
