@@ -7,13 +7,17 @@ al. (2022). The product of integers is exact, so no token's result depends on th
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from itg_torch.chart.core.torch_internals import integer_product
+from itg_torch.chart.core.torch_internals import integer_product, packed_weights
 
-_LARGEST = 127
+_TOKEN_STEPS = 255
+# AVX2 adds two products in 16 bits, which larger weights would overflow. With this bound, every
+# processor gives the same sums.
+_LARGEST_WEIGHT = 63
 _LEAST_WIDTH = 128  # a narrower layer would lose more time in rounding than it gains
 
 
@@ -26,7 +30,7 @@ _wanted = _Wanted()
 
 def is_faster_here() -> bool:
     """Tell whether torch has a fast product of integers for this processor."""
-    has_instructions = torch.cpu.get_capabilities().get("avx512_vnni", False)
+    has_instructions = torch.cpu.get_capabilities().get("avx2", False)
     return bool(has_instructions and torch.backends.mkldnn.is_available())
 
 
@@ -40,17 +44,24 @@ def in_eight_bits(is_on: bool) -> Iterator[None]:
         _wanted.is_on = False
 
 
-def _rounded(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Return (rows, width) integers, and (rows, 1) the value of a step in each row."""
-    largest = torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True))
-    step = largest.clamp_(min=1e-30) / _LARGEST
-    return (rows * step.reciprocal()).round_().to(torch.int8), step
+class _Rounded(NamedTuple):
+    """A layer's weights as integers."""
+
+    packed: Tensor  # in the order in which the processor reads them
+    steps: Tensor  # (outputs,) the value of 1
+    sums: Tensor  # (outputs,) of each output's rounded weights
+
+    @classmethod
+    def of(cls, weight: Tensor) -> "_Rounded":
+        steps = weight.abs().amax(1).clamp_(min=1e-30) / _LARGEST_WEIGHT
+        integers = (weight / steps[:, None]).round_()
+        return cls(packed_weights(integers.to(torch.int8)), steps, integers.sum(1) * steps)
 
 
 class EightBitLinear(nn.Linear):
     """A linear layer that keeps its weights, and rounds a copy of them on first use."""
 
-    rounded: tuple[Tensor, Tensor] | None = None
+    rounded: _Rounded | None = None
 
     @classmethod
     def sharing(cls, layer: nn.Linear) -> "EightBitLinear":
@@ -62,14 +73,15 @@ class EightBitLinear(nn.Linear):
         if not _wanted.is_on:
             return super().forward(input)
         if self.rounded is None:
-            self.rounded = _rounded(self.weight)
-        weights, weight_steps = self.rounded
-        tokens, token_steps = _rounded(input.reshape(-1, self.in_features))
-        output = integer_product(tokens, weights.T).float().mul_(token_steps)
-        if self.bias is None:
-            output.mul_(weight_steps.T)
-        else:
-            torch.addcmul(self.bias, output, weight_steps.T, out=output)
+            self.rounded = _Rounded.of(self.weight)
+        tokens = input.reshape(-1, self.in_features)
+        least = tokens.amin(1, keepdim=True)
+        steps = (tokens.amax(1, keepdim=True) - least).clamp_(min=1e-30) / _TOKEN_STEPS
+        integers = (tokens - least).div_(steps).round_().to(torch.uint8)
+        output = integer_product(integers, self.rounded.packed, self.rounded.steps)
+        output.mul_(steps).addcmul_(least, self.rounded.sums)
+        if self.bias is not None:
+            output += self.bias
         return output.view(*input.shape[:-1], -1)
 
 

@@ -38,8 +38,22 @@ below_autograd: Callable[[], AbstractContextManager[None]] = _private(
 set_forward_mode = _private("autograd.forward_ad._set_fwd_grad_enabled")
 # Checks a value on a device without waiting for it, also within a compiled graph.
 assert_async = _private("_assert_async")
-# Multiplies 8-bit matrices. The public quantised layers give a whole batch one scale.
-integer_product = _private("_int_mm")
+
+
+def packed_weights(weights: Tensor) -> Tensor:
+    """Lay (outputs, inputs) int8 weights out for `integer_product`."""
+    return _private("ops.onednn.qlinear_prepack")(weights, None)
+
+
+def integer_product(rows: Tensor, packed: Tensor, steps: Tensor) -> Tensor:
+    """Multiply uint8 rows by packed weights, and scale each output by its step, in float32.
+
+    The public quantised layers give a whole batch one scale, and are deprecated.
+    """
+    zeros = torch.zeros_like(steps, dtype=torch.long)
+    return _private("ops.onednn.qlinear_pointwise")(
+        rows, 1.0, 0, packed, steps, zeros, None, 1.0, 0, torch.float32, "none", [], ""
+    )
 
 
 def holds_data(tensor: Tensor) -> bool:
