@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,6 +23,7 @@ class Loaded(NamedTuple):
     fingerprint: str  # of the weights and the vocabulary
     digests: dict[str, str]  # of each weight, by its name
     revision: str | None  # the hub's commit, if it came from there
+    release: Callable[[], None]  # lets go of the memory of weights that their file still holds
 
 
 @contextmanager
@@ -122,8 +123,8 @@ def _located(name: str, revision: str | None) -> tuple[Path, str | None]:
     return folder, folder.name
 
 
-def _network(transformers: Any, name: str, revision: str | None) -> tuple[Any, dict[str, Any]]:
-    """Load the network, with a report of the weights that its file lacks."""
+def _network(transformers: Any, name: str, revision: str | None) -> tuple[Any, list[str]]:
+    """Load the network, or a translation model's encoder, and list the weights that are missing."""
     where = {"revision": revision, "trust_remote_code": False}
     config = transformers.AutoConfig.from_pretrained(name, **where)
     kind = transformers.AutoModel
@@ -131,41 +132,53 @@ def _network(transformers: Any, name: str, revision: str | None) -> tuple[Any, d
         x.endswith("EncoderModel") for x in config.architectures or ()
     ):
         kind = transformers.AutoModelForTextEncoding  # AutoModel would add a decoder
-    return kind.from_pretrained(
+    network, report = kind.from_pretrained(
         name, dtype=torch.float32, use_safetensors=True, output_loading_info=True, **where
     )
+    missing = _missing(network, report["missing_keys"])
+    if network.config.is_encoder_decoder or type(network).__name__.endswith("EncoderModel"):
+        network = network.get_encoder()
+    return network.eval().requires_grad_(False), missing
+
+
+@contextmanager
+def _loading(transformers: Any, name: str) -> Iterator[None]:
+    try:
+        with _quietly(transformers), torch.random.fork_rng([]), torch.inference_mode(False):
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:  # which kind depends on the file, the hub and their versions
+        raise _refusal(name, error) from None
 
 
 def load(name: str, revision: str | None = None) -> Loaded:
-    """Load an encoder from a folder or the hub, in float32 on the CPU.
-
-    A translation model gives its encoder.
-    """
+    """Load an encoder from a folder or the hub, in float32 on the CPU."""
     try:
         import transformers
     except ImportError:
         raise InputError(
             "an encoder needs the package transformers. In a clone: pip install '.[encoder]'."
         ) from None
-    try:
-        with _quietly(transformers), torch.random.fork_rng([]), torch.inference_mode(False):
-            folder, revision = _located(name, revision)
-            network, report = _network(transformers, name, revision)
-            tokenizer = transformers.AutoTokenizer.from_pretrained(
-                name, revision=revision, trust_remote_code=False
-            )
-    except MemoryError:
-        raise
-    except Exception as error:  # which kind depends on the file, the hub and their versions
-        raise _refusal(name, error) from None
-    missing = _missing(network, report["missing_keys"])
+    with _loading(transformers, name):
+        folder, revision = _located(name, revision)
+        network, missing = _network(transformers, name, revision)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(
+            name, revision=revision, trust_remote_code=False
+        )
     if missing or len(tokenizer) <= len(tokenizer.all_special_ids):
         lack = f"the weight {min(missing)!r}" if missing else "its tokenizer"
         raise InputError(f"the encoder {name!r} lacks {lack}. Copy or download it again.")
-    if network.config.is_encoder_decoder or type(network).__name__.endswith("EncoderModel"):
-        network = network.get_encoder()
-    network.eval().requires_grad_(False)
     if table := left_in_file(network.get_input_embeddings(), folder / "model.safetensors"):
         network.set_input_embeddings(table)
+
+    def release() -> None:
+        """Map the file afresh. A mapped weight takes memory only once it has been read."""
+        if table is not None:  # or else the weights may be copies, and not mapped
+            with _loading(transformers, name):
+                fresh = _network(transformers, str(folder), None)[0]
+            for key, weight in network.named_parameters():
+                weight.data = fresh.get_parameter(key).data
+
     digests = _digests(network)
-    return Loaded(network, tokenizer, _fingerprint(digests, tokenizer), digests, revision)
+    return Loaded(network, tokenizer, _fingerprint(digests, tokenizer), digests, revision, release)

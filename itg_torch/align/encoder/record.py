@@ -38,7 +38,7 @@ def open_encoder(
 
     loaded = loading.load(name, revision)
     try:
-        return vectors.Encoder(loaded, reading).to(device or "cpu")
+        return vectors.Encoder(loaded, reading, device is None).to(device or "cpu")
     except InputError:
         raise
     except (TypeError, ValueError, AttributeError, LookupError) as error:

@@ -57,20 +57,21 @@ def _keys(digests: Mapping[str, str]) -> dict[str, str]:
 class Encoder(nn.Module):
     """A pretrained network that gives word vectors. Layers count from 1, as in `hidden_states`."""
 
-    def __init__(self, loaded: Loaded, reading: Reading) -> None:
+    def __init__(self, loaded: Loaded, reading: Reading, on_cpu: bool) -> None:
         super().__init__()
         self.network = loaded.network
         self.fingerprint, self.revision = loaded.fingerprint, loaded.revision
         self.reading = reading
-        self._rounds = reading.eight_bits and eight_bits.is_faster_here()
-        if self._rounds:
-            eight_bits.convert(self.network)
+        self._rounds = reading.eight_bits and on_cpu and eight_bits.is_faster_here()
         self.keys = _keys(loaded.digests)
         self.cutter = Cutter(loaded.tokenizer, self.network.config, reading)
         trial = torch.tensor([loaded.tokenizer("a b", return_tensors=None)["input_ids"]])
         states = self._all_states(trial, torch.ones_like(trial))
         self.depth, self.width = len(states), states[0].shape[-1]
         self.stack = self._find_stack(trial, states)
+        if self._rounds:
+            eight_bits.convert(self.network)
+            loaded.release()
 
     def _all_states(self, pieces: Tensor, mask: Tensor) -> Sequence[Tensor]:
         with _whole_pass:
@@ -151,7 +152,7 @@ class Encoder(nn.Module):
             if weight.shape != change.shape:
                 raise ValueError("a change has the wrong shape")
             weight.data = weight + host.send(change.astype(np.float32), weight.device)
-        if self._rounds:
+        if self._rounds and changes:
             eight_bits.convert(self.network)
 
     def word_vectors(
@@ -167,7 +168,7 @@ class Encoder(nn.Module):
                 torch.no_grad(),
                 one_thread(),
                 torch.autocast("cpu", enabled=False),
-                eight_bits.in_eight_bits(self._rounds and on_cpu),
+                eight_bits.in_eight_bits(self._rounds),
             ):
                 return self(rows, layers)
 

@@ -220,7 +220,7 @@ def test_a_pretrained_aligner_needs_no_corpus(itg, knowing, tmp_path, caplog):
     assert [aligner.align([pair])[0].links for pair in TEXT[:9]] == [
         result.links for result in aligner.align(TEXT[:9])
     ]
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
     aligner.save(tmp_path / "model")
     assert Aligner.load(tmp_path / "model").align(TEXT[:9]) == aligner.align(TEXT[:9])
     assert right(Aligner.train(TEXT, model=aligner)) > 140

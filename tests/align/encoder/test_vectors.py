@@ -126,8 +126,9 @@ def test_a_corpus_in_parts_has_the_same_similarities(folder):
     assert found[0].std(1).min() > 0.5
 
 
+@pytest.mark.skipif(not eight_bits.is_faster_here(), reason="needs AVX2")
 def test_eight_bits_are_close_and_do_not_depend_on_the_batch(tmp_path, monkeypatch):
-    monkeypatch.setattr(eight_bits, "is_faster_here", lambda: True)
+    monkeypatch.setattr(stored_table, "_LEAST_BYTES", 0)  # so the file is also mapped afresh
     folder = write_encoder(tmp_path, WORDS, hidden_size=128, intermediate_size=256)
     rounding, sentences = opened(folder, eight_bits=True), [["the", "red"], ["la", "casa"]]
     exact, rounded = (vectors(x, sentences, [3]) for x in (opened(folder), rounding))
@@ -140,6 +141,17 @@ def test_eight_bits_are_close_and_do_not_depend_on_the_batch(tmp_path, monkeypat
     plain.change(change)
     rounding.change(change)
     assert_close(*(vectors(x, sentences, [3]) for x in (plain, rounding)), atol=0.05, rtol=0)
+
+
+@pytest.mark.skipif(not eight_bits.is_faster_here(), reason="needs AVX2")
+def test_eight_bits_lose_nothing_where_nothing_needs_rounding():
+    """The largest numbers are the ones whose products could overflow."""
+    layer = torch.nn.Linear(128, 128).requires_grad_(False)
+    layer.weight.copy_(torch.randint(-63, 64, (128, 128)))[:, :64] = 63
+    tokens = torch.randint(-5, 251, (7, 128)).float()
+    tokens[:, :64], tokens[:, -1] = 250, -5
+    with eight_bits.in_eight_bits(True):
+        assert_close(eight_bits.EightBitLinear(layer)(tokens), layer(tokens), rtol=1e-6, atol=0)
 
 
 def test_a_table_that_stays_in_its_file_gives_the_same(tmp_path, monkeypatch):
