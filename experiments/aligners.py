@@ -8,10 +8,10 @@ from common import read_set
 
 from itg_torch import Aligner
 from itg_torch.align import storage
-from itg_torch.align.hints import Hints
+from itg_torch.align.hints import Hints, with_shipped_scorer
+from itg_torch.align.schedule import schedule
 from itg_torch.align.settings import Settings
-from itg_torch.align.statistical import em
-from itg_torch.align.statistical.stage import Stage
+from itg_torch.align.statistical.stage import WEIGHT, Stage
 from itg_torch.align.training import Training
 from itg_torch.formats import configs
 from itg_torch.runtime.run import Run
@@ -26,7 +26,7 @@ def place(options: argparse.Namespace, name: str) -> Path | None:
     if not options.models:
         return None
     options.models.mkdir(exist_ok=True)
-    return options.models / (f"{name}-encoder" if options.encoder else name)
+    return options.models / (f"{name}-{Path(options.encoder).name}" if options.encoder else name)
 
 
 def trained(options: argparse.Namespace, name: str) -> Stage:
@@ -43,6 +43,8 @@ def trained(options: argparse.Namespace, name: str) -> Stage:
 def configured(model: Stage, given: configs.Config, /, **changes: object) -> Stage:
     """What EM would have given under a config that changes only what follows it."""
     settings = configs.load(Settings, "default", given, **changes)
-    fresh = em.schedule(settings)[-1][1].start(settings, model.lexicon)
-    parameters = {**fresh.parameters, **model.parameters}
-    return replace(fresh, parameters=parameters, encoder=model.encoder)
+    if knowledge := model.settings.scorer.knowledge:
+        settings = with_shipped_scorer(settings, knowledge)
+    fresh = schedule(settings)[-1][1].start(settings, model.lexicon)
+    learnt = {name: x for name, x in model.parameters.items() if not name.startswith(WEIGHT)}
+    return replace(fresh, parameters={**fresh.parameters, **learnt}, encoder=model.encoder)

@@ -6,6 +6,7 @@ from all of those. With --without, some sets are left out, and the error rates o
 
 import random
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,11 +31,10 @@ from itg_torch.metrics.alignment import score_links
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
 
-ENCODERS = {  # and how often each is drawn
-    "sentence-transformers/LaBSE": 3,
-    "google-bert/bert-base-multilingual-cased": 1,
-    "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2": 1,
-}
+ENCODERS = [
+    "google-bert/bert-base-multilingual-cased",
+    "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
+]
 SETS = {  # and how many of their pairs are used at most
     "czenali-encs": 2400,
     "alibi-enfr": 500,
@@ -54,7 +54,6 @@ MIRRORED = [1, 0, 3, 2, 5, 4, 7, 6, 8, 9, 10, 12, 11, 13, 15, 14, 16, 18, 17, 19
 
 class Example(NamedTuple):
     views: list[tuple[Features, Features]]  # by encoder: in its corpus, and alone
-    chances: list[int]  # of each encoder
     gold: np.ndarray  # (4, n, m) sure links, possible ones, targets, and their weights
 
 
@@ -108,16 +107,16 @@ def taught(name: str, links: Links, pair: Features) -> np.ndarray:
     return np.stack([sure, possible, *filled], dtype=np.float32)
 
 
-def examples_of(data: Path, name: str, chance: random.Random) -> list[Example]:
+def examples_of(data: Path, name: str, encoders: list[str], chance: random.Random) -> list[Example]:
     text, gold = read_gold(data, name)
-    views = {encoder: described(text, encoder) for encoder in ENCODERS}
-    views = {encoder: view for encoder, view in views.items() if view.knowledge}
-    first = next(iter(views.values())).in_corpus
+    views = [view for encoder in encoders if (view := described(text, encoder)).knowledge]
+    if not views:
+        return []
+    first = views[0].in_corpus
     short = [at for at, x in enumerate(first) if max(x.grid.shape[:2]) <= LONGEST and gold[at].sure]
     return [
         Example(
-            [(view.in_corpus[at], view.alone[at]) for view in views.values()],
-            [ENCODERS[encoder] for encoder in views],
+            [(view.in_corpus[at], view.alone[at]) for view in views],
             taught(name, gold[at], first[at]),
         )
         for at in chance.sample(short, min(SETS[name], len(short)))
@@ -131,8 +130,8 @@ def trained(examples: list[Example], pairs: int, chance: random.Random) -> Score
     network.symbols.requires_grad_(False)
 
     def loss(_: Scorer, some: np.ndarray, __: torch.Generator) -> torch.Tensor:
-        views, chances, gold = examples[some.item()]
-        pair = chance.choices(views, chances)[0][chance.random() < ALONE]
+        views, gold = examples[some.item()]
+        pair = chance.choice(views)[chance.random() < ALONE]
         if chance.random() < 0.5:
             grid, gold = pair.grid.swapaxes(0, 1)[..., MIRRORED], gold.swapaxes(1, 2)
             pair = Features(grid, pair.traits[::-1], pair.symbols[::-1])
@@ -165,24 +164,28 @@ def error_rate(network: Scorer, pairs: list[Features], gold: list[Links], share:
 
 def main() -> None:
     parser = arguments(__doc__)
+    parser.add_argument("--encoders", nargs="+", default=ENCODERS)
     parser.add_argument("--without", nargs="+", choices=list(SETS), default=[])
     parser.add_argument("--pairs", type=int, default=24_000, help="to learn from, counting repeats")
     options = parser.parse_args()
     torch.set_num_threads(1)
     chance = random.Random(0)
     names = [name for name in SETS if name not in options.without]
-    examples = [x for name in names for x in examples_of(options.data, name, chance)]
+    examples = [
+        x for name in names for x in examples_of(options.data, name, options.encoders, chance)
+    ]
     network = trained(examples, options.pairs, chance)
     if not options.without:
         weights = {k: x.numpy() for k, x in network.state_dict().items() if k != "symbols"}
         save_file(weights | {model.CORRECTION: np.array([SHARE], np.float32)}, model.SHIPPED)
         return
-    print_header("left out, with LaBSE", "knowledge", "AER without the scorer", "with it")
-    for name in options.without:
+    print_header("left out", "encoder", "knowledge", "AER without the scorer", "with it")
+    for name, encoder in product(options.without, options.encoders):
         text, gold = read_gold(options.data, name)
-        knowledge, pairs, _ = described(text, next(iter(ENCODERS)))
-        rates = (error_rate(network, pairs, gold, share) for share in (0, SHARE * knowledge))
-        print_row(name, f"{knowledge:.2f}", *rates)
+        knowledge, pairs, _ = described(text, encoder)
+        if knowledge:
+            rates = (error_rate(network, pairs, gold, share) for share in (0, SHARE * knowledge))
+            print_row(name, encoder, f"{knowledge:.2f}", *rates)
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def fitted(name: str, encoder: Encoder, statistics: Stage, corpus: Corpus, run: 
     probed = np.flatnonzero(_sample(corpus, _PROBED_PAIRS, run))
     probe = sample_of(corpus, map(usable_pairs, corpus), _PROBED_PAIRS, run.ranks)
     run.progress("Choosing the layer", 0, len(probed))
-    encoded = sorted({x for layer in layers for x in with_neighbours(layer, encoder.depth)})
+    encoded = sorted({x for layer in layers for x in with_neighbours(layer)})
     similarity = dict(zip(encoded, by_word_pair(encoder, probe, encoded, run.threads), strict=True))
     candidates = np.stack([similarity[layer] for layer in layers])
     best, knowledge = encoder_choice.choose(_evidence(statistics, probe, candidates, run))

@@ -111,9 +111,12 @@ def _of_group(encoder: Encoder, texts: Texts, layers: Sequence[int], threads: in
     return out
 
 
-def with_neighbours(layer: int, depth: int) -> list[int]:
-    """List a layer, and then the two around it that a pretrained scorer also reads."""
-    return [layer, max(layer - _NEIGHBOUR, 1), min(layer + _NEIGHBOUR, depth)]
+def with_neighbours(layer: int) -> list[int]:
+    """List a layer, and the two that the shipped scorer also reads.
+
+    Those are lower ones, which are computed on the way and so take no more time.
+    """
+    return [max(layer - k * _NEIGHBOUR, 1) for k in range(3)]
 
 
 class Similarities:

@@ -20,7 +20,8 @@ class StoredTable(nn.Embedding):
     """On the CPU, reads rows from a safetensors file. Its `weight` serves any other device."""
 
     def __init__(self, table: nn.Embedding, path: Path, start: int) -> None:
-        super().__init__(*table.weight.shape, table.padding_idx, device="meta")
+        rows, width = table.weight.shape
+        super().__init__(rows, width, table.padding_idx, device="meta")
         self.weight = table.weight
         self._path, self._start = path, start
         self._stamp = self._stamp_now()
