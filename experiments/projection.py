@@ -1,126 +1,130 @@
-"""F1 of English chunks projected to the translation, against their projection by the gold links.
+"""Names, slots and markup, projected to translations in which people marked them too.
 
-The chunker learns from CoNLL-2000. A chunk's reference runs from the first to the last word that
-its sure gold links reach, and only the same span is right. "Ends" projects a system's links in that
-way. "Alone" is `Alignment.project` of one chunk at a time, and "apart" of all, which may then not
-overlap. eflomal has prefixes of 4, and the symmetrisation that is best for each figure.
+Names and slots get the F1 of exact spans. Markup gets the percent of tagged strings that come out
+exactly, apart from spaces and square brackets, which follow a house style. The aligner learns from
+each set's own text; with an encoder, from the tagged strings alone. Every other sentence, from the
+first, is the dev half, on which the weights were chosen.
 """
 
-import itertools
-import tempfile
-from collections.abc import Iterable, Sequence
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-import peers
-from alignment import head
-from common import SETS, AlignmentSet, arguments, mean, print_header, print_row, read_set
-from scipy.sparse import coo_array
+from common import arguments, mean, print_header, print_row
 
 from itg_torch import Aligner, Alignment
-from itg_torch.align.projection.spans import ProjectionWeights, Projector, Span
-from itg_torch.formats.chunks import read_chunked
-from itg_torch.formats.links import Link
-from itg_torch.formats.text import split
-from itg_torch.metrics.symmetrize import METHODS, symmetrize
-from itg_torch.translate.reorder.chunker import Chunker
+from itg_torch.align.projection import candidates
+from itg_torch.formats.conll import read_conll
+from itg_torch.formats.labels import labelled_spans
+from itg_torch.formats.markup import marked_line
 
-TRIED = {
-    "link": [0.5, 0.85, 1],
-    "outside": [0.1, 0.5],
-    "word": [0.03, 0.2],
-    "node": [0, 0.3],
-    "least": [0.01, 0.2],
+FILES = {
+    "names": {x: ("europarl-ner/en.conll", f"europarl-ner/{x}.conll") for x in ("de", "es")},
+    "slots": {x: ("xsid/en.valid.conll", f"xsid/{x}.valid.conll") for x in ("de", "tr", "zh")},
+    "markup": {
+        x: (f"markup/en{x}_en_dev.json", f"markup/en{x}_{x}_dev.json") for x in ("de", "ja")
+    },
 }
-Spans = Sequence[Sequence[Span | None]]  # by pair and chunk
+TAG, STYLE = re.compile(r"<[^<>]+>"), re.compile(r"[ \[\]]")
+DEV, HELD_OUT, ALL = slice(0, None, 2), slice(1, None, 2), slice(None)
 
 
-def english_first(corpus: AlignmentSet, name: str) -> AlignmentSet:
-    if not name.endswith("en"):
-        return corpus
-    text = {part: [pair[::-1] for pair in pairs] for part, pairs in corpus.text.items()}
-    gold = {
-        part: [links._replace(sure=frozenset(x[::-1] for x in links.sure)) for links in pairs]
-        for part, pairs in corpus.gold.items()
+class Example(NamedTuple):
+    pair: Alignment
+    given: list[str] | str  # the source's labels, or its text with tags
+    wanted: list[str] | str
+
+
+def labelled(paths: list[Path], **options: str | None) -> list[Example]:
+    sides = list(zip(*map(read_conll, paths), strict=True))
+    pairs = [(source.tokens, target.tokens) for source, target in sides]
+    results = Aligner.train(pairs, **options).align(pairs)
+    return [Example(x, a.labels, b.labels) for x, (a, b) in zip(results, sides, strict=True)]
+
+
+def tagged(paths: list[Path], **options: str | None) -> list[Example]:
+    sides = (json.loads(path.read_text("utf-8"))["text"].values() for path in paths)
+    rows = [[" ".join(side.split()) for side in row] for row in zip(*sides, strict=True)]
+    rows = [row for row in rows if TAG.search(row[0]) or not options["encoder"]]
+    pairs = [(marked_line(source).plain.text, TAG.sub("", target)) for source, target in rows]
+    results = Aligner.train(pairs, tokenize=True, **options).align(pairs)
+    return [Example(x, *row) for x, row in zip(results, rows, strict=True) if TAG.search(row[0])]
+
+
+def score(examples: list[Example]) -> float:
+    found = [(x.pair.project(x.given), x.wanted) for x in examples]
+    if isinstance(examples[0].given, str):
+        return 100 * mean(STYLE.sub("", a) == STYLE.sub("", b) for a, b in found)
+    spans = [[set(labelled_spans(labels)) for labels in both] for both in found]
+    return 200 * sum(len(a & b) for a, b in spans) / sum(len(a) + len(b) for a, b in spans)
+
+
+Sets = dict[str, dict[str, list[Example]]]  # by kind and language
+
+
+def aligned(data: Path, **options: str | None) -> Sets:
+    return {
+        kind: {
+            language: (tagged if kind == "markup" else labelled)(
+                [data / "project" / name for name in names], **options
+            )
+            for language, names in languages.items()
+        }
+        for kind, languages in FILES.items()
     }
-    return AlignmentSet(text, gold)
 
 
-def ends(chunks: Spans, links: Iterable[Iterable[Link]]) -> Spans:
-    def of(span: Span, pair: Iterable[Link]) -> Span | None:
-        reached = [j for i, j in pair if span[0] <= i < span[1]]
-        return (min(reached), max(reached) + 1) if reached else None
-
-    return [[of(span, pair) for span in spans] for spans, pair in zip(chunks, links, strict=True)]
+def scores(sets: Sets, part: slice) -> list[float]:
+    """Score each language, and after each kind give the mean of its languages."""
+    by_kind = [[score(x[part]) for x in languages.values()] for languages in sets.values()]
+    return [x for found in by_kind for x in (*found, mean(found))]
 
 
-def three_ways(chunks: Spans, results: list[Alignment], wanted: Spans) -> list[float]:
-    pairs = list(zip(results, chunks, strict=True))
-    alone = [[result.project([span])[0] for span in spans] for result, spans in pairs]
-    apart = [result.project(spans) for result, spans in pairs]
-    return [f1(x, wanted) for x in (ends(chunks, (r.links for r in results)), alone, apart)]
+@contextmanager
+def weighted(**changes: float) -> Iterator[None]:
+    usual = candidates.WEIGHTS
+    candidates.WEIGHTS = usual._replace(**changes)
+    try:
+        yield
+    finally:
+        candidates.WEIGHTS = usual
 
 
-def weighted(chunks: Spans, results: Iterable[Alignment], weights: ProjectionWeights) -> Spans:
-    return [
-        Projector(coo_array(r.posteriors), r.links, r.tree.links, weights).nested(
-            spans, [-1] * len(spans)
-        )
-        for spans, r in zip(chunks, results, strict=True)
-    ]
+def without_tree(sets: Sets) -> Sets:
+    """Let every link count as a leaf."""
 
+    def flat(x: Example) -> Example:
+        return x._replace(pair=replace(x.pair, _in_tree=[True] * len(x.pair.links)))
 
-def f1(found: Spans, wanted: Spans) -> float:
-    pairs = list(zip(itertools.chain(*found), itertools.chain(*wanted), strict=True))
-    right = sum(a is not None and a == b for a, b in pairs)
-    return 200 * right / sum((a is not None) + (b is not None) for a, b in pairs)
-
-
-def eflomal(corpus: AlignmentSet, part: str, chunks: Spans, wanted: Spans) -> list[float]:
-    pairs = corpus.text[part]
-    rest = [pair for other, text in corpus.text.items() if other != part for pair in text]
-    with tempfile.TemporaryDirectory() as folder:
-        paths = Path(folder, "forward"), Path(folder, "backward")
-        peers.eflomal(peers.write_text(pairs + rest, Path(folder)), *paths, prefix=4)
-        both = list(zip(*(head(path, len(pairs)) for path in paths), strict=True))
-    scores = []
-    for method in METHODS:
-        links = [symmetrize(*pair, method) for pair in both]
-        results = [Alignment(*map(split, p), x) for p, x in zip(pairs, links, strict=True)]
-        scores.append(three_ways(chunks, results, wanted))
-    return np.max(scores, 0).tolist()
+    return {k: {name: list(map(flat, x)) for name, x in sets[k].items()} for k in sets}
 
 
 def main() -> None:
-    parser = arguments(__doc__, SETS)
-    parser.add_argument("--tune", action="store_true", help="rank weights on the dev sets")
+    parser = arguments(__doc__)
+    parser.add_argument("--encoder")
+    parser.add_argument("--tune", action="store_true", help="vary each weight, on the dev halves")
     options = parser.parse_args()
-    part = "dev" if options.tune else "test"
-    training = read_chunked(options.data / "syntax" / "conll2000" / "train.txt")
-    chunker = Chunker.train(training, lambda *_: None)
-    grid = [
-        ProjectionWeights(**{name: value}) for name, values in TRIED.items() for value in values
-    ]
-    if not options.tune:
-        print_header("Set", "eflomal: ends", "Alone", "Apart", "Ours: ends", "Alone", "Apart")
-    rows = []
-    for name in options.sets:
-        corpus = english_first(read_set(options.data, name), name)
-        results = Aligner.train(corpus.everything).align(corpus.text[part])
-        chunked = chunker.chunk([result.source for result in results])
-        chunks = [[chunk[:2] for chunk in sentence.chunks] for sentence in chunked]
-        wanted = ends(chunks, (links.sure for links in corpus.gold[part]))
-        if options.tune:
-            rows.append([f1(weighted(chunks, results, weights), wanted) for weights in grid])
-            continue
-        rows.append(eflomal(corpus, part, chunks, wanted) + three_ways(chunks, results, wanted))
-        print_row(name, *rows[-1])
-    means = list(map(mean, zip(*rows, strict=True)))
+    sets = aligned(options.data, encoder=options.encoder)
+    names = [f"{kind} {x}" for kind, languages in FILES.items() for x in (*languages, "mean")]
+    print_header("", *names)
     if options.tune:
-        for score, weights in sorted(zip(means, grid, strict=True), reverse=True):
-            print(f"{score:.2f}", weights)
-    else:
-        print_row("Mean", *means)
+        print_row("as they are", *scores(sets, DEV))
+        for name, value in candidates.WEIGHTS._asdict().items():
+            for factor in 0, 2:
+                with weighted(**{name: factor * value}):
+                    print_row(f"{name} = {factor * value:g}", *scores(sets, DEV))
+        return
+    print_row("all sentences", *scores(sets, ALL))
+    print_row("the held-out halves", *scores(sets, HELD_OUT))
+    with weighted(constituent=0):
+        print_row("all, without the tree", *scores(without_tree(sets), ALL))
+        if not options.encoder:
+            sets = aligned(options.data, encoder=None, config="hmm")
+            print_row("all, from the HMMs with no ITG", *scores(without_tree(sets), ALL))
 
 
 if __name__ == "__main__":

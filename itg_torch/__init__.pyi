@@ -2,6 +2,7 @@
 from itg_torch.align.aligner import Aligner as Aligner
 from itg_torch.align.alignment import Alignment as Alignment
 from itg_torch.align.embeddings import align_embeddings as align_embeddings
+from itg_torch.align.projection.files import project_file as project_file
 from itg_torch.chart.core.tree import Tree as Tree
 from itg_torch.chart.grammars import BLITG as BLITG
 from itg_torch.chart.grammars import LITG as LITG

@@ -138,10 +138,14 @@ class Aligner:
         subwords: str | None = None,
         source_brackets: Given = None,
         target_brackets: Given = None,
+        tokenize: bool = False,
         threads: int | None = None,
         device: Any = None,
     ) -> list[Alignment]:
-        """Return one alignment for each pair, in order. An empty or too long pair gets no links."""
+        """Return one alignment for each pair, in order. An empty or too long pair gets no links.
+
+        The arguments are as in `train`. Strings are also tokenised if the model was trained so.
+        """
         return list(
             self.stream(
                 pairs,
@@ -150,6 +154,7 @@ class Aligner:
                 subwords=subwords,
                 source_brackets=source_brackets,
                 target_brackets=target_brackets,
+                tokenize=tokenize,
                 threads=threads,
                 device=device,
             )
@@ -164,6 +169,7 @@ class Aligner:
         subwords: str | None = None,
         source_brackets: Given = None,
         target_brackets: Given = None,
+        tokenize: bool = False,
         threads: int | None = None,
         device: Any = None,
     ) -> Iterator[Alignment]:
@@ -172,7 +178,7 @@ class Aligner:
         source.originals = Backlog(spills=False)
         brackets = Brackets(source_brackets, target_brackets)
         run = make_run(threads, self._device if device is None else device, None)
-        return self._stream(source, run, brackets, subwords)
+        return self._stream(source, run, brackets, subwords, tokenize)
 
     def _stream(
         self,
@@ -187,8 +193,8 @@ class Aligner:
     ) -> Iterator[Any]:
         """Do as `stream`, with the choices that only the commands have.
 
-        They may tokenise for a model that does not, search by A*, and save time by having `finish`
-        make less than whole alignments, or by going without the `posteriors` of subwords.
+        They may search by A*, and save time by having `finish` make less than whole alignments, or
+        by going without the `posteriors` of subwords.
         """
         if self._learnt is not None and self._learnt[0] is source:
             results = self._learnt[1].alignments(exact, finish)

@@ -14,6 +14,7 @@ from itg_torch.align.corpus_checks import CorpusChecks
 from itg_torch.align.encoder.record import Record
 from itg_torch.align.schedule import model_of
 from itg_torch.align.settings import Settings
+from itg_torch.align.slips import SlipCheck
 from itg_torch.align.statistical import em
 from itg_torch.align.statistical.lexicon import Lexicon
 from itg_torch.align.statistical.shards import Batch, ByWordPair, Shards
@@ -56,7 +57,7 @@ def similarities_of(corpus: Corpus, record: Record, settings: Settings, run: Run
 
     assert settings.encoder is not None
     encoder = record.encoder(run.device)
-    layers = with_neighbours(record.layer, encoder.depth)
+    layers = with_neighbours(record.layer)
     weights = settings.encoder.sharpness, settings.encoder.lexicon, record.trust
     return Similarities(
         corpus, encoder, layers if settings.scorer.sees_layers else layers[:1], weights
@@ -200,11 +201,14 @@ def stream(
     """Align new text a part at a time. If it is `piped`, a part is what has come so far."""
     text = tokenised(pairs, model.settings, brackets or Brackets(), tokenize)
     checks = CorpusChecks(tokenize or model.settings.tokenize, model.lexicon.vocabularies)
+    slips = SlipCheck(model.lexicon, run.ranks)
     done = 0
     for some in bursts(text, numbering.PART_PAIRS) if piped else [text]:
         for texts in numbering.parts(some, run.ranks, shared_words=False, before=done):
             if not len(texts[0].lengths):
                 return
             checks.look_at(texts)
-            yield from finish(model, [texts], shards_for(model, [texts], run), run, done)
+            shards = shards_for(model, [texts], run)
+            slips.look_at([texts], shards)
+            yield from finish(model, [texts], shards, run, done)
             done += len(texts[0].lengths)

@@ -71,26 +71,58 @@ class Alignment:
     def project(self, annotation: str) -> str: ...
 
     @overload
-    def project(self, annotation: Iterable[Any]) -> list[Any]: ...
+    def project(
+        self, annotation: Iterable[Any], *, characters: bool = False, scheme: str | None = None
+    ) -> list[Any]: ...
 
-    def project(self, annotation: str | Iterable[Any]) -> str | list[Any]:
+    def project(
+        self,
+        annotation: str | Iterable[Any],
+        *,
+        characters: bool = False,
+        scheme: str | None = None,
+    ) -> str | list[Any]:
         """Carry what is marked in the source over to the target. The result is well nested.
 
         Args:
-            annotation: (start, end) spans of tokens, each maybe with more items, such as a label;
-                or a BIO or BIOES label for each token; or the source's text with inline tags.
+            annotation: (start, end) spans, each maybe with more items, such as a label, or mappings
+                with a "start" and an "end"; or a label for each token; or the source's text with
+                inline tags.
+            characters: the spans count the characters of the text that was aligned, not its tokens.
+            scheme: of the labels: IO, IOB1, IOB2, IOE1, IOE2, BIOES or BILOU. By default it is told
+                from this sentence, which is not always enough.
 
         Returns:
             The same of the target. A span with no counterpart is None, and its tags are empty.
         """
-        from itg_torch.align.projection import annotations as projection
+        from itg_torch.align.projection import annotations, inline_tags
+        from itg_torch.align.projection.units import Units
+        from itg_torch.formats.markup import marked_line
 
+        items = [] if isinstance(annotation, str) else list(annotation)
+        are_labels = all(isinstance(item, str) for item in items) and not isinstance(
+            annotation, str
+        )
+        if scheme is not None and not are_labels:
+            raise InputError("`scheme` is for labels. Drop it.")
+        if characters and (isinstance(annotation, str) or (are_labels and items)):
+            raise InputError("`characters` is for spans. Drop it.")
         if isinstance(annotation, str):
-            return projection.project_tags(self, annotation, self._text(1))
-        items = list(annotation)
-        if items and all(isinstance(item, str) for item in items):
-            return projection.project_labels(self, items)
-        return projection.project_spans(self, items)
+            source, target = marked_line(annotation), marked_line(self._text(1))
+            Units.of_text(source.plain.text, self.source)  # which refuses another sentence
+            return inline_tags.project_tags(self, source, target, source.elements)[0]
+        if are_labels and (items or scheme is not None):
+            return annotations.project_labels(self, items, scheme)[0]
+        if characters:
+            return annotations.project_characters(self, items, (self._text(0), self._text(1)))
+        return annotations.project_spans(self, items)
+
+    @property
+    def _leaves(self) -> list[Link]:
+        """The links of the tree, without building it where they are known."""
+        if self._derivation is None and self._in_tree:
+            return list(compress(self.links, self._in_tree))
+        return self.tree.links if self.links else []
 
     @property
     def tree(self) -> Tree:

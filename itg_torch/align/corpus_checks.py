@@ -9,9 +9,12 @@ import numpy as np
 from itg_torch.align.statistical.lexicon import Vocabularies
 from itg_torch.corpus import subwords, tokens
 from itg_torch.corpus.normalisation import normalise
+from itg_torch.corpus.selection import usable
 from itg_torch.corpus.text import Texts
+from itg_torch.runtime.errors import counted
 
 _SAMPLE = 200  # pairs that are looked at
+_FEW_PAIRS, _REPEATS = 100, 3  # too little text has fewer pairs, and uses a word less often
 _TYPICAL = 4  # a word is typical of a language if it is so many times commoner there
 _SIDES = ("source", "target")
 _TOKENIZE = "--tokenize (tokenize=True in Python)"
@@ -43,6 +46,18 @@ def _pieces(sample: Sample) -> str | None:
             if marked > max(len(words) / 10, 3):
                 return kind
     return None
+
+
+def warn_if_too_little(texts: Texts) -> None:
+    """Warn of a whole text with few pairs, whose words come too seldom to be learnt."""
+    pairs = int(np.count_nonzero(usable(*texts)))
+    is_varied = all(len(text.tokens) < _REPEATS * len(text.words) for text in texts)
+    if 0 < pairs < _FEW_PAIRS and is_varied:
+        logging.getLogger(__name__).warning(
+            f"{counted(pairs, 'pair')} {'is' if pairs == 1 else 'are'} too little text to learn"
+            " from, so the links will mostly follow the diagonal. Add more text, or give --model or"
+            " --encoder."
+        )
 
 
 class CorpusChecks:

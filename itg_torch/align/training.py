@@ -10,7 +10,7 @@ from itertools import compress
 from typing import Any
 
 from itg_torch.align import aligning, refining, resuming
-from itg_torch.align.corpus_checks import CorpusChecks
+from itg_torch.align.corpus_checks import CorpusChecks, warn_if_too_little
 from itg_torch.align.encoder.record import Record, lasting_name, open_encoder
 from itg_torch.align.hints import (
     Gold,
@@ -22,6 +22,7 @@ from itg_torch.align.hints import (
 )
 from itg_torch.align.initialisation import checked_translations, initialise
 from itg_torch.align.schedule import model_of, schedule
+from itg_torch.align.slips import SlipCheck
 from itg_torch.align.statistical import em
 from itg_torch.align.statistical.shards import Shards
 from itg_torch.align.statistical.stage import Stage
@@ -58,6 +59,7 @@ class Training:
         self._shard()
         self._fit_encoder()
         self.model = self._train()
+        SlipCheck(self.model.lexicon, run.ranks).look_at(self.corpus, self.shards)
 
     def _check_hints(self) -> None:
         """Refuse a bad hint now, and not after a long text has been read."""
@@ -80,6 +82,9 @@ class Training:
         corpus = numbering.read(pairs, ranks)
         known = old.lexicon.vocabularies if old else None
         CorpusChecks(self._settings.tokenize, known).look_at(corpus[0])
+        has_help = old or self._encoder or self._translations or self._hints.rules
+        if not has_help and len(corpus) == ranks.size == 1:
+            warn_if_too_little(corpus[0])
         return corpus
 
     def _shard(self) -> None:

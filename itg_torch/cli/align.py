@@ -9,6 +9,7 @@ from typer import Option
 from itg_torch.cli import options, startup, terminal
 from itg_torch.corpus.files import ParallelText
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import check_outputs
 
 
 class Format(StrEnum):
@@ -82,7 +83,7 @@ def align(
         raise InputError(
             "--pretrained needs --encoder, and takes no --model, --save, --config or --lexicon."
         )
-    options.check_outputs([output], files, save)
+    check_outputs([output], files, save)
     entries = options.read_lexicon(lexicon, vocabularies, encoding)
 
     startup.defer_unused_modules()

@@ -6,6 +6,7 @@ from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.corpus.files import ParallelText
+from itg_torch.runtime.files import check_outputs
 
 
 def build(
@@ -30,7 +31,7 @@ def build(
 ) -> None:
     """Make a translation system from tokenised parallel text. Run it again to resume."""
     terminal.show_messages(quiet)
-    options.check_outputs([], [source, target, joint, config, chunker, *(dev or ())], save)
+    check_outputs([], [source, target, joint, config, chunker, *(dev or ())], save)
     pairs = ParallelText(source, target, joint, columns, encoding).token_pairs(chunked)
     held_out = ParallelText(*dev, encoding=encoding).token_pairs(chunked) if dev else []
 

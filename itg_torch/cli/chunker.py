@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from itg_torch.cli import options, terminal
+from itg_torch.runtime.files import check_outputs
 
 chunker = typer.Typer(help="Train, run and score a part-of-speech tagger and chunker.")
 Corpus = Annotated[
@@ -28,7 +29,7 @@ def train(
     quiet: options.Quiet = False,
 ) -> None:
     """Learn tags and chunks. A treebank's chunks are its minimal subtrees."""
-    options.check_outputs([], [file], save)
+    check_outputs([], [file], save)
 
     from itg_torch.formats.chunks import read_chunked
     from itg_torch.translate.reorder.chunker import Chunker
@@ -48,7 +49,7 @@ def tag(
     encoding: options.Encoding = None,
 ) -> None:
     """Tag and chunk tokenised text."""
-    options.check_outputs([output], [text, saved])
+    check_outputs([output], [text, saved])
 
     from itg_torch.formats.chunks import Chunked
     from itg_torch.translate.reorder.chunker import Chunker, chunked

@@ -6,6 +6,7 @@ from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.formats.lexicons import dictionary_lines
+from itg_torch.runtime.files import check_outputs
 
 
 def dictionary(
@@ -20,7 +21,7 @@ def dictionary(
     output: options.Output = None,
 ) -> None:
     """Print a model's word translations, with probabilities and counts, tab-separated."""
-    options.check_outputs([output], [model])
+    check_outputs([output], [model])
 
     from itg_torch.align.aligner import Aligner
 

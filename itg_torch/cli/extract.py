@@ -10,7 +10,7 @@ from typer import Option
 from itg_torch.cli import options, terminal
 from itg_torch.corpus.files import ParallelText
 from itg_torch.runtime.errors import InputError
-from itg_torch.runtime.files import write_atomically
+from itg_torch.runtime.files import check_outputs, write_atomically
 
 if TYPE_CHECKING:
     from itg_torch.formats.orientations import Kind
@@ -67,7 +67,7 @@ def extract(
     if (links is None) == (not model) or (links and (source_brackets or target_brackets)):
         raise InputError("give either --links, or --model with or without brackets.")
     used = [source, target, joint, links, source_brackets, target_brackets, *(model or ())]
-    options.check_outputs([output, reordering_table], used)
+    check_outputs([output, reordering_table], used)
     kind = _kind(reordering_table, reordering_type)
     pairs = ParallelText(source, target, joint, columns, encoding).token_pairs()
 

@@ -7,6 +7,7 @@ from typer import Option
 from itg_torch.cli import options, terminal
 from itg_torch.formats.grammars import rule_lines
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import check_outputs
 
 _LEAST = 1e-4  # the least probability at which a word gets a rule of its own
 
@@ -16,7 +17,7 @@ def grammar(
     output: options.Output = None,
 ) -> None:
     """Print a model's rules. `itg train --rules` reads those of an SITG."""
-    options.check_outputs([output], [model])
+    check_outputs([output], [model])
 
     from itg_torch.align import storage
 

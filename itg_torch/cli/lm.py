@@ -7,6 +7,7 @@ from typer import Option
 from itg_torch.cli import options, terminal
 from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import check_outputs
 
 
 def lm(
@@ -22,7 +23,7 @@ def lm(
     """Train a Kneser-Ney language model and print it as ARPA, or score text with one."""
     if model is not None and order is not None:
         raise InputError("--order is for training. Drop it, or drop --model.")
-    options.check_outputs([output], [text, model])
+    check_outputs([output], [text, model])
     terminal.show_messages(quiet)
 
     from itg_torch.corpus.text import number_sentences

@@ -15,7 +15,6 @@ from itg_torch.formats.lexicons import Translation, read_translations
 from itg_torch.formats.links import Links, as_links, read_links
 from itg_torch.formats.text import can_reread, read_lines, split
 from itg_torch.runtime.errors import InputError, counted, name_of
-from itg_torch.runtime.files import check_text_name, check_writable
 
 if TYPE_CHECKING:
     from itg_torch.align.aligner import Aligner
@@ -32,7 +31,7 @@ Joint = Annotated[
         "--input",
         "-i",
         metavar="JOINT",
-        help="One file: 'source ||| target' lines, TSV, CSV, JSON Lines, TMX or XLIFF.",
+        help="One file: 'source ||| target' lines, TSV, CSV, JSON Lines, TMX, XLIFF or PO.",
     ),
 ]
 Columns = Annotated[
@@ -148,23 +147,6 @@ def read_gold(
     text = list(read_two_files(files[0], files[1], encoding))
     links = read_links_for(text, files[2], files[0], base, encoding)
     return [(*pair, pair_links) for pair, pair_links in zip(text, links, strict=True)]
-
-
-def check_outputs(
-    outputs: Iterable[str | None], inputs: Iterable[str | None], save: str | None = None
-) -> None:
-    """Refuse at once a file that cannot be written, or that would replace another in use."""
-    if save == "-":
-        raise InputError("--save takes a file, not standard output. Name one.")
-    used = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
-    for path in (*outputs, save):
-        if path is not None and path != "-":
-            check_writable(path)
-            if path != save:
-                check_text_name(path)
-            if os.path.realpath(path) in used:
-                raise InputError(f"{path} is already used by this command. Write to another file.")
-            used.add(os.path.realpath(path))
 
 
 @contextmanager

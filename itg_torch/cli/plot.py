@@ -10,6 +10,7 @@ from itg_torch.cli import options, terminal
 from itg_torch.corpus.files import ParallelText
 from itg_torch.formats.text import read_lines, split
 from itg_torch.runtime.errors import InputError, counted
+from itg_torch.runtime.files import check_outputs
 
 Item = TypeVar("Item")
 
@@ -59,7 +60,7 @@ def plot(
 
     terminal.show_messages(quiet)
     canvas.format_of(output)
-    options.check_outputs([output], [source, target, joint, model, links, gold, lattice])
+    check_outputs([output], [source, target, joint, model, links, gold, lattice])
     if lattice is not None:
         from itg_torch.plot.lattice import draw
 

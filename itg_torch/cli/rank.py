@@ -5,6 +5,7 @@ import math
 from itg_torch.cli import options, terminal
 from itg_torch.corpus.files import ParallelText
 from itg_torch.formats.lexicons import as_cell
+from itg_torch.runtime.files import check_outputs
 
 
 def rank(
@@ -22,9 +23,10 @@ def rank(
 ) -> None:
     """Sort pairs, likeliest translations first: line number, score, source and target."""
     terminal.show_messages(quiet)
-    options.check_outputs([output], [source, target, joint, model])
+    check_outputs([output], [source, target, joint, model])
     pairs = list(ParallelText(source, target, joint, columns, encoding).pairs())
 
+    from itg_torch.align.ranking import rank_score
     from itg_torch.corpus.source import Source
     from itg_torch.runtime.run import make_run
 
@@ -32,7 +34,7 @@ def rank(
         run, given = make_run(threads, device, progress), Source(pairs)
         aligner = options.aligner_for(given, model, run, tokenize=tokenize)
         alignments = aligner._stream(given, run, tokenize=tokenize)
-        scores = [-math.inf if result.score is None else result.score for result in alignments]
+        scores = [rank_score(x.score, *pair) for x, pair in zip(alignments, pairs, strict=True)]
 
     def row(index: int) -> str:
         text = (as_cell(side.replace("\t", " ").strip(" ")) for side in pairs[index])

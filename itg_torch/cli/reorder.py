@@ -7,6 +7,7 @@ from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import check_outputs
 
 
 class Format(StrEnum):
@@ -37,7 +38,7 @@ def reorder(
 ) -> None:
     """Reorder tokenised sentences by rules, line for line."""
     terminal.show_messages(quiet)
-    options.check_outputs([output], [text, system, rules, lm, chunker])
+    check_outputs([output], [text, system, rules, lm, chunker])
     if (system is None) == (rules is None) or (system and (lm or chunker)):
         raise InputError("give either --system, or --rules with --lm and --chunker.")
 

@@ -7,6 +7,7 @@ from typer import Option
 
 from itg_torch.cli import options, terminal
 from itg_torch.corpus.files import ParallelText
+from itg_torch.runtime.files import check_outputs
 
 
 class Level(StrEnum):
@@ -40,7 +41,7 @@ def rules(
 ) -> None:
     """Learn rules that put the source's chunks in the target's order, for `itg reorder`."""
     terminal.show_messages(quiet)
-    options.check_outputs([output, lm], [source, target, joint, chunker, links, config])
+    check_outputs([output, lm], [source, target, joint, chunker, links, config])
     pairs = ParallelText(source, target, joint, columns, encoding).token_pairs(chunked)
 
     from itg_torch.formats import arpa

@@ -8,6 +8,7 @@ from itg_torch.cli import options, terminal
 from itg_torch.formats.links import format_pharaoh, read_links
 from itg_torch.metrics import symmetrize as methods
 from itg_torch.runtime.errors import InputError, counted, name_of
+from itg_torch.runtime.files import check_outputs
 
 
 def symmetrize(
@@ -23,7 +24,7 @@ def symmetrize(
     encoding: options.Encoding = None,
 ) -> None:
     """Combine another aligner's two directions, as atools does."""
-    options.check_outputs([output], [forward, backward])
+    check_outputs([output], [forward, backward])
     one, other = read_links(forward, encoding), read_links(backward, encoding)
     if len(one) != len(other):
         raise InputError(

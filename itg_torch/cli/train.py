@@ -7,6 +7,7 @@ from typer import Option
 from itg_torch.cli import options
 from itg_torch.corpus.files import ParallelText
 from itg_torch.runtime.errors import InputError
+from itg_torch.runtime.files import check_outputs
 
 
 def train(
@@ -54,7 +55,7 @@ def train(
     if links is not None and subwords is not None:
         raise InputError("--links would count pieces, not words. Drop it, or --subwords.")
     hinting = [lexicon, links, rules, source_brackets, target_brackets, *(gold or ()), *(dev or ())]
-    options.check_outputs([], [*text.files, model, config, *hinting], save)
+    check_outputs([], [*text.files, model, config, *hinting], save)
 
     from itg_torch import Aligner
     from itg_torch.align.hints import translations_in

@@ -9,6 +9,7 @@ from typer import Option
 from itg_torch.cli import options, terminal
 from itg_torch.formats.text import is_pipe, read_lines
 from itg_torch.runtime.errors import InputError, at_line
+from itg_torch.runtime.files import check_outputs
 
 
 class Format(StrEnum):
@@ -70,7 +71,7 @@ def translate(
 ) -> None:
     """Translate, line for line. Search options default to the system's."""
     terminal.show_messages(quiet)
-    options.check_outputs([output], [text, system, *(moses or ())])
+    check_outputs([output], [text, system, *(moses or ())])
     if (system is None) == (moses is None):
         raise InputError("give either --system or --moses.")
 
@@ -90,7 +91,7 @@ def translate(
     else:
         ini = moses[2] if moses else str(system)
         loaded, files = moses_system.load(ini, moses[:2] if moses else (), encoding)
-        options.check_outputs([output], map(str, files))
+        check_outputs([output], map(str, files))
         translator = Translator(loaded)
     asked = translator._moses
     lattice = lattice or bool(asked and asked.lattices)

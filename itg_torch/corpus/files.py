@@ -1,16 +1,18 @@
 """Reading pairs from two files, or from one of any format, which is told from its content."""
 
+import logging
 import re
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from itertools import chain, dropwhile, zip_longest
+from itertools import chain, dropwhile, islice, zip_longest
 from typing import NamedTuple
 
 from itg_torch.corpus import joint, sharding
 from itg_torch.corpus.tokens import without_placeholder
-from itg_torch.formats import records, tables, translation_memory
+from itg_torch.formats import records, tables
 from itg_torch.formats.chunks import read_chunked
 from itg_torch.formats.columns import Columns
+from itg_torch.formats.documents import JointFile
 from itg_torch.formats.tables import Layout, is_blank
 from itg_torch.formats.text import (
     Lines,
@@ -18,7 +20,6 @@ from itg_torch.formats.text import (
     is_pipe,
     line_blocks,
     read_lines,
-    read_text,
     split,
 )
 from itg_torch.runtime.errors import InputError, counted, muted, name_of
@@ -27,7 +28,8 @@ from itg_torch.runtime.ranks import Ranks
 
 Pairs = Iterator[tuple[str, str]]
 _WRAPPED = re.compile(r"\s*<s snum=\"?(\d{1,18})\"?>(.*)</s>\s*", re.DOTALL)
-_START = 200  # characters that tell whether a file is XML
+_ID = re.compile(r"(\S+)\t[^\t]*")
+_ID_LINES = 20  # that are looked at
 
 
 def _unwrap(line: str) -> str:
@@ -44,6 +46,25 @@ def sentence_numbers(path: PathLike, encoding: str | None = None) -> list[int]:
     return [int(match[1]) if match else line for line, match in enumerate(matches, 1)]
 
 
+def _noticing_ids(pairs: Pairs, *paths: PathLike) -> Pairs:
+    """Pass pairs on, and warn if the first ones of a side each start with an id and a tab."""
+
+    def first() -> Pairs:
+        seen = []
+        for pair in islice(pairs, _ID_LINES):
+            seen.append(pair)
+            yield pair
+        for side, lines in enumerate(zip(*seen, strict=True)):
+            ids = {match[1] for match in map(_ID.fullmatch, lines) if match}
+            if len(ids) > 1 and len(ids) >= 0.9 * sum(map(bool, lines)):
+                logging.getLogger(__name__).warning(
+                    f"{name_of(paths[min(side, len(paths) - 1)])}: its lines start with an id and a"
+                    " tab, and each id is aligned as a word. Cut them off, as with `cut -f 2-`."
+                )
+
+    return chain(first(), pairs)
+
+
 def read_two_files(
     source: PathLike, target: PathLike, encoding: str | None = None, read: Lines = read_lines
 ) -> Pairs:
@@ -51,6 +72,10 @@ def read_two_files(
 
     Unequal lengths raise InputError at the end.
     """
+    return _noticing_ids(_line_by_line(source, target, encoding, read), source, target)
+
+
+def _line_by_line(source: PathLike, target: PathLike, encoding: str | None, read: Lines) -> Pairs:
     if source == target == "-":
         raise InputError("only one file can be standard input. For joint lines, use -i -.")
     pairs = zip_longest(read(source, encoding), read(target, encoding))
@@ -76,17 +101,6 @@ class _Head(NamedTuple):
     lines: list[str]
     answered: int  # blank lines at the start that have already been given as empty pairs
     layout: Layout | None  # None for JSON Lines, and for a file with no text
-
-
-def _open(path: PathLike, encoding: str | None) -> tuple[bool, Iterator[str]]:
-    """Return whether a file is XML, and its text in pieces."""
-    start, pieces = "", read_text(path, encoding)
-    for piece in pieces:
-        start += piece
-        if len(start) >= _START or "\n" in start:
-            break
-    is_xml = translation_memory.is_xml(start.lstrip("\ufeff"))
-    return is_xml, chain([start.lstrip("\ufeff \t\r\n") if is_xml else start], pieces)
 
 
 def _read_head(
@@ -120,12 +134,14 @@ def _read_head(
     return _Head(head, answered, None)
 
 
-def _joint_pairs(path: PathLike, encoding: str | None, columns: Columns | None) -> Pairs:
-    is_xml, pieces = _open(path, encoding)
-    if is_xml:
-        yield from translation_memory.xml_pairs(pieces, path, columns)
+def _joint_pairs(
+    path: PathLike, encoding: str | None, columns: Columns | None, file: JointFile | None
+) -> Pairs:
+    file = file or JointFile(path, encoding)
+    if file.is_document:
+        yield from file.pairs(columns)
         return
-    blocks = line_blocks(pieces, path)
+    blocks = line_blocks(file.pieces, path)
     head, answered, layout = yield from _read_head(blocks, path, columns)
     rest = chain.from_iterable(blocks)
     if layout is None:
@@ -143,19 +159,25 @@ def _without_placeholders(pairs: Pairs) -> Pairs:
 
 
 def read_joint(
-    path: PathLike, encoding: str | None = None, columns: Columns | None = None
+    path: PathLike,
+    encoding: str | None = None,
+    columns: Columns | None = None,
+    file: JointFile | None = None,
 ) -> Pairs:
-    """Read pairs from one file: lines with bars or tabs, CSV, JSON Lines, TMX or XLIFF."""
-    return _without_placeholders(_joint_pairs(path, encoding, columns))
+    """Read pairs from one file: lines with bars or tabs, CSV, JSON Lines, TMX, XLIFF or PO.
+
+    `file` is that file, if it has already been opened.
+    """
+    return _noticing_ids(_without_placeholders(_joint_pairs(path, encoding, columns, file)), path)
 
 
 def _plain_head(path: PathLike, encoding: str | None, columns: Columns | None) -> _Head | None:
     """Return a file's head if each line is a pair: one with bars or tabs, and no header."""
-    is_xml, pieces = _open(path, encoding)
-    if is_xml:
+    file = JointFile(path, encoding)
+    if file.is_document:
         return None
     try:
-        next(_read_head(line_blocks(pieces, path), path, columns))
+        next(_read_head(line_blocks(file.pieces, path), path, columns))
     except StopIteration as done:
         layout = done.value.layout
         if layout and layout.separator in (tables.BARS, tables.TAB) and not layout.above:
@@ -169,7 +191,7 @@ class ParallelText(NamedTuple):
     source: str | None
     target: str | None
     joint: str | None = None
-    columns: tuple[str, str] | None = None
+    columns: Columns | None = None
     encoding: str | None = None
 
     @property

@@ -20,15 +20,19 @@ MAX_LINE = 1 << 24  # characters
 Lines = Callable[[PathLike, str | None], Iterator[str]]  # as `read_lines`
 
 _WIDE_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
     b"<\0?\0": "utf-16-le",  # XML needs no mark
     b"\0<\0?": "utf-16-be",
 }
 _BYTE_ORDER_MARKS = _WIDE_MARKS | {codecs.BOM_UTF8: "utf-8"}
 _DECLARED = re.compile(rb"""<\?xml [^>]*?encoding\s*=\s*["'](?!utf-?(?:16|32))([\w.-]+)""", re.I)
+_CHARSET = re.compile(  # in the header of a gettext catalogue
+    rb'(?:\s*+#[^\n]*+)*+\s*+msgid ""\s*+msgstr (?:"[^\n]*+\s*+)*?"[^\n]*?'
+    rb"charset=(?!CHARSET)([\w.-]+)"
+)
 _NOT_TEXT = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a zip or office file. Unpack it, or save it as CSV or text",
     rb"mmap lm http|Q?blmt [0-9]": "a binary language model. Give the ARPA file that it came from",
@@ -103,22 +107,28 @@ def _open(path: PathLike, stack: ExitStack) -> _Rewound:
 
 def _encoding_of(head: bytes, given: str | None) -> str:
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark))
-    declared = _DECLARED.match(head)
+    declared = _DECLARED.match(head) or _CHARSET.match(head)
     return next(marked, given or (declared[1].decode() if declared else "utf-8"))
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+def read_text(
+    path: PathLike, encoding: str | None = None, note: Callable[[str], None] | None = None
+) -> Iterator[str]:
     """Yield the text of a file, or of standard input for "-", in pieces as it arrives.
 
-    Compression, byte-order marks and XML's encoding are told from the content. Otherwise the text
-    is UTF-8, unless an encoding is given.
+    Compression, byte-order marks and a document's own encoding are told from the content. Otherwise
+    the text is UTF-8, unless an encoding is given. `note` is told which it is. A byte-order mark
+    stays in the text.
     """
     line = 1
     try:
         with ExitStack() as stack:
             raw = _open(path, stack)
             blocks = iter(lambda: raw.read(_BLOCK) or b"", b"")
-            for piece in decoded(blocks, _encoding_of(raw.head, encoding), path):
+            encoding = _encoding_of(raw.head, encoding)
+            if note is not None:
+                note(encoding)
+            for piece in decoded(blocks, encoding, path):
                 line += piece.count("\n")
                 yield piece
     except InputError:

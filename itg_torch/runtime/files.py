@@ -4,7 +4,7 @@ import io
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -37,6 +37,23 @@ def check_text_name(path: PathLike) -> None:
             f"cannot write {name_of(path)}: {suffix} files are not written. Give a name for plain"
             " text, or one that ends in .gz, .bz2, .xz or .zst."
         )
+
+
+def check_outputs(
+    outputs: Iterable[str | None], inputs: Iterable[str | None], save: str | None = None
+) -> None:
+    """Refuse at once a file that cannot be written, or that would replace another in use."""
+    if save == "-":
+        raise InputError("--save takes a file, not standard output. Name one.")
+    used = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
+    for path in (*outputs, save):
+        if path is not None and path != "-":
+            check_writable(path)
+            if path != save:
+                check_text_name(path)
+            if os.path.realpath(path) in used:
+                raise InputError(f"{path} is already used by this command. Write to another file.")
+            used.add(os.path.realpath(path))
 
 
 @contextmanager

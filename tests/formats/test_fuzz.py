@@ -60,6 +60,11 @@ FILES = {
     ' mtype="seg" mid="1">a</mrk></seg-source><target>x</target></trans-unit></file></xliff>',
     "xliff2": '<xliff srcLang="en" trgLang="es"><file><unit><segment><source>a <pc>b</pc></source>'
     "<target>x</target></segment></unit></file></xliff>",
+    "inline": '<xliff><file><trans-unit><source><g id="1">a</g> <![CDATA[<b>b</b>]]><bx id="2"/>c'
+    '<ex id="2"/></source><target>x <mrk>y&amp;</mrk></target></trans-unit></file></xliff>',
+    "po": 'msgid ""\nmsgstr "charset=UTF-8\\n"\n\n#, c\nmsgid "<b>a</b> "\n"b"\nmsgstr[0] "x y"\n',
+    "conll": "-DOCSTART- O\n\n# id = 1\na A B-X\nb B I-X\n\nb B O\na A B-Y\n",
+    "objects": '[{"start": 0, "end": 3, "text": "a b"}]\n[[0, 1, "X"]]\n',
     "labels": "B-X I-X\nO S-Y O\n",
     "spans": '[[0, 2, "X"]]\n[[0, 1], [1, 3]]\n',
     "tagged": '<a x="1">a</a> b<br/> ||| x y\n<b>b <i>a</i></b> c ||| y x\n',
@@ -88,6 +93,10 @@ READERS = {
     **{name: f"align -i {name} --columns en es" for name in ("csv", "jsonl", "xliff2")},
     **{name: f"align -i {name}" for name in ("tsv", "tmx", "xliff")},
     **{name: f"project -i text --{name} {name}" for name in ("labels", "spans")},
+    "inline": "project -i inline --tags -o out.xlf",
+    "po": "project -i po --tags -o out.po",
+    "conll": "project --conll conll labels",
+    "objects": "project -i text --spans objects --characters",
     "tagged": "project -i tagged --tags",
     "pieces": "align -i pieces --subwords sentencepiece --tokenize --format jsonl",
     "chunks": "reorder chunks --chunked --rules rules --lm arpa",

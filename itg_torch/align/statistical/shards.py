@@ -235,14 +235,16 @@ class Shards:
     def _shard(self, sides: Sides, first: int) -> Shard:
         return Shard(sides, self._slots(sides, first), self._encoded, first)
 
+    def parts(self) -> Iterator[Sides]:
+        """Yield the corpus's parts, before they are cut."""
+        for source, target in self._corpus:
+            yield Side(self.words[0], *source[1:]), Side(self.words[1], *target[1:])
+
     def makers(self) -> Iterator[Callable[[], Shard]]:
         """Yield a function that makes each shard. They may run on any thread, one at a time."""
         before = 0
-        for part in self._corpus:
-            source, target = (
-                Side(words, *text[1:]) for words, text in zip(self.words, part, strict=True)
-            )
-            for sides, word_pairs in cut_by_word_pairs((source, target), SHARD_WORD_PAIRS):
+        for part in self.parts():
+            for sides, word_pairs in cut_by_word_pairs(part, SHARD_WORD_PAIRS):
                 yield partial(self._shard, sides, before)
                 before += int(word_pairs.stop - word_pairs.start)
 

@@ -1,18 +1,17 @@
-"""Spans, labels and tags, carried to the translation."""
+"""Spans and labels, carried to the translation."""
 
 import itertools
-import re
-from xml.etree import ElementTree
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from corpora import PAIRS
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse import coo_array
 
 from itg_torch import Aligner, Alignment, InputError
-from itg_torch.align.projection.spans import ProjectionWeights, Projector
+from itg_torch.align.projection import choice
+from itg_torch.formats.labels import SCHEMES, labelled_spans, labels_of
 
 SOURCE, TARGET = "the black cat drinks cold milk .", "el gato negro bebe leche fría ."
 LINKS = [(0, 0), (1, 2), (2, 1), (3, 3), (4, 5), (5, 4), (6, 6)]
@@ -33,42 +32,68 @@ def test_a_stray_link_does_not_stretch_a_span():
 def test_posteriors_place_a_word_that_has_no_link():
     def projected(posterior):
         cells = np.array([0, 4]), np.array([1, posterior], np.float32)
-        pair = Alignment(["a", "b"], ["x", "y", "z"], [(0, 0)], _cells=cells)
-        return pair.project([(1, 2)]), pair.project("a <i>b</i>")
+        pair = Alignment(["a", "b", "c"], ["x", "y", "z"], [(0, 0)], _cells=cells)
+        return pair.project([(1, 2)]), pair.project("a <i>b</i> c")
 
     assert projected(0.6) == ([(1, 2)], "x <i>y</i> z")
     assert projected(0.05) == ([None], "x <i>y</i> z")
 
 
 def test_the_tree_decides_between_like_spans():
-    posteriors, links = np.eye(2, 5)[:, [0, 2, 3, 4, 1]], [(0, 0), (0, 4), (1, 1), (1, 2), (1, 3)]
-    posteriors[0, 4] = 1
+    links = [(0, 0), (0, 4), (1, 1), (1, 2), (1, 3)]
     for leaf in (0, 4):
-        projector = Projector(coo_array(posteriors), links, [(0, leaf), (1, 2)])
-        assert projector.best((0, 1), np.ones(5, bool))[1] == (leaf, leaf + 1)
+        in_tree = [link in ((0, leaf), (1, 2)) for link in links]
+        pair = Alignment(["a", "b"], list("vwxyz"), links, _in_tree=in_tree)
+        assert pair.project([(0, 1)]) == [(leaf, leaf + 1)]
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_the_best_span_is_that_of_enumeration(seed):
+def test_an_attached_article_is_left_out_of_a_name():
+    links = [(0, 0), (1, 1), (1, 2)]
+    pair = Alignment(["ask", "Parliament"], ["pregunta", "al", "Parlamento"], links)
+    pair = replace(pair, _in_tree=[True, False, True])
+    assert pair.project([(1, 2)]) == [(2, 3)]
+
+
+def test_a_word_that_is_copied_needs_no_link():
+    pair = Alignment("we saw Xanadu".split(), "Xanadu vimos".split(), [(1, 1)])
+    assert pair.project([(2, 3)]) == [(0, 1)]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_choice_of_spans_is_the_best_of_an_enumeration(seed):
     rng = np.random.default_rng(seed)
-    mass, free = rng.random((4, 7)) ** 6, rng.random(7) < 0.8
-    weights = ProjectionWeights(link=0, node=0)
-    inside = mass[1:3].sum(0)
-    gain = inside - weights.outside * (mass.sum(0) - inside) - weights.word
-    spans = [
-        (u, v)
-        for u, v in itertools.combinations(range(8), 2)
-        if free[u:v].all() and min(inside[u], inside[v - 1]) > weights.least
+    parents = [int(rng.integers(-1, k)) for k in range(4)]
+    runs = np.array(list(itertools.combinations(range(6), 2)))
+    options = [
+        choice.Options(runs[rng.permutation(len(runs))[:3]], -np.sort(7 * rng.random(3)))
+        for _ in parents
     ]
-    wanted = max(spans, key=lambda span: gain[slice(*span)].sum(), default=None)
-    assert Projector(coo_array(mass), [], [], weights).best((1, 3), free)[1] == wanted
+    gains = [
+        {None: 0} | {tuple(x): 8 + p for x, p in zip(spans.tolist(), logs, strict=True)}
+        for spans, logs in options
+    ]
+
+    def nests(spans):
+        words = [set(range(*span)) if span else set() for span in spans] + [set(range(6))]
+        sisters = (
+            x for x in itertools.combinations(range(4), 2) if len({parents[k] for k in x}) < 2
+        )
+        is_within = all(words[k] <= words[parent] for k, parent in enumerate(parents))
+        return is_within and not any(words[a] & words[b] for a, b in sisters)
+
+    allowed = filter(nests, itertools.product(*gains))
+    best = max(allowed, key=lambda spans: sum(map(dict.get, gains, spans)))
+    assert choice.choose(options, parents) == list(best)
 
 
 @pytest.mark.parametrize(
     ("labels", "wanted"),
     [
         ("O B-A I-A O B-B B-B O", "O B-A I-A O B-B B-B O"),
-        ("O I-A O O O I-B O", "O O B-A O B-B O O"),
+        ("O I-A O O O I-B O", "O O I-A O I-B O O"),
+        ("O I-A O I-A O O O", "O O I-A B-A O O O"),
+        ("O I-A E-A O O E-B O", "O I-A E-A O E-B O O"),
+        ("O E-A I-A O O I-B O", "O E-A I-A O I-B O O"),
         ("B-A I-A E-A O S-B O O", "B-A I-A E-A O O S-B O"),
         ("O B L O U O O", "O B L O O U O"),
     ],
@@ -77,20 +102,49 @@ def test_labels_keep_their_scheme(labels, wanted):
     assert PAIR.project(labels.split()) == wanted.split()
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+@given(st.lists(st.tuples(st.integers(1, 3), st.sampled_from(["", "-A", "-B"])), max_size=6))
+def test_every_scheme_reads_back_what_it_writes(scheme, runs):
+    edges = np.cumsum([0, *(size for size, _ in runs)]).tolist()
+    spans = [
+        (*x, kind) for x, (_, kind) in zip(itertools.pairwise(edges), runs, strict=True) if kind
+    ]
+    read = labelled_spans(labels_of(spans, edges[-1], scheme))
+    has_joint = any(a[1:] == (b[0], b[2]) for a, b in itertools.pairwise(spans))
+    assert (read == spans) == (scheme != "IO" or not has_joint)
+
+
+def test_a_scheme_can_be_named():
+    labels = "O I-A O I-A O O O".split()
+    assert PAIR.project(labels, scheme="IO") == "O O I-A I-A O O O".split()
+    assert PAIR.project(labels, scheme="biluo") == "O O U-A U-A O O O".split()
+
+
+def test_spans_of_characters():
+    source, target = "The  black cat: {n}!", "¡El gato-negro: {n}!"
+    (pair,) = Aligner.train(PAIRS).align([(source, target)], tokenize=True)
+    pair = replace(pair, links=[(0, 1), (1, 2), (2, 2)], _cells=None, _in_tree=[])
+    spans = [(5, 14, "PET"), {"start": 17, "end": 18, "text": "n", "id": 7}, (3, 5)]
+    assert pair.project(spans, characters=True) == [
+        (4, 14, "PET"),
+        {"start": 16, "end": 19, "text": "{n}", "id": 7},
+        None,
+    ]
+
+
 @pytest.mark.parametrize(
-    ("tagged", "wanted"),
+    ("annotation", "options"),
     [
-        ('the <a x="a>b"><b>black</b> cat</a> drinks', 'el <a x="a>b">gato <b>negro</b></a> bebe'),
-        ("the <b> black </b> cat drinks", "el gato <b>negro</b> bebe"),
-        ("the <b>bl</b>ack cat drinks", "el gato <b>negro</b> bebe"),
-        ("the black cat<br>drinks", "el gato negro<br> bebe"),
-        ('<x id="1"/>the black cat <!-- c -->drinks', '<x id="1"/>el gato negro <!-- c -->bebe'),
-        ("the <1>black</1> <2>cat</2></i> drinks", "el <2>gato</2> <1>negro</1></i> bebe"),
-        ("the <b>black <i>cat</b> drinks</i>", "el <b>gato negro</b> <i>bebe</i>"),
+        ([(0, 1)], {"scheme": "IO"}),
+        (["O"] * 7, {"scheme": "XYZ"}),
+        (["O"] * 7, {"characters": True}),
+        (SOURCE, {"characters": True}),
+        ([(0, 99)], {"characters": True}),
     ],
 )
-def test_tags(tagged, wanted):
-    assert PAIR.project(f"{tagged} cold milk .") == f"{wanted} leche fría ."
+def test_an_option_that_does_not_apply_is_refused(annotation, options):
+    with pytest.raises(InputError, match=r"scheme|character"):
+        PAIR.project(annotation, **options)
 
 
 @st.composite
@@ -101,19 +155,6 @@ def marked_pairs(draw):
     ends = st.lists(st.integers(0, n), min_size=2, max_size=2).map(sorted)
     spans = draw(st.lists(ends, max_size=6))
     return Alignment(["w"] * n, [f"t{j}" for j in range(m)], links), spans
-
-
-@given(marked_pairs())
-def test_any_tags_come_out_whole_and_well_nested(marked):
-    pair, spans = marked
-    places = [[] for _ in range(len(pair.source) + 1)]
-    for number, (start, stop) in enumerate(spans):  # in any order, so that some cross
-        places[start].append(f"<e{number}>")
-        places[stop].append(f"</e{number}>")
-    tagged = " w ".join(map("".join, places))
-    result = pair.project(tagged)
-    assert "".join(ElementTree.fromstring(f"<r>{result}</r>").itertext()) == " ".join(pair.target)
-    assert sorted(re.findall("<.*?>", result)) == sorted(re.findall("<.*?>", tagged))
 
 
 @given(marked_pairs())
@@ -151,24 +192,6 @@ def test_the_targets_text_stays_as_it_was():
 def test_what_does_not_fit_is_refused(annotation, message):
     with pytest.raises(InputError, match=message):
         PAIR.project(annotation)
-
-
-def test_the_command(itg, file, model):
-    text = f"{SOURCE} ||| {TARGET}\n\nthe cat ||| \n"
-    command = f"project -i - --model {model}"
-    spans = file('[[4, 5, "cold"], [0, 3]]\n\n[[0, 1]]\n')
-    assert itg(f"{command} --spans {spans}", text).out == '[[5, 6, "cold"], [0, 3]]\n[]\n[null]\n'
-    labels = file("O B-X O O O O O\n\nO B-X\n")
-    assert itg(f"{command} --labels {labels}", text).out == "O O B-X O O O O\n\n\n"
-    assert (
-        "line 3: there are 2 labels"
-        in itg(f"{command} --labels {labels}", f"{text[:-5]}s ||| x").err
-    )
-    assert "ends after 3 sentences" in itg(f"{command} --labels {labels}", text * 2).err
-    tagged = "\n".join(f"{a.replace('black', '<b>black</b>')}\t{b}" for a, b in PAIRS)
-    assert itg("project -i - --tags", tagged).out.split("\n")[2] == PAIR.project(
-        SOURCE.replace("black", "<b>black</b>")
-    )
 
 
 def test_a_whole_document_is_projected_without_a_dense_matrix():
