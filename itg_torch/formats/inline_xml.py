@@ -69,6 +69,8 @@ def on_one_line(text: str) -> str:
 
 def marked_xml(spelling: str, breaks: Collection[str] = ()) -> Marked:
     """Read the inline elements, and also any HTML that is held as text."""
+    if "<" not in spelling and "&" not in spelling:
+        return Marked(spelling, _literal(spelling, 0, len(spelling)), [])
     pieces, sections = _pieces(spelling, breaks)
     marked = assembled(spelling, with_html(pieces, escape), sections)
     if len(marked.elements) > MAX_TAGS:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from itg_torch.align.projection.candidates import Aligned, Evidence, Span
+from itg_torch.align.projection.candidates import Evidence, Span
 from itg_torch.align.projection.choice import choose, options_for, parents_of
+from itg_torch.align.projection.unit_links import Aligned
 from itg_torch.align.projection.units import Units
 from itg_torch.formats.labels import SchemeEvidence, checked_scheme, labelled_spans, labels_of
 from itg_torch.runtime.errors import InputError, counted, quote

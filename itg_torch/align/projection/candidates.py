@@ -6,36 +6,18 @@ stray link does not stretch a span, and an article that is attached to a name is
 """
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
 
+from itg_torch.align.projection.unit_links import Aligned, UnitLinks
 from itg_torch.align.projection.units import Units
 from itg_torch.align.projection.wording import Wording
 
 Span = tuple[int, int]
-Links = Sequence[tuple[int, int]]
 _REACH = 4  # units past the first and the last one that have a link
 _EDGES = 40  # starts, and ends, that are tried
 _FAINT = 0.01
-
-
-class Aligned(Protocol):
-    """What projection reads of an `Alignment`."""
-
-    @property
-    def source(self) -> list[str]: ...
-    @property
-    def target(self) -> list[str]: ...
-    @property
-    def links(self) -> list[tuple[int, int]]: ...
-    @property
-    def _cells(self) -> tuple[np.ndarray, np.ndarray] | None: ...
-    @property
-    def _leaves(self) -> list[tuple[int, int]]: ...
-    def _text(self, side: int) -> str: ...
 
 
 class SpanTerms(NamedTuple):
@@ -100,62 +82,14 @@ class Candidates(NamedTuple):
     support: np.ndarray  # the surest link or copy of each, from 0 to 1
 
 
-def link_matrix(links: Links, shape: tuple[int, int]) -> coo_array:
-    """Return a sparse matrix with a 1 for each link."""
-    rows, columns = np.array(sorted(set(map(tuple, links))), np.int64).reshape(-1, 2).T
-    return coo_array((np.ones(len(rows)), (rows, columns)), shape)
-
-
-def _same_placeholders(source: Units, target: Units) -> list[tuple[int, int]]:
-    """Link each placeholder's or address's occurrences in the two sentences, in order."""
-    places: dict[str, list[int]] = {}
-    for j in np.flatnonzero(target.is_fixed)[::-1].tolist():
-        places.setdefault(target.words[j], []).append(j)
-    fixed = np.flatnonzero(source.is_fixed).tolist()
-    return [(i, places[source.words[i]].pop()) for i in fixed if places.get(source.words[i])]
-
-
-def _token_matrices(pair: Aligned) -> tuple[coo_array, coo_array, coo_array]:
-    """Return the posteriors, the links and the tree's leaves. Links from elsewhere are certain."""
-    shape = len(pair.source), len(pair.target)
-    posteriors = links = link_matrix(pair.links, shape)
-    if pair._cells is not None and pair._cells[1].any():
-        posteriors = coo_array((pair._cells[1], np.divmod(pair._cells[0], shape[1])), shape)
-    return posteriors, links, link_matrix(pair._leaves, shape)
-
-
-class _Matrix:
-    """Weights of links between units."""
-
-    def __init__(self, weights: csr_array) -> None:
-        self._weights = weights
-        self.totals = self.sums(0, weights.shape[0])
-
-    def sums(self, start: int, stop: int) -> np.ndarray:
-        """Sum, for each target unit, its links to a run of source units."""
-        weights = self._weights
-        entries = slice(weights.indptr[start], weights.indptr[stop])
-        return np.bincount(weights.indices[entries], weights.data[entries], weights.shape[1])
-
-    def in_and_out(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
-        inside = self.sums(*span)
-        return inside.clip(0, 1), (self.totals - inside).clip(0, 1)
-
-
 class Evidence:
-    """What tells where one pair's spans go. Its memory is linear in the links."""
+    """What tells where one pair's spans go."""
 
     def __init__(self, pair: Aligned, source: Units, target: Units) -> None:
         self.shape = len(source.words), len(target.words)
         self.source, self.target = Wording.of(source), Wording.of(target)
         self._counts = Counter(self.source.forms)
-        same = link_matrix(_same_placeholders(source, target), self.shape)
-        rows, columns = source.tokens, target.tokens
-        if same.nnz:  # a placeholder's counterpart is itself, whatever the aligner says
-            rows, columns = (diags_array(1 - same.sum(k)) @ x for k, x in ((1, rows), (0, columns)))
-        self.posteriors, self.links, self.leaves = (
-            _Matrix(csr_array(rows @ matrix @ columns.T + same)) for matrix in _token_matrices(pair)
-        )
+        self.links = UnitLinks(pair, source, target)
 
     def _copies(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
         """Mask the target's telling words that stand in a source span, or only outside it."""
@@ -174,9 +108,9 @@ class Evidence:
         """Do as `candidates`, but give the terms of the scores."""
         a, b = span
         source, target = self.source, self.target
-        leaf_in, leaf_out = self.leaves.in_and_out(span)
-        link_in, link_out = self.links.in_and_out(span)
-        posterior_in, posterior_out = self.posteriors.in_and_out(span)
+        inside = np.array(self.links.sums(a, b))
+        posterior_in, link_in, leaf_in = inside.clip(0, 1)
+        posterior_out, link_out, leaf_out = (np.array(self.links.totals) - inside).clip(0, 1)
         copy_in, copy_out = self._copies(span)
         support = np.maximum.reduce([link_in, posterior_in, copy_in * (1 - link_out)])
         u, v = _spans_round(np.maximum(support, copy_in), link_out * (1 - link_in))

@@ -63,6 +63,20 @@ def parents_of(spans: Sequence[Span]) -> list[int]:
     return parents
 
 
+def _nest(spans: np.ndarray, owners: np.ndarray, parents: Sequence[int]) -> bool:
+    """Tell whether some source spans' target spans each lie directly within their parents'."""
+    order = np.lexsort((-spans[:, 1], spans[:, 0]))
+    ordered, owner = spans[order].tolist(), [*owners[order].tolist(), -1]
+    ends: dict[int, int] = {}  # of each parent's latest child
+    for number, (parent, (start, stop)) in enumerate(
+        zip(parents_of(ordered), ordered, strict=True)
+    ):
+        if owner[parent] != parents[owner[number]] or start < ends.get(parent, 0):
+            return False
+        ends[parent] = stop
+    return True
+
+
 def _constraints(
     spans: np.ndarray, owners: np.ndarray, parents: np.ndarray
 ) -> tuple[csr_array, np.ndarray]:
@@ -86,11 +100,11 @@ def choose(options: Sequence[Options], parents: Sequence[int]) -> list[Span | No
     if not len(owners):
         return [None] * len(options)
     spans = np.concatenate([x.spans for x in options])
-    matrix, bounds = _constraints(spans, owners, np.array(parents))
     is_chosen = np.diff(owners, prepend=-1) > 0
-    if (matrix @ is_chosen.astype(float) > bounds).any():
+    if not _nest(spans[is_chosen], owners[is_chosen], parents):
         from scipy.optimize import LinearConstraint, milp
 
+        matrix, bounds = _constraints(spans, owners, np.array(parents))
         gains = np.concatenate([x.log_probabilities for x in options]) + _GOING_WITHOUT
         gains[is_chosen] = gains[is_chosen].clip(0.1)  # a favourite is never worse than nothing
         best = milp(

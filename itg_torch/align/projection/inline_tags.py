@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from itg_torch.align.projection.candidates import Aligned, Evidence, Span
+from itg_torch.align.projection.candidates import Evidence, Span
 from itg_torch.align.projection.choice import choose, options_for, parents_of
+from itg_torch.align.projection.unit_links import Aligned
 from itg_torch.align.projection.units import Units
 from itg_torch.formats.markup import Element, Marked
 
@@ -87,7 +88,7 @@ class _Placement:
 
     def _reach_over_sisters(self, number: int) -> None:
         """Extend an element over a neighbour whose words have come between its own."""
-        is_own = self.evidence.leaves.sums(*self.sources[number]) > _LINKED
+        is_own = self.evidence.links.sums(*self.sources[number]).leaf > _LINKED
         for other, parent in enumerate(self.parents):
             sister, span = self.spans[other], self.spans[number]
             if parent != self.parents[number] or sister is None or span is None:
@@ -115,7 +116,7 @@ class _Placement:
     def _share_words(self, number: int) -> None:
         """Put an element whose words another has taken within that one, as for a compound."""
         self.ranks[number] += len(self.elements)
-        linked = np.flatnonzero(self.evidence.links.sums(*self.sources[number])).tolist()
+        linked = np.flatnonzero(self.evidence.links.sums(*self.sources[number]).link).tolist()
         spans = [*self._options[number].spans.tolist(), *([j, j + 1] for j in linked)]
         for may_leave in False, True:
             for u, v in spans:
@@ -173,9 +174,7 @@ class _Writing:
         start, stop = placement.sources[parent] if parent >= 0 else (0, evidence.shape[0])
         if not start < place < stop:
             return int(gaps[0 if place <= start else -1])
-        earlier = sum(
-            2 * x.sums(0, place) - x.totals for x in (evidence.links, evidence.posteriors)
-        )
+        earlier = 2 * np.sum(evidence.links.sums(0, place), 0) - np.sum(evidence.links.totals, 0)
         lead = np.append(0, np.cumsum(earlier))[gaps]
         return int(gaps[lead >= lead.max() - _ROUNDING][-1 if self._hugs_next_word(number) else 0])
 

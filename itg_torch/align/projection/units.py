@@ -7,14 +7,12 @@ reference, a placeholder or an address.
 
 import html
 import re
-import unicodedata
 from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 
 from itg_torch.corpus.tokens import offsets_in
 from itg_torch.formats.markup import Marked
@@ -41,7 +39,7 @@ _ADDRESS = rf"""
 _JOINING = r"\p{M}\u200c\u200d\xad"
 _PART = rf"""
     (?:[\p{{Cased}}\p{{N}}][\p{{Cased}}\p{{N}}_{_JOINING}]*(?:(?<=\d)[.,:](?=\d))?)++
-  | [\p{{Lo}}\p{{Lm}}][\p{{Lo}}\p{{Lm}}{_JOINING}]*
+  | (?P<caseless>[\p{{Lo}}\p{{Lm}}][\p{{Lo}}\p{{Lm}}{_JOINING}]*)
   | \.+ | (?=\S)\X
 """
 
@@ -56,13 +54,21 @@ def _pattern() -> Any:
     return regex.compile(f"{whole}|{_PART}", regex.VERBOSE | regex.VERSION1)
 
 
+class Overlaps(NamedTuple):
+    """Where units and tokens meet, in the order of the text."""
+
+    unit: np.ndarray
+    token: np.ndarray
+    fraction: np.ndarray  # of the unit
+
+
 class Units(NamedTuple):
     """A sentence's units, in order."""
 
     words: Sequence[str]
     starts: np.ndarray  # in the text
     ends: np.ndarray
-    tokens: csr_array  # (units, tokens) the fraction of each unit that lies in each token
+    overlaps: Overlaps
     is_fixed: np.ndarray  # a placeholder or an address, which a translation keeps as it is
 
     @classmethod
@@ -70,7 +76,7 @@ class Units(NamedTuple):
         """Take each token as a unit, in the text that they were cut from or with spaces between."""
         offsets = offsets_in(" ".join(tokens) if text is None else text, tokens)
         starts, ends = np.array(offsets, int).reshape(-1, 2).T
-        same = csr_array(eye_array(len(tokens))) if tokens else csr_array((0, 0))
+        same = Overlaps(np.arange(len(tokens)), np.arange(len(tokens)), np.ones(len(tokens)))
         return cls(tokens, starts, ends, same, np.zeros(len(tokens), bool))
 
     @classmethod
@@ -81,7 +87,7 @@ class Units(NamedTuple):
             raise InputError(
                 "without its tags, this is not the source. Add only tags to the source."
             )
-        return cls._cut(text, token_at, len(tokens))
+        return cls._cut(text, token_at)
 
     @classmethod
     def of_marked(cls, marked: Marked, tokens: Sequence[str]) -> "Units":
@@ -90,25 +96,26 @@ class Units(NamedTuple):
         if token_at is None:
             return cls.of_text(marked.plain.text, tokens)
         spelt = np.array(marked.plain.starts, int).clip(max=len(token_at) - 1)
-        return cls._cut(marked.plain.text, token_at[spelt], len(tokens))
+        return cls._cut(marked.plain.text, token_at[spelt])
 
     @classmethod
-    def _cut(cls, text: str, token_at: np.ndarray, tokens: int) -> "Units":
+    def _cut(cls, text: str, token_at: np.ndarray) -> "Units":
         """Cut a text, given the number of the token that each character belongs to."""
-        changes = np.flatnonzero(np.diff(token_at)) + 1
-        is_change = np.zeros(len(text) + 1, bool)
-        is_change[changes] = True
         found = []
         for match in _pattern().finditer(re.sub(_REFERENCE, _as_letters, text)):
             start, end = match.span()
             # Only the tokens tell the words of a script without spaces.
-            is_cut = not match.lastgroup and unicodedata.category(text[start]) in ("Lo", "Lm")
-            cuts = (np.flatnonzero(is_change[start + 1 : end]) + start + 1) if is_cut else ()
-            found += [(*x, match.lastgroup == "fixed") for x in pairwise([start, *cuts, end])]
+            if match.lastgroup == "caseless":
+                cuts = np.flatnonzero(np.diff(token_at[start:end])) + start + 1
+                found += [(*x, False) for x in pairwise([start, *cuts, end])]
+            else:
+                found.append((start, end, match.lastgroup == "fixed"))
         starts, ends, is_fixed = np.array(found, int).reshape(-1, 3).T
         character, unit = runs(starts, ends)
-        shares = 1 / (ends - starts)[unit]
-        within = csr_array((shares, (unit, token_at[character])), (len(starts), tokens))
+        token = token_at[character]
+        first = np.flatnonzero(np.diff(unit, prepend=-1) | np.diff(token, prepend=-1))
+        fraction = np.diff(first, append=len(unit)) / (ends - starts)[unit[first]]
+        within = Overlaps(unit[first], token[first], fraction)
         return cls([text[a:b] for a, b, _ in found], starts, ends, within, is_fixed.astype(bool))
 
     def characters(self, span: tuple[int, int]) -> tuple[int, int]:
