@@ -18,7 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from itg_torch.align import aligning
 from itg_torch.align.aligner import WITHOUT_CORPUS
-from itg_torch.align.hints import Hints, settings_for, with_shipped_scorer
+from itg_torch.align.hints import Hints, changed, settings_for, with_shipped_scorer
 from itg_torch.align.supervised import model
 from itg_torch.align.supervised.descent import Plan, descend
 from itg_torch.align.supervised.scorer import Features, Padded, Scorer
@@ -123,10 +123,10 @@ def examples_of(data: Path, name: str, encoders: list[str], chance: random.Rando
     ]
 
 
-def trained(examples: list[Example], pairs: int, chance: random.Random) -> Scorer:
+def trained(examples: list[Example], pairs: int, use_itg: bool, chance: random.Random) -> Scorer:
     """Train with no vectors for words, which would belong to the gold's own languages."""
     settings = with_shipped_scorer(settings_for(None, False, Hints()), 1.0)
-    network = model.new_network(settings)
+    network = model.new_network(changed(settings, {"scorer": {"use_itg": use_itg}}))
     network.symbols.requires_grad_(False)
 
     def loss(_: Scorer, some: np.ndarray, __: torch.Generator) -> torch.Tensor:
@@ -141,7 +141,7 @@ def trained(examples: list[Example], pairs: int, chance: random.Random) -> Score
             binary_cross_entropy_with_logits(logits, *gold[2:], reduction="sum")
             for logits in (output.first, output.final)
         )
-        return first / 2 + final + network.tree_loss(padded, output, gold[:2])
+        return first / 2 + final + (network.tree_loss(padded, output, gold[:2]) if use_itg else 0)
 
     learning = [weight for weight in network.parameters() if weight.requires_grad]
     groups = [{"params": learning, "lr": settings.scorer.learning_rate, "weight_decay": 0.05}]
@@ -167,14 +167,17 @@ def main() -> None:
     parser.add_argument("--encoders", nargs="+", default=ENCODERS)
     parser.add_argument("--without", nargs="+", choices=list(SETS), default=[])
     parser.add_argument("--pairs", type=int, default=24_000, help="to learn from, counting repeats")
+    parser.add_argument("--no-itg", action="store_true", help="leave the network's own chart out")
     options = parser.parse_args()
+    if options.no_itg and not options.without:
+        parser.error("the shipped scorer has a chart, so --no-itg needs --without")
     torch.set_num_threads(1)
     chance = random.Random(0)
     names = [name for name in SETS if name not in options.without]
     examples = [
         x for name in names for x in examples_of(options.data, name, options.encoders, chance)
     ]
-    network = trained(examples, options.pairs, chance)
+    network = trained(examples, options.pairs, not options.no_itg, chance)
     if not options.without:
         weights = {k: x.numpy() for k, x in network.state_dict().items() if k != "symbols"}
         save_file(weights | {model.CORRECTION: np.array([SHARE], np.float32)}, model.SHIPPED)

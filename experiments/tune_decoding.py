@@ -48,7 +48,9 @@ class Scored:
             similarity=np.concatenate([part.similarity for part in parts])
         )
         slots = shard.slots
-        self.batch = Batch(shard.sides, cells, slots.of_cell, ratios, slots.similarity, encoded)
+        self.batch = Batch(
+            shard.sides, cells, slots.of_word_pair[:], ratios, slots.similarity, encoded
+        )
         self.posteriors = model.posteriors(self.batch, None)
         self.gold = np.zeros((2, cells[-1]), bool)
         for (first, _, m), pair in zip(self.batch.shapes, gold, strict=True):

@@ -96,7 +96,7 @@ class Alignment:
             The same of the target. A span with no counterpart is None, and its tags are empty.
         """
         from itg_torch.align.projection import annotations, inline_tags
-        from itg_torch.align.projection.units import Units
+        from itg_torch.align.projection.atoms import Atoms
         from itg_torch.formats.markup import marked_line
 
         items = [] if isinstance(annotation, str) else list(annotation)
@@ -109,7 +109,7 @@ class Alignment:
             raise InputError("`characters` is for spans. Drop it.")
         if isinstance(annotation, str):
             source, target = marked_line(annotation), marked_line(self._text(1))
-            Units.of_text(source.plain.text, self.source)  # which refuses another sentence
+            Atoms.of_text(source.plain.text, self.source)  # which refuses another sentence
             return inline_tags.project_tags(self, source, target, source.elements)[0]
         if are_labels and (items or scheme is not None):
             return annotations.project_labels(self, items, scheme)[0]

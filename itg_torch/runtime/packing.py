@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from itg_torch.runtime.errors import InputError, name_of, quote
 from itg_torch.runtime.files import PathLike, unreadable, write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DESCRIPTION = "itg-torch"
 _SPARSE_PARTS = ("data", "indices", "indptr")
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from itg_torch.align.projection.atom_links import Aligned
+from itg_torch.align.projection.atoms import Atoms
 from itg_torch.align.projection.candidates import Evidence, Span
 from itg_torch.align.projection.choice import choose, options_for, parents_of
-from itg_torch.align.projection.unit_links import Aligned
-from itg_torch.align.projection.units import Units
 from itg_torch.formats.labels import SchemeEvidence, checked_scheme, labelled_spans, labels_of
 from itg_torch.runtime.errors import InputError, counted, quote
 
@@ -24,15 +24,15 @@ def _keys(span: Any) -> tuple[Any, Any]:
     return 0, 1
 
 
-def _checked(span: Any, length: int, unit: str) -> Span:
+def _checked(span: Any, length: int, noun: str) -> Span:
     try:
         start, stop = (index(span[key]) for key in _keys(span))
         if not isinstance(span, Sequence | Mapping | np.ndarray) or not 0 <= start < stop <= length:
             raise ValueError
     except (TypeError, ValueError, LookupError):
         raise InputError(
-            f"{quote(str(span))} is no span of the source's {counted(length, unit)}. Give its"
-            f" first {unit}, counted from 0, and the one after its last."
+            f"{quote(str(span))} is no span of the source's {counted(length, noun)}. Give its"
+            f" first {noun}, counted from 0, and the one after its last."
         ) from None
     return start, stop
 
@@ -45,8 +45,8 @@ def _moved(span: Any, place: Span, text: str) -> Any:
     return moved | {"text": text} if "text" in span else moved
 
 
-def _projected(pair: Aligned, source: Units, target: Units, spans: list[Span]) -> list[Span | None]:
-    """Project spans of units. Those that hold each other still do, and all others lie apart."""
+def _projected(pair: Aligned, source: Atoms, target: Atoms, spans: list[Span]) -> list[Span | None]:
+    """Project spans of atoms. Those that hold each other still do, and all others lie apart."""
     evidence = Evidence(pair, source, target)
     distinct = sorted(set(spans), key=lambda span: (span[0], -span[1]))
     options = [options_for(evidence, span, _LEAST) for span in distinct]
@@ -59,8 +59,8 @@ def project_spans(pair: Aligned, given: Sequence[Any]) -> list[Any]:
     spans = [_checked(span, len(pair.source), "token") for span in given]
     if not spans:
         return []
-    units = Units.of_tokens(pair.source), Units.of_tokens(pair.target, pair._text(1))
-    found = zip(given, _projected(pair, *units, spans), strict=True)
+    atoms = Atoms.of_tokens(pair.source), Atoms.of_tokens(pair.target, pair._text(1))
+    found = zip(given, _projected(pair, *atoms, spans), strict=True)
     return [x and _moved(span, x, " ".join(pair.target[slice(*x)])) for span, x in found]
 
 
@@ -69,7 +69,7 @@ def project_characters(pair: Aligned, given: Sequence[Any], texts: Sequence[str]
     spans = [_checked(span, len(texts[0]), "character") for span in given]
     if not spans:
         return []
-    source, target = Units.of_text(texts[0], pair.source), Units.of_text(texts[1], pair.target)
+    source, target = Atoms.of_text(texts[0], pair.source), Atoms.of_text(texts[1], pair.target)
     found = _projected(pair, source, target, [source.touching(*span) for span in spans])
     places = (span and target.characters(span) for span in found)
     return [

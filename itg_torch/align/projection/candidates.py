@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from itg_torch.align.projection.unit_links import Aligned, UnitLinks
-from itg_torch.align.projection.units import Units
+from itg_torch.align.projection.atom_links import Aligned, AtomLinks
+from itg_torch.align.projection.atoms import Atoms
 from itg_torch.align.projection.wording import Wording
 
 Span = tuple[int, int]
-_REACH = 4  # units past the first and the last one that have a link
+_REACH = 4  # atoms past the first and the last one that have a link
 _EDGES = 40  # starts, and ends, that are tried
 _FAINT = 0.01
 
@@ -85,11 +85,11 @@ class Candidates(NamedTuple):
 class Evidence:
     """What tells where one pair's spans go."""
 
-    def __init__(self, pair: Aligned, source: Units, target: Units) -> None:
+    def __init__(self, pair: Aligned, source: Atoms, target: Atoms) -> None:
         self.shape = len(source.words), len(target.words)
         self.source, self.target = Wording.of(source), Wording.of(target)
         self._counts = Counter(self.source.forms)
-        self.links = UnitLinks(pair, source, target)
+        self.links = AtomLinks(pair, source, target)
 
     def _copies(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
         """Mask the target's telling words that stand in a source span, or only outside it."""
@@ -173,7 +173,7 @@ class Evidence:
 
 
 def _spans_round(inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """List the starts and stops of the spans that hold a unit with some weight `inside`.
+    """List the starts and stops of the spans that hold an atom with some weight `inside`.
 
     In a long sentence, only the edges are kept that take in the most, less what lies `outside`.
     """

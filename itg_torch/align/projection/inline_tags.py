@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from itg_torch.align.projection.atom_links import Aligned
+from itg_torch.align.projection.atoms import Atoms
 from itg_torch.align.projection.candidates import Evidence, Span
 from itg_torch.align.projection.choice import choose, options_for, parents_of
-from itg_torch.align.projection.unit_links import Aligned
-from itg_torch.align.projection.units import Units
 from itg_torch.formats.markup import Element, Marked
 
 _ASIDES = "(（„‚"
@@ -24,16 +24,16 @@ def _may_hold(outer: Element, inner: Element) -> bool:
 
 
 class _Placement:
-    """Gives each element a span of the target's units, or None. No two spans cross."""
+    """Gives each element a span of the target's atoms, or None. No two spans cross."""
 
     def __init__(
         self, pair: Aligned, source: Marked, target: Marked, elements: list[Element]
     ) -> None:
         self.elements, self.parents = elements, parents_of([x.extent for x in elements])
-        units = Units.of_text(source.plain.text, pair.source)
-        self.units = Units.of_marked(target, pair.target)
-        self.sources = [units.touching(element.start, element.end) for element in elements]
-        self.evidence = Evidence(pair, units, self.units)
+        atoms = Atoms.of_text(source.plain.text, pair.source)
+        self.atoms = Atoms.of_marked(target, pair.target)
+        self.sources = [atoms.touching(element.start, element.end) for element in elements]
+        self.evidence = Evidence(pair, atoms, self.atoms)
         self._own = _trimmed(target)
         self._options = [options_for(self.evidence, x, 0, self._spares_own) for x in self.sources]
         self.spans = choose(self._options, self.parents)
@@ -50,7 +50,7 @@ class _Placement:
 
     def _spares_own(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """Mask the spans that cross none of the elements which the target already has."""
-        a, b = self.units.starts[starts, None], self.units.ends[stops - 1, None]
+        a, b = self.atoms.starts[starts, None], self.atoms.ends[stops - 1, None]
         s, t = self._own.T
         return ~(((s < a) & (a < t) & (t < b)) | ((a < s) & (s < b) & (b < t))).any(1)
 
@@ -109,7 +109,7 @@ class _Placement:
         if target.is_enclosed(*span) and not (
             source.is_enclosed(*given) or source.encloses(*given)
         ):
-            mark = self.units.words[span[0] - 1][0]
+            mark = self.atoms.words[span[0] - 1][0]
             if unicodedata.category(mark) == "Ps" and mark not in _ASIDES:
                 self._try(number, (span[0] - 1, span[1] + 1))
 
@@ -142,7 +142,7 @@ class _Writing:
         self._placement, self._source, self._target = placement, source, target
         placed = {k: span for k, span in enumerate(placement.spans) if span is not None}
         order = sorted(placed, key=lambda k: (placed[k][0], -placed[k][1], placement.ranks[k]))
-        self._spans = placed | {-1: (0, len(placement.units.words))}
+        self._spans = placed | {-1: (0, len(placement.atoms.words))}
         self._children: dict[int, list[int]] = defaultdict(list)
         for number, parent in zip(order, parents_of([placed[k] for k in order]), strict=True):
             self._children[order[parent] if parent >= 0 else -1].append(number)
@@ -180,17 +180,17 @@ class _Writing:
 
     def _extent(self, number: int) -> Span:
         """Find the places of an element's two tags in the spelling."""
-        units, plain, (u, v) = self._placement.units, self._target.plain, self._spans[number]
+        atoms, plain, (u, v) = self._placement.atoms, self._target.plain, self._spans[number]
         if u == v:
             is_first = u == 0 and self._placement.elements[number].start == 0
-            if is_first or not len(units.words):
+            if is_first or not len(atoms.words):
                 place = 0
-            elif u == 0 or (u < len(units.words) and self._hugs_next_word(number)):
-                place = plain.starts[units.starts[u]]
+            elif u == 0 or (u < len(atoms.words) and self._hugs_next_word(number)):
+                place = plain.starts[atoms.starts[u]]
             else:
-                place = plain.ends[units.ends[u - 1] - 1]
+                place = plain.ends[atoms.ends[u - 1] - 1]
             return place, place
-        a, b = units.characters((u, v))
+        a, b = atoms.characters((u, v))
         start, end = plain.starts[a], plain.ends[b - 1]
         for x, y in (element.extent for element in self._target.elements):
             if x < start < y <= end:

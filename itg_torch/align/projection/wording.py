@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.align.projection.units import Units
+from itg_torch.align.projection.atoms import Atoms
 from itg_torch.corpus.normalisation import normalise
 
 _QUOTES, _APOSTROPHES = '"“”„‟«»', "'‘’‚‹›"
@@ -17,7 +17,7 @@ NO_PARTNER = -2
 
 
 class Wording(NamedTuple):
-    """The arrays are by unit, or by the position before each unit and after the last."""
+    """The arrays are by atom, or by the position before each atom and after the last."""
 
     forms: list[str]  # normalised
     letters: np.ndarray  # how many
@@ -27,12 +27,12 @@ class Wording(NamedTuple):
     within_word: np.ndarray  # by position: it parts two letters of the same script
     within_compound: np.ndarray  # by position: it has no space, and is not at a word's edge
     between_sentences: np.ndarray  # by position
-    partner: np.ndarray  # by position: the unit that closes the bracket which opens here
+    partner: np.ndarray  # by position: the atom that closes the bracket which opens here
     bracket: np.ndarray  # by position: a number for the innermost pair round it, or 0
 
     @classmethod
-    def of(cls, units: Units) -> "Wording":
-        words = [html.unescape(word) if "&" in word else word for word in units.words]
+    def of(cls, atoms: Atoms) -> "Wording":
+        words = [html.unescape(word) if "&" in word else word for word in atoms.words]
         forms = list(map(normalise, words))
         letters = np.array(list(map(len, words)), int)
         is_mark = np.array([not any(map(str.isalnum, word)) for word in words], bool)
@@ -40,7 +40,7 @@ class Wording(NamedTuple):
         is_telling = ~is_mark & ~(is_lower & (letters <= _LONGEST_FUNCTION_WORD))
         ends_sentence = np.array([_ends_sentence(word[-1:]) for word in words], bool)
         is_joined = np.zeros(len(words) + 1, bool)
-        is_joined[1:-1] = units.ends[:-1] == units.starts[1:]
+        is_joined[1:-1] = atoms.ends[:-1] == atoms.starts[1:]
         between_sentences = np.append(True, ends_sentence)
         between_sentences[-1] = True
         case = np.array([word[:1].isupper() - word[:1].islower() for word in words], int)

@@ -1,6 +1,6 @@
-"""Cutting a sentence into units, between which a span may start and end.
+"""Cutting a sentence into atoms, between which a span may start and end.
 
-Labels and spans of tokens have the tokens as their units. Tags and spans of characters can be
+Labels and spans of tokens have the tokens as their atoms. Tags and spans of characters can be
 finer, and end at the hyphen of a compound. They can also be coarser, as nothing may cut a character
 reference, a placeholder or an address.
 """
@@ -55,15 +55,15 @@ def _pattern() -> Any:
 
 
 class Overlaps(NamedTuple):
-    """Where units and tokens meet, in the order of the text."""
+    """Where atoms and tokens meet, in the order of the text."""
 
-    unit: np.ndarray
+    atom: np.ndarray
     token: np.ndarray
-    fraction: np.ndarray  # of the unit
+    fraction: np.ndarray  # of the atom
 
 
-class Units(NamedTuple):
-    """A sentence's units, in order."""
+class Atoms(NamedTuple):
+    """A sentence's atoms, in order."""
 
     words: Sequence[str]
     starts: np.ndarray  # in the text
@@ -72,15 +72,15 @@ class Units(NamedTuple):
     is_fixed: np.ndarray  # a placeholder or an address, which a translation keeps as it is
 
     @classmethod
-    def of_tokens(cls, tokens: Sequence[str], text: str | None = None) -> "Units":
-        """Take each token as a unit, in the text that they were cut from or with spaces between."""
+    def of_tokens(cls, tokens: Sequence[str], text: str | None = None) -> "Atoms":
+        """Take each token as an atom, in the text that they came from or with spaces between."""
         offsets = offsets_in(" ".join(tokens) if text is None else text, tokens)
         starts, ends = np.array(offsets, int).reshape(-1, 2).T
         same = Overlaps(np.arange(len(tokens)), np.arange(len(tokens)), np.ones(len(tokens)))
         return cls(tokens, starts, ends, same, np.zeros(len(tokens), bool))
 
     @classmethod
-    def of_text(cls, text: str, tokens: Sequence[str]) -> "Units":
+    def of_text(cls, text: str, tokens: Sequence[str]) -> "Atoms":
         """Cut the text that some tokens came from."""
         token_at = _tokens_by_character(text, tokens)
         if token_at is None:
@@ -90,7 +90,7 @@ class Units(NamedTuple):
         return cls._cut(text, token_at)
 
     @classmethod
-    def of_marked(cls, marked: Marked, tokens: Sequence[str]) -> "Units":
+    def of_marked(cls, marked: Marked, tokens: Sequence[str]) -> "Atoms":
         """Cut a sentence's plain text. The tokens came from that, or from it with its tags."""
         token_at = _tokens_by_character(marked.spelling, tokens) if marked.elements else None
         if token_at is None:
@@ -99,7 +99,7 @@ class Units(NamedTuple):
         return cls._cut(marked.plain.text, token_at[spelt])
 
     @classmethod
-    def _cut(cls, text: str, token_at: np.ndarray) -> "Units":
+    def _cut(cls, text: str, token_at: np.ndarray) -> "Atoms":
         """Cut a text, given the number of the token that each character belongs to."""
         found = []
         for match in _pattern().finditer(re.sub(_REFERENCE, _as_letters, text)):
@@ -111,18 +111,18 @@ class Units(NamedTuple):
             else:
                 found.append((start, end, match.lastgroup == "fixed"))
         starts, ends, is_fixed = np.array(found, int).reshape(-1, 3).T
-        character, unit = runs(starts, ends)
+        character, atom = runs(starts, ends)
         token = token_at[character]
-        first = np.flatnonzero(np.diff(unit, prepend=-1) | np.diff(token, prepend=-1))
-        fraction = np.diff(first, append=len(unit)) / (ends - starts)[unit[first]]
-        within = Overlaps(unit[first], token[first], fraction)
+        first = np.flatnonzero(np.diff(atom, prepend=-1) | np.diff(token, prepend=-1))
+        fraction = np.diff(first, append=len(atom)) / (ends - starts)[atom[first]]
+        within = Overlaps(atom[first], token[first], fraction)
         return cls([text[a:b] for a, b, _ in found], starts, ends, within, is_fixed.astype(bool))
 
     def characters(self, span: tuple[int, int]) -> tuple[int, int]:
         return int(self.starts[span[0]]), int(self.ends[span[1] - 1])
 
     def touching(self, start: int, end: int) -> tuple[int, int]:
-        """Find the units that some characters touch. For none, that is an empty span."""
+        """Find the atoms that some characters touch. For none, that is an empty span."""
         first = int(np.searchsorted(self.ends, start, "right"))
         return first, max(first, int(np.searchsorted(self.starts, end))) if start < end else first
 

@@ -1,11 +1,11 @@
-"""A pair's links, restated between the units of its sentences, in memory linear in their number."""
+"""A pair's links, restated between the atoms of its sentences, in memory linear in their number."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from itg_torch.align.projection.units import Units
+from itg_torch.align.projection.atoms import Atoms
 from itg_torch.runtime.arrays import runs
 
 
@@ -26,14 +26,14 @@ class Aligned(Protocol):
 
 
 class Weights(NamedTuple):
-    """Three weights for each target unit."""
+    """Three weights for each target atom."""
 
     posterior: np.ndarray
     link: np.ndarray  # 1 for a link that the aligner chose
     leaf: np.ndarray  # 1 for one of those that is a leaf of the tree
 
 
-def _same_placeholders(source: Units, target: Units) -> list[tuple[int, int]]:
+def _same_placeholders(source: Atoms, target: Atoms) -> list[tuple[int, int]]:
     """Link each placeholder's or address's occurrences in the two sentences, in order."""
     places: dict[str, list[int]] = {}
     for j in np.flatnonzero(target.is_fixed)[::-1].tolist():
@@ -57,19 +57,19 @@ def _of_tokens(pair: Aligned) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.hstack(by_kind), kinds, np.append(posteriors, np.ones(len(kinds) - len(posteriors)))
 
 
-class UnitLinks:
-    """Each unit has the links of its tokens, but a placeholder is linked with itself alone."""
+class AtomLinks:
+    """Each atom has the links of its tokens, but a placeholder is linked with itself alone."""
 
-    def __init__(self, pair: Aligned, source: Units, target: Units) -> None:
+    def __init__(self, pair: Aligned, source: Atoms, target: Atoms) -> None:
         ends, kinds, sizes = _of_tokens(pair)
         same = _entries(_same_placeholders(source, target))
-        for side, units in enumerate((source, target)):
-            overlaps = units.overlaps
+        for side, atoms in enumerate((source, target)):
+            overlaps = atoms.overlaps
             bounds = (np.searchsorted(overlaps.token, ends[side], x) for x in ("left", "right"))
             overlap, entry = runs(*bounds)
             ends, kinds = ends[:, entry], kinds[entry]
-            ends[side] = overlaps.unit[overlap]
-            is_free = np.ones(len(units.words), bool)
+            ends[side] = overlaps.atom[overlap]
+            is_free = np.ones(len(atoms.words), bool)
             is_free[same[side]] = False
             sizes = sizes[entry] * overlaps.fraction[overlap] * is_free[ends[side]]
         self._width, count = len(target.words), len(Weights._fields)
@@ -81,7 +81,7 @@ class UnitLinks:
         self.totals = self.sums(0, len(source.words))
 
     def sums(self, start: int, stop: int) -> Weights:
-        """Sum, for each target unit, its weights with a run of source units."""
+        """Sum, for each target atom, its weights with a run of source atoms."""
         some, count = slice(*np.searchsorted(self._rows, [start, stop])), len(Weights._fields)
         sums = np.bincount(self._places[some], self._sizes[some], count * self._width)
         return Weights(*sums.reshape(count, self._width))
