@@ -16,7 +16,7 @@ _LINE_BREAK = re.compile(r"(?<![ \t])[ \t]*+[\r\n][ \t\r\n]*+")
 
 def _character(reference: re.Match[str]) -> str:
     name = reference[1]
-    return _NAMED.get(name) or chr(int(name[2:], 16) if name[1] == "x" else int(name[1:]))
+    return _NAMED.get(name) or chr(int(name.lstrip("#x0") or "0", 16 if name[1] == "x" else 10))
 
 
 def _literal(spelling: str, start: int, end: int) -> Characters:

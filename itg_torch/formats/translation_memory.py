@@ -27,7 +27,9 @@ _OPENING = re.compile(
 _UNITS = ("tu", "trans-unit", "segment")
 _SIDES = ("source", "seg-source", "target")
 _TAG = re.compile(rb"""(?:[^"'>]++|"[^"]*+"|'[^']*+')*+>""")
-_SUSPECT = re.compile(rb"[\x01-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]|&#(x?)([0-9a-fA-F]{1,8});")
+_SUSPECT = re.compile(
+    rb"[\x01-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]|&#(?:x([0-9a-fA-F]{1,8})|([0-9]{1,8}));"
+)
 _UNFINISHED_REFERENCE = re.compile(r"&#?\w{0,9}\Z")
 _NOWHERE = range(0)
 
@@ -38,9 +40,9 @@ def is_xml(start: str) -> bool:
 
 def _allowed(match: re.Match[bytes]) -> bytes:
     """Replace a character that XML forbids by white space of as many bytes."""
-    if match[2] is None:
+    if not match[0].startswith(b"&"):
         return b" " * len(match[0])
-    number = int(match[2], 16 if match[1] or not match[2].isdigit() else 10)
+    number = int(match[1], 16) if match[1] else int(match[2])
     is_forbidden = number < 0x110000 and FORBIDDEN.match(chr(number))
     return b"&#%s;" % b"9".zfill(len(match[0]) - 3) if is_forbidden else match[0]
 
@@ -181,7 +183,7 @@ class _Reader:
                 len(self._names),
                 declared if self._root == "tmx" else None,
                 {},
-                tuple(self._languages),
+                () if self._root == "tmx" else tuple(self._languages),
                 self._breaks,
             )
             self._parser.CharacterDataHandler = None
@@ -270,12 +272,6 @@ def _whole_references(pieces: Iterable[str]) -> Iterator[str]:
     yield rest
 
 
-def _pairs_of(reader: _Reader, unit: _Unit, choose: LanguageChoice) -> list[list[range]]:
-    is_tmx = unit.declared is not None
-    sides = choose(tuple(unit.sides) if is_tmx else unit.languages, unit.declared)
-    return [[_NOWHERE if k is None else row[k] for k in sides] for row in _rows(reader, unit)]
-
-
 def xml_segments(
     pieces: Iterable[str], path: PathLike, columns: Columns | None, in_place: bool = False
 ) -> Iterator[Segment]:
@@ -286,16 +282,18 @@ def xml_segments(
         reader.feed(piece)
         for unit in reader.units:
             try:
-                pairs = _pairs_of(reader, unit, choose)
+                sides = choose(unit.languages or tuple(unit.sides), unit.declared)
             except UnclearError as error:
                 raise at_line(path, unit.line, str(error)) from None
+            rows = _rows(reader, unit)
+            pairs = [[_NOWHERE if k is None else row[k] for k in sides] for row in rows]
             if not in_place:
                 for pair in pairs:
-                    sides = (reader.spelling(place.start, place.stop) for place in pair)
-                    yield Segment(unit.line, next(sides), next(sides), "", unit.breaks)
+                    source, target = (reader.spelling(x.start, x.stop) for x in pair)
+                    yield Segment(unit.line, source, target, "", unit.breaks)
                 continue
             edits: list[tuple[range, range | str]] = [(y, x) for x, y in pairs if x and y]
-            edits += _tags_round_segments(reader, unit)
+            edits += _tags_round_segments(reader, unit) if sides == [0, 1] else []
             for place, given in sorted(edits, key=lambda edit: edit[0].start):
                 passed.append(reader.spelling(done, place.start))
                 done = place.stop

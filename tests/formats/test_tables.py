@@ -244,9 +244,10 @@ def test_xliff(read, content):
         (tmx([{"en": "a " * 600_000}]), None, "over 1,048,576"),
         (tmx([{"a" * 1_200_000: ""}]), None, "over 1,048,576"),
         (tmx(UNITS)[:-9], None, "not well-formed"),
+        (tmx([{"en": "&#1F;"}]), None, "not well-formed"),
         ('<?xml version="1.0"?><html/>', None, "'html'. Give TMX or XLIFF"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_xml_that_is_refused(file, content, wanted, message):
     with pytest.raises(InputError, match=message):

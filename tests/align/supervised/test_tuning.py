@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from itg_torch import ITG
 from itg_torch.align.encoder import similarities
-from itg_torch.align.encoder.record import open_encoder
+from itg_torch.align.encoder.record import Reading, open_encoder
 from itg_torch.align.settings import Settings
 from itg_torch.align.supervised import tuning
 from itg_torch.corpus.text import number_pairs
@@ -43,7 +43,7 @@ def similarity(encoder, pair):
 
 
 def test_a_padded_batch_has_the_loss_of_each_pairs_whole_chart(folder):
-    encoder = open_encoder(folder, None)
+    encoder = open_encoder(folder, None, Reading())
     tuner = tuning._Tuner(encoder.tunable(2), settings(beam=30).tuning)
     phrases = torch.tensor([[0, -1, -2], [-1, -np.inf, -np.inf], [-2, -np.inf, -np.inf]])
     wanted = 0
@@ -56,7 +56,7 @@ def test_a_padded_batch_has_the_loss_of_each_pairs_whole_chart(folder):
 
 
 def test_only_the_layers_in_use_are_tuned(folder):
-    names = open_encoder(folder, None).tunable(2)
+    names = open_encoder(folder, None, Reading()).tunable(2)
     assert {name.split(".")[3] for name in names if ".layer." in name} == {"0", "1"}
     assert not [name for name in names if "word_embeddings" in name or "pooler" in name]
 
@@ -67,7 +67,7 @@ def test_it_learns_translations_for_other_pairs(folder, autocast):
         found = (similarity(encoder, pair).argmax(1).tolist() for pair in TEXT[40:])
         return sum(list(enumerate(x)) == links for x, links in zip(found, GOLD[40:], strict=True))
 
-    encoder = open_encoder(folder, None)
+    encoder = open_encoder(folder, None, Reading())
     before = right()
     chosen = configs.load(
         Settings, "default", {"tuning": {"learning_rate": 0.01}, "descent": {"autocast": autocast}}
