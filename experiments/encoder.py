@@ -103,7 +103,8 @@ def accuracy(options: argparse.Namespace) -> None:
             for x in (False, True)
         ]
         cells = (measure(x, gold) for measure in (error_rate, calibration_error) for x in found)
-        print_row(name, model.encoder.layer, f"{model.encoder.trust:.2f}", *cells)
+        used = (model.encoder.layer, f"{model.encoder.trust:.2f}") if model.encoder else ("", 0)
+        print_row(name, *used, *cells)
 
 
 def pretrained(options: argparse.Namespace) -> None:

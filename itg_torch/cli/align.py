@@ -112,7 +112,8 @@ def align(
             )  # fmt: skip
         if save is not None and not run.ranks.rank:
             aligner.save(save)
-        finish: aligning.Finish = partial(aligning.align, complete=style != Format.pharaoh)
+        complete = style not in (Format.pharaoh, Format.tree, Format.words)
+        finish: aligning.Finish = partial(aligning.align, complete=complete)
         if style == Format.pharaoh and subwords is None:
             finish = aligning.pharaoh
         results = aligner._stream(pairs, run, brackets, subwords, tokenize, exact, finish, False)

@@ -32,6 +32,7 @@ SHIPPED = Path(__file__).with_name("shipped") / "scorer.safetensors"
 THRESHOLD = 0.45  # a link lowers the error rate when its probability is a little under a half
 # The stored name of how far the result moves from the default model's answer to the network's.
 CORRECTION = "share"
+_GENTLER = 1 / 6  # of the learning rate, which would undo what the shipped weights know
 _DEVICE_WORD_PAIRS = 1 << 17  # in a batch
 
 
@@ -156,10 +157,11 @@ class Supervised(SeededItg):
                 return link_loss(pairs, output.final, wanted)
             return network.loss(pairs, output, wanted)
 
+        rate = settings.learning_rate * (_GENTLER if settings.sees_layers else 1)
         plan = Plan(
             "scorer",
             "Learning from the gold",
-            [{"params": network.parameters(), "lr": settings.learning_rate, "weight_decay": 0.05}],
+            [{"params": network.parameters(), "lr": rate, "weight_decay": 0.05}],
             settings.steps,
             settings.batch,
             settings.seed,
