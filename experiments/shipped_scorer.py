@@ -32,6 +32,7 @@ from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.run import Run
 
 ENCODERS = [
+    "sentence-transformers/LaBSE",
     "google-bert/bert-base-multilingual-cased",
     "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
 ]
