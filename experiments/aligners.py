@@ -1,6 +1,7 @@
 """The default aligner of each set, trained once for the experiments that start from it."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,20 @@ from itg_torch.runtime.run import Run
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoder")
     parser.add_argument("--models", type=Path, help="a folder that keeps them between runs")
+
+
+def print_encoder_tables(
+    parser: argparse.ArgumentParser, tables: list[Callable[[argparse.Namespace], None]]
+) -> None:
+    """Run those of a script's functions that --tables names, all of which need --encoder."""
+    by_name = {table.__name__: table for table in tables}
+    add_options(parser)
+    parser.add_argument("--tables", nargs="+", choices=list(by_name), default=list(by_name))
+    options = parser.parse_args()
+    if not options.encoder:
+        parser.error("give --encoder")
+    for name in options.tables:
+        by_name[name](options)
 
 
 def place(options: argparse.Namespace, name: str) -> Path | None:

@@ -144,21 +144,8 @@ def alone(options: argparse.Namespace) -> None:
         print_row(name, ours, f"{aer:.2f}", setting)
 
 
-# The cost comes first, as a child's peak memory starts from that of this process.
-TABLES = {table.__name__: table for table in (cost, accuracy, pretrained, alone)}
-
-
-def main() -> None:
-    parser = arguments(__doc__, SETS)
-    aligners.add_options(parser)
-    parser.add_argument("--part", choices=["dev", "test"], default="test")
-    parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
-    options = parser.parse_args()
-    if not options.encoder:
-        parser.error("give --encoder")
-    for name in options.tables:
-        TABLES[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    parser = arguments(__doc__, SETS)
+    parser.add_argument("--part", choices=["dev", "test"], default="test")
+    # The cost comes first, as a child's peak memory starts from that of this process.
+    aligners.print_encoder_tables(parser, [cost, accuracy, pretrained, alone])

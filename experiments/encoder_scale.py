@@ -57,19 +57,5 @@ def trust(options: argparse.Namespace) -> None:
         print_row(name, f"{model.encoder.trust:.2f}", *map(error_rates, [plain, *joined, bolder]))
 
 
-TABLES = {table.__name__: table for table in (memory, trust)}
-
-
-def main() -> None:
-    parser = arguments(__doc__, LARGE)
-    aligners.add_options(parser)
-    parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
-    options = parser.parse_args()
-    if not options.encoder:
-        parser.error("give --encoder")
-    for name in options.tables:
-        TABLES[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    aligners.print_encoder_tables(arguments(__doc__, LARGE), [memory, trust])

@@ -101,5 +101,6 @@ def test_attention_takes_the_weights_of_softmax_attention(widths):
     assert_close(
         output, bias + weight * (softmax(query[:, :1], key[:, :1], value[:, :1])[0] - bias)
     )
-    scores = layer.distribution(query[:, :1], key).marginals[:, 0].log()
+    # With one query, a link's odds are its score's, over that of its key's null.
+    scores = layer.distribution(query[:, :1], key).marginals[:, 0].log() + layer.key_null(key).mT
     assert_close(scores.softmax(2), softmax(query[:, :1], key, value)[1])

@@ -266,8 +266,9 @@ def test_auto_gives_a_large_whole_chart_to_products_and_what_leaves_their_range_
 
 @pytest.mark.usefixtures("untried")
 def test_the_choice_of_a_beam_leaves_out_the_same_tall_spans():
-    link = torch.randn(1, 19, 6, dtype=torch.float64) - 4
-    link[0, :6] += 4 + 2 * torch.eye(6)
+    """The scores are flat, and the guide has all its links among the first source words."""
+    link = 0.01 * torch.randn(1, 19, 6, dtype=torch.float64) + 1
+    link[0, :6] += 0.1 * torch.eye(6)
     found = ITG(link.to(DEVICE), beam=2, backend="triton")._problem.kept.cpu()
     assert found.equal(ITG(link, beam=2)._problem.kept)
     assert found[0, 5, 18, 0] == NO_CELL != found[0, 0, 19, 0]
