@@ -35,7 +35,7 @@ class Slip(NamedTuple):
 
 
 def _standard_errors(gains: np.ndarray) -> float:
-    """Return how far a sum lies above 0, if each term were as likely to have the other sign."""
+    """Return the z-score of the sum of the gains, against the hypothesis of random signs."""
     return float(gains.sum() / np.sqrt(np.square(gains).sum() + 1e-9))
 
 

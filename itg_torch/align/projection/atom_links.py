@@ -47,7 +47,13 @@ def _entries(links: Sequence[tuple[int, int]]) -> np.ndarray:
 
 
 def _of_tokens(pair: Aligned) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """List the two tokens, the kind and the size of each weight. Others' links are certain."""
+    """List a pair's posteriors, links and leaves as the entries of one sparse table.
+
+    Links that come from another tool have no posteriors, and count as certain.
+
+    Returns:
+        (2, entries) the source and target tokens; each entry's field of `Weights`; and its value.
+    """
     links, leaves = _entries(pair.links), _entries(pair._leaves)
     likely, posteriors = links, np.ones(links.shape[1])
     if pair._cells is not None and pair._cells[1].any():

@@ -83,7 +83,7 @@ class Candidates(NamedTuple):
 
 
 class Evidence:
-    """What tells where one pair's spans go."""
+    """One pair's links and wording, from which its candidate target spans are scored."""
 
     def __init__(self, pair: Aligned, source: Atoms, target: Atoms) -> None:
         self.shape = len(source.words), len(target.words)
@@ -92,7 +92,10 @@ class Evidence:
         self.links = AtomLinks(pair, source, target)
 
     def _copies(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
-        """Mask the target's telling words that stand in a source span, or only outside it."""
+        """Mask the target words that are copied from a source span, and those from outside it.
+
+        Marks and short words in lower case are left out, as they often match by chance.
+        """
         own = set(self.source.forms[slice(*span)])
         forms, is_telling = self.target.forms, self.target.is_telling
         inside = np.fromiter(map(own.__contains__, forms), bool, len(forms))

@@ -31,7 +31,7 @@ class Options(NamedTuple):
 def options_for(
     evidence: Evidence, span: Span, least: float, allowed: Allowed | None = None
 ) -> Options:
-    """Rank the target spans that have a link or a copy which is at `least` so sure."""
+    """Rank a source span's candidates, keeping those whose support is at least `least`."""
     n, m = evidence.shape
     if span[0] == span[1] or not m:
         return Options(np.empty((0, 2), int), np.empty(0))
@@ -80,7 +80,10 @@ def _nest(spans: np.ndarray, owners: np.ndarray, parents: Sequence[int]) -> bool
 def _constraints(
     spans: np.ndarray, owners: np.ndarray, parents: np.ndarray
 ) -> tuple[csr_array, np.ndarray]:
-    """Return A and b, such that A x <= b says that the chosen options x nest, one a source span."""
+    """Build the integer program's constraints A x <= b, where x marks the chosen options.
+
+    They allow each source span one option at most, within its parent's and apart from its sisters'.
+    """
     edges = np.unique(spans)
     place, option = runs(*np.searchsorted(edges, spans.T))
     owner = owners[option]

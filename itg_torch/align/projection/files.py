@@ -30,7 +30,7 @@ class Tally(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What to carry: one of the first four."""
+    """What to carry: labels, spans, tags or CoNLL's columns. `characters` qualifies the spans."""
 
     labels: str | None
     spans: str | None
@@ -66,7 +66,8 @@ def _wants_document(path: str, file: JointFile, output: str | None) -> bool:
     """Tell from the output's name whether it is to be the document, or a line for each target."""
     ending = _ending(output or "")
     kind = "XLIFF" if ending.endswith("xliff") else _KINDS.get(ending)
-    if kind is not None and file.kind not in (kind, "XML" if kind != "PO" else None):
+    may_be_that_kind = file.kind == kind or (file.kind == "XML" and kind != "PO")
+    if kind is not None and not may_be_that_kind:
         raise InputError(
             f"{name_of(path)} is {file.kind}, and cannot be written as {kind}. Give -o its ending."
         )
@@ -95,7 +96,7 @@ class Projection:
     def __init__(self, text: ParallelText, request: Request, output: str | None) -> None:
         self.tally = Tally()
         self.is_piped = any(map(is_pipe, text.files))
-        self._text, self._is_conll = text, request.conll
+        self._text = text
         self._input = _input(text, request, output)
 
     def outputs(
@@ -116,7 +117,7 @@ class Projection:
             aligner = model
         else:
             aligner = Aligner.load(model, encoder=encoder)
-        if model is not None and not self._is_conll:
+        if model is not None and not isinstance(self._input, inputs.Conll):
             self._text.check()
         for result, item in zip(
             aligner._stream(pairs, run, tokenize=tokenize), backlog, strict=False

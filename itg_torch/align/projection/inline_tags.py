@@ -18,7 +18,7 @@ _ROUNDING = 1e-9
 
 
 def _may_hold(outer: Element, inner: Element) -> bool:
-    """Tell whether an element may come to hold one that it does not hold in the source."""
+    """Tell whether `inner` may be nested in `outer`, although it is not so in the source."""
     are_links = outer.opening.name == inner.opening.name and inner.opening.name in ("a", "xref")
     return not inner.is_block and not are_links
 
@@ -114,7 +114,10 @@ class _Placement:
                 self._try(number, (span[0] - 1, span[1] + 1))
 
     def _share_words(self, number: int) -> None:
-        """Put an element whose words another has taken within that one, as for a compound."""
+        """Place an element that got no span, because another element took its linked words.
+
+        It is nested in that element, as when two tagged words become one compound.
+        """
         self.ranks[number] += len(self.elements)
         linked = np.flatnonzero(self.evidence.links.sums(*self.sources[number]).link).tolist()
         spans = [*self._options[number].spans.tolist(), *([j, j + 1] for j in linked)]
@@ -168,7 +171,11 @@ class _Writing:
         return bool(self._source.plain.text[start : start + 1].strip())
 
     def _gap(self, number: int, gaps: np.ndarray) -> int:
-        """Choose the position that best separates what an element separates in the source."""
+        """Choose where an empty element goes, among the allowed `gaps`.
+
+        The best gap has the translations of the source words before the element on its left, and
+        those of the words after it on its right.
+        """
         placement, evidence = self._placement, self._placement.evidence
         place, parent = placement.sources[number][0], placement.parents[number]
         start, stop = placement.sources[parent] if parent >= 0 else (0, evidence.shape[0])
@@ -225,12 +232,12 @@ class _Writing:
 def project_tags(
     pair: Aligned, source: Marked, target: Marked, elements: Sequence[Element]
 ) -> tuple[str, list[bool]]:
-    """Spell the target with those of some of the source's elements that it lacks.
+    """Insert the given `elements` of the source into the target, unless it has them already.
 
     Elements that overlap in the source are parted.
 
     Returns:
-        The spelling, and for each of them that has words, whether it found a counterpart.
+        The new target, and whether each inserted element that has words found a counterpart.
     """
     lacking = target.lacking(elements)
     if not lacking:
