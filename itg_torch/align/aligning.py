@@ -17,7 +17,7 @@ from itg_torch.align.settings import Settings
 from itg_torch.align.slips import SlipCheck
 from itg_torch.align.statistical import em
 from itg_torch.align.statistical.lexicon import Lexicon
-from itg_torch.align.statistical.shards import Batch, ByWordPair, Shards
+from itg_torch.align.statistical.shards import Batch, ByWordPair, Shard, Shards
 from itg_torch.align.statistical.stage import Decoded, Stage
 from itg_torch.corpus import numbering
 from itg_torch.corpus.bracketing import Brackets
@@ -40,12 +40,16 @@ Finish = Callable[[Stage, Corpus, Shards, Run, int], Iterator[Any]]  # as `align
 
 
 def shards_of(
-    folded: Corpus, lexicon: Lexicon, encoded: ByWordPair | None = None, keep: bool = False
+    folded: Corpus,
+    lexicon: Lexicon,
+    encoded: ByWordPair | None = None,
+    keep: bool = False,
+    large: bool = False,
 ) -> Shards:
     """Cut a normalised corpus into shards, with its words looked up in a lexicon."""
     sides = zip(folded[0], lexicon.vocabularies, strict=True)
     words = [vocabulary.look_up(text.words) for text, vocabulary in sides]
-    return Shards(folded, words, encoded, keep)
+    return Shards(folded, words, encoded, keep, large)
 
 
 def similarities_of(corpus: Corpus, record: Record, settings: Settings, run: Run) -> "Similarities":
@@ -70,7 +74,7 @@ def shards_for(model: Stage, corpus: Corpus, run: Run) -> Shards:
     if model.encoder is not None:
         similarities = similarities_of(corpus, model.encoder, model.settings, run)
         similarities.encode(run)
-    return shards_of(folded(corpus), model.lexicon, similarities)
+    return shards_of(folded(corpus), model.lexicon, similarities, large=model.is_cheap)
 
 
 def exact_search(
@@ -113,12 +117,15 @@ def _sentences(texts: Texts) -> Iterator[tuple[list[str], list[str], bool]]:
 def _by_pair(
     model: Stage, shards: Shards, run: Run, work: Callable[[Batch, str | None], Iterable[Result]]
 ) -> Generator[Result, None, None]:
+    def of_shard(shard: Shard, ratios: np.ndarray) -> tuple[int, list[Iterable[Result]]]:
+        return shard.size, [work(batch, run.device) for batch in shard.batches(ratios)]
+
     done = 0
-    with closing(em.over_batches(model, shards, work, run)) as results:
-        for _, batch, of_pairs in results:
-            done += batch.size
+    with closing(em.over_shards(model.lexicon, shards, of_shard, run)) as results:
+        for pairs, by_batch in results:
+            done += pairs
             run.progress("Aligning", done, shards.pairs)
-            yield from of_pairs
+            yield from chain.from_iterable(by_batch)
 
 
 def _derives(model: Stage, corpus: Corpus) -> bool:
@@ -201,7 +208,7 @@ def stream(
     """Align new text a part at a time. If it is `piped`, a part is what has come so far."""
     text = tokenised(pairs, model.settings, brackets or Brackets(), tokenize)
     checks = CorpusChecks(tokenize or model.settings.tokenize, model.lexicon.vocabularies)
-    slips = SlipCheck(model.lexicon, run.ranks)
+    slips = SlipCheck(model.lexicon, run)
     done = 0
     for some in bursts(text, numbering.PART_PAIRS) if piped else [text]:
         for texts in numbering.parts(some, run.ranks, shared_words=False, before=done):

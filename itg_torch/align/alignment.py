@@ -214,34 +214,41 @@ class Alignment:
 
 
 def fields_by_pair(shapes: np.ndarray, decoded: Decoded) -> Iterator[Fields]:
-    """Yield, for each pair of a batch, the fields of its `Alignment` that follow its tokens."""
+    """List, for each pair of a batch, the fields of its `Alignment` that follow its tokens.
+
+    The dense arrays are read at once, so that they can be freed. Python's objects are made later.
+    """
     chosen = np.flatnonzero(decoded.marks > 0)
     kept = np.flatnonzero(decoded.probabilities >= _FAINT)
     _, i, j = locate(shapes, chosen)
-    links = list(zip(i.tolist(), j.tolist(), strict=True))
-    probabilities = decoded.probabilities[chosen].tolist()
-    in_tree = (decoded.marks[chosen] == IN_TREE).tolist()
+    of_links = decoded.probabilities[chosen], decoded.marks[chosen] == IN_TREE
     places = kept - shapes[locate(shapes, kept)[0], FIRST_WORD_PAIR]
     values = decoded.probabilities[kept]
+    scores, proofs, trees, has_heads = decoded[2:]
 
     def by_pair(cells: np.ndarray) -> Iterator[slice]:
         bounds = [*np.searchsorted(cells, shapes[:, FIRST_WORD_PAIR]).tolist(), len(cells)]
         return map(slice, bounds, bounds[1:])
 
-    exact = [None] * len(shapes) if decoded.exact is None else decoded.exact.tolist()
-    rows = zip(by_pair(chosen), by_pair(kept), decoded.scores.tolist(), exact, strict=True)
-    for pair, (linked, near, score, proved) in enumerate(rows):
-        nodes = decoded.trees.get(pair) if decoded.trees else None
-        derivation = None if nodes is None else (nodes, decoded.has_heads)
-        yield (
-            links[linked],
-            probabilities[linked],
-            score,
-            proved,
-            in_tree[linked],
-            (places[near], values[near]),
-            derivation,
-        )
+    def fields() -> Iterator[Fields]:
+        links = list(zip(i.tolist(), j.tolist(), strict=True))
+        probabilities, in_tree = (array.tolist() for array in of_links)
+        exact = [None] * len(shapes) if proofs is None else proofs.tolist()
+        rows = zip(by_pair(chosen), by_pair(kept), scores.tolist(), exact, strict=True)
+        for pair, (linked, near, score, proved) in enumerate(rows):
+            nodes = trees.get(pair) if trees else None
+            derivation = None if nodes is None else (nodes, has_heads)
+            yield (
+                links[linked],
+                probabilities[linked],
+                score,
+                proved,
+                in_tree[linked],
+                (places[near], values[near]),
+                derivation,
+            )
+
+    return fields()
 
 
 def pharaoh_by_pair(shapes: np.ndarray, marks: np.ndarray) -> list[str]:

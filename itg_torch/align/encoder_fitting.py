@@ -14,7 +14,7 @@ from itg_torch.align.settings import Settings
 from itg_torch.align.statistical.directional import Hmm
 from itg_torch.align.statistical.stage import Stage
 from itg_torch.corpus.normalisation import folded
-from itg_torch.corpus.parts import Corpus
+from itg_torch.corpus.parts import Corpus, whole
 from itg_torch.corpus.selection import even_sample, sample_of, usable_pairs
 from itg_torch.corpus.text import Texts
 from itg_torch.runtime.errors import InputError
@@ -73,7 +73,7 @@ def fitted(name: str, encoder: Encoder, statistics: Stage, corpus: Corpus, run: 
     assert isinstance(statistics, Hmm)
     layers = _layers(name, encoder, statistics.settings)
     probed = np.flatnonzero(_sample(corpus, _PROBED_PAIRS, run))
-    probe = sample_of(corpus, map(usable_pairs, corpus), _PROBED_PAIRS, run.ranks)
+    probe = whole(sample_of(corpus, map(usable_pairs, corpus), _PROBED_PAIRS, run))
     run.progress("Choosing the layer", 0, len(probed))
     encoded = sorted({x for layer in layers for x in with_neighbours(layer)})
     similarity = dict(zip(encoded, by_word_pair(encoder, probe, encoded, run.threads), strict=True))

@@ -13,14 +13,14 @@ from itg_torch.align.settings import LexiconSettings
 from itg_torch.align.statistical.em import Earlier
 from itg_torch.align.statistical.lexicon import Lexicon, renumbered
 from itg_torch.align.statistical.stage import Stage
-from itg_torch.align.statistical.vocabulary import Vocabulary, spellings_of
+from itg_torch.align.statistical.vocabulary import Vocabulary, spellings_of, vocabularies_of
 from itg_torch.corpus import normalisation, numbering
 from itg_torch.corpus.normalisation import normalise, word_counts
-from itg_torch.corpus.parts import Corpus, StoredCorpus, one_side
+from itg_torch.corpus.parts import Corpus, StoredCorpus
 from itg_torch.corpus.text import number_items
 from itg_torch.formats.lexicons import Translation, as_probabilities
 from itg_torch.runtime.errors import InputError, quote
-from itg_torch.runtime.ranks import Ranks
+from itg_torch.runtime.run import Run
 
 _LINKED = 0.8
 _LEAST_GIVEN = 0.01  # less likely entries of a given table are left out
@@ -69,7 +69,7 @@ def _with_translations(
 def _at_corpus_scale(given: csr_array, frequency: np.ndarray) -> csr_array:
     """Scale a word list to the counts that it would have if most occurrences had been linked so."""
     scale = _LINKED * frequency / np.maximum(given.sum(1).real, 1)
-    return csr_array(given * scale.astype(np.float32)[:, None])
+    return csr_array(given * scale.astype(np.float32)[:, None], copy=True)
 
 
 def initialise(
@@ -77,19 +77,17 @@ def initialise(
     settings: LexiconSettings,
     translations: list[Translation],
     old: Stage | None,
-    ranks: Ranks,
+    run: Run,
 ) -> Start:
     """Build the vocabularies and the first lexicon, and normalise the corpus to their words."""
-    counts = word_counts(corpus, ranks)
-    folded = normalisation.folded(corpus, ranks, counts)
+    counts = word_counts(corpus, run.ranks, run.threads)
+    folded = normalisation.folded(corpus, run.ranks, counts, run.threads)
     folded.words, given = _with_translations(folded.words, translations)
     stems = sorted(set(settings.stems))
+    spellings = map(spellings_of, (text.words for text in corpus[0]), counts)
     sides = [
-        replace(
-            Vocabulary.of(folded.words[side], one_side(folded, side), stems, ranks),
-            spellings=spellings_of(corpus[0][side].words, counts[side]),
-        )
-        for side in range(2)
+        replace(vocabulary, spellings=spelt)
+        for vocabulary, spelt in zip(vocabularies_of(folded, stems, run), spellings, strict=True)
     ]
     if old is not None:
         sides = list(map(Vocabulary.plus, old.lexicon.vocabularies, sides))

@@ -8,6 +8,7 @@ a shift costs little.
 
 import logging
 from collections.abc import Iterator
+from contextlib import closing
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ from itg_torch.align.statistical.shards import Shards, Sides
 from itg_torch.corpus.parts import Corpus
 from itg_torch.corpus.selection import usable
 from itg_torch.runtime.errors import counted
-from itg_torch.runtime.ranks import Ranks
+from itg_torch.runtime.run import Run
+from itg_torch.runtime.threads import ordered_map
 
 _FURTHEST = 12  # lines
 _UNRELATED = 0.7  # a log-ratio of lengths, past which no misfit counts as worse
@@ -50,7 +52,7 @@ def _slips(sides: Sides, hashes: list[np.ndarray]) -> Iterator[Slip]:
     """Yield, for each shift, the stretch that it fits best, if that is surely shifted."""
     source, target = (np.log1p(side.lengths, dtype=np.float32) for side in sides)
     expected, present = (
-        np.bitwise_or.reduceat(bits.take(side.tokens, 1), side.offsets[:-1], 1)
+        np.array([np.bitwise_or.reduceat(row[side.tokens], side.offsets[:-1]) for row in bits])
         for side, bits in zip(sides, hashes, strict=True)
     )
     weight = np.float32(_WORDS_WEIGHT) / (np.bitwise_count(expected).sum(0, np.float32) + 2)
@@ -80,8 +82,8 @@ def _slips(sides: Sides, hashes: list[np.ndarray]) -> Iterator[Slip]:
 class SlipCheck:
     """Looks at the parts of a text in turn, and warns of the first slip."""
 
-    def __init__(self, lexicon: Lexicon, ranks: Ranks) -> None:
-        self._lexicon, self._ranks = lexicon, ranks
+    def __init__(self, lexicon: Lexicon, run: Run) -> None:
+        self._lexicon, self._run = lexicon, run
         self._seen = 0
         self._has_warned = False
 
@@ -103,21 +105,29 @@ class SlipCheck:
 
     def look_at(self, corpus: Corpus, shards: Shards) -> None:
         """Take some more of the text, and the shards of its usable pairs."""
-        hashes = None
-        for texts, sides in zip(corpus, shards.parts(), strict=True):
-            before, self._seen = self._seen, self._seen + len(texts[0].lengths)
-            if self._has_warned or len(sides[0].lengths) < _FEWEST:
-                continue
-            hashes = hashes or [
-                _hashed(stems[words.index])
-                for stems, words in zip(self._stems, shards.words, strict=True)
-            ]
-            if slip := min(_slips(sides, hashes), default=None):
-                line = self._ranks.line(before + np.flatnonzero(usable(*texts))[slip.start])
-                logging.getLogger(__name__).warning(
-                    f"from about line {line}, the text looks out of step: each source seems to be"
-                    f" translated {counted(abs(slip.shift), 'line')}"
-                    f" {'later' if slip.shift > 0 else 'earlier'}. Look there for a line that one"
-                    " side has lost, split or joined."
-                )
-                self._has_warned = True
+        if self._has_warned or shards.pairs < _FEWEST:
+            self._seen += sum(len(source.lengths) for source, _ in corpus)
+            return
+        each_side = zip(self._stems, shards.words, strict=True)
+        hashes = [_hashed(stems[words.index]) for stems, words in each_side]
+
+        def first_slip(part: int) -> tuple[np.ndarray, Slip | None]:
+            sides = shards.part(part)
+            slips = _slips(sides, hashes) if len(sides[0].lengths) >= _FEWEST else ()
+            return usable(*corpus[part]), min(slips, default=None)
+
+        with closing(ordered_map(first_slip, range(len(corpus)), self._run.threads)) as found:
+            for is_usable, slip in found:
+                if slip is not None:
+                    self._warn(self._seen + np.flatnonzero(is_usable)[slip.start], slip.shift)
+                    return
+                self._seen += len(is_usable)
+
+    def _warn(self, index: int, shift: int) -> None:
+        logging.getLogger(__name__).warning(
+            f"from about line {self._run.ranks.line(index)}, the text looks out of step: each source"
+            f" seems to be translated {counted(abs(shift), 'line')}"
+            f" {'later' if shift > 0 else 'earlier'}. Look there for a line that one side has lost,"
+            " split or joined."
+        )
+        self._has_warned = True

@@ -59,7 +59,7 @@ class Training:
         self._shard()
         self._fit_encoder()
         self.model = self._train()
-        SlipCheck(self.model.lexicon, run.ranks).look_at(self.corpus, self.shards)
+        SlipCheck(self.model.lexicon, run).look_at(self.corpus, self.shards)
 
     def _check_hints(self) -> None:
         """Refuse a bad hint now, and not after a long text has been read."""
@@ -79,7 +79,7 @@ class Training:
         ranks, old = self._run.ranks, self._hints.model
         if self._gold or self._dev:
             pairs = _with_gold(pairs, self._gold + self._dev, ranks)
-        corpus = numbering.read(pairs, ranks)
+        corpus = numbering.read(pairs, ranks, self._run.threads)
         known = old.lexicon.vocabularies if old else None
         CorpusChecks(self._settings.tokenize, known).look_at(corpus[0])
         has_help = old or self._encoder or self._translations or self._hints.rules
@@ -91,9 +91,10 @@ class Training:
         """Build the vocabularies and the first lexicon, and cut the normalised text into shards."""
         ranks, old = self._run.ranks, self._hints.model
         self._start = initialise(
-            self.corpus, self._settings.lexicon, self._translations, old, ranks
+            self.corpus, self._settings.lexicon, self._translations, old, self._run
         )
-        self.shards = aligning.shards_of(self._start.folded, self._start.lexicon, keep=True)
+        start, large = self._start, model_of(self._settings).is_cheap
+        self.shards = aligning.shards_of(start.folded, start.lexicon, keep=True, large=large)
         self._pairs = ranks.total(self.shards.pairs)
         if old is not None:
             self.require_text()
@@ -103,10 +104,9 @@ class Training:
         pairs = round(fraction * min(self._settings.ibm1.sample, self._pairs))
         if pairs >= self._pairs:
             return None
-        some = sample_of(self.corpus, self._start.folded, pairs, self._run.ranks)
-        if not self._run.ranks.total(len(some[0].lengths)):
-            return None
-        return Shards([some], self.shards.words, keep=True)
+        some = sample_of(self.corpus, self._start.folded, pairs, self._run)
+        shards = Shards(some, self.shards.words, keep=True, large=True)
+        return shards if self._run.ranks.total(shards.pairs) else None
 
     def _fit_encoder(self) -> None:
         """Choose a new encoder's layer and trust against the HMMs, or take an old model's."""
@@ -129,8 +129,8 @@ class Training:
             self._similarities = encoder_fitting.sampled(
                 self._record, self._settings, self.corpus, run, fit
             )
-            words = self.shards.words
-            self.shards = Shards(self._start.folded, words, self._similarities, keep=True)
+            words, large = self.shards.words, model_of(self._settings).is_cheap
+            self.shards = Shards(self._start.folded, words, self._similarities, True, large)
 
     def _dev_error(self, model: Stage) -> float:
         """Measure a model's AER on the dev gold, on this rank alone and with no progress shown."""
@@ -145,7 +145,7 @@ class Training:
         hinted = self._translations, str(self._hints.rules), dev
         texts = self.corpus, self._start.folded
         facts = resuming.facts(self._settings, hinted, *texts, self._record, self._hints.model)
-        own = {"digest": Checkpoints(self._steps, facts).digest}
+        own = {"digest": Checkpoints(self._steps, facts, self._run.threads).digest}
         return [part["digest"] for part in self._run.ranks.gather(own)]
 
     def _train(self) -> Stage:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from itg_torch.corpus.numbering import renumbered
-from itg_torch.corpus.parts import Corpus, StoredCorpus
+from itg_torch.corpus.parts import Corpus, StoredCorpus, map_parts
 from itg_torch.corpus.selection import usable_pairs
-from itg_torch.corpus.text import number_items
+from itg_torch.corpus.text import Texts, number_items
 from itg_torch.runtime.ranks import ALONE, Ranks
 
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
@@ -35,21 +35,23 @@ def folding(words: Sequence[str], counts: np.ndarray) -> tuple[list[str], np.nda
     return [forms[index] for index in order.tolist()], rank[numbers]
 
 
-def word_counts(corpus: Corpus, ranks: Ranks) -> list[np.ndarray]:
+def word_counts(corpus: Corpus, ranks: Ranks, threads: int = 1) -> list[np.ndarray]:
     """Count, for each side, how often each word stands in a pair that can be aligned."""
-    counts = [np.zeros(len(text.words)) for text in corpus[0]]
-    for texts in map(usable_pairs, corpus):
-        for total, text in zip(counts, texts, strict=True):
-            total += np.bincount(text.tokens, minlength=len(total))
-    return list(map(ranks.total, counts))
+
+    def of_part(texts: Texts) -> np.ndarray:
+        counts = [np.bincount(text.tokens, minlength=len(text.words)) for text in usable_pairs(texts)]
+        return np.concatenate(counts, dtype=np.float64)
+
+    both = ranks.total(sum(map_parts(of_part, corpus, threads)))
+    return np.split(both, [len(corpus[0][0].words)])
 
 
 def folded(
-    corpus: Corpus, ranks: Ranks = ALONE, counts: list[np.ndarray] | None = None
+    corpus: Corpus, ranks: Ranks = ALONE, counts: list[np.ndarray] | None = None, threads: int = 1
 ) -> StoredCorpus:
     """Keep the pairs that can be aligned, with their words normalised and numbered from the
     commonest.
     """
     words = [text.words for text in corpus[0]]
-    totals = counts or word_counts(corpus, ranks)
-    return renumbered(map(usable_pairs, corpus), lambda side: folding(words[side], totals[side]))
+    totals = counts or word_counts(corpus, ranks, threads)
+    return renumbered(corpus, lambda side: folding(words[side], totals[side]), threads, usable_pairs)

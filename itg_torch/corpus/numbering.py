@@ -1,16 +1,18 @@
 """Numbering the tokens of a stream of pairs, a part at a time, alike in every rank."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 
 import numpy as np
 
 from itg_torch.chart.forest.guided_kernel import MAX_WORDS
-from itg_torch.corpus.parts import Corpus, StoredCorpus, one_side
-from itg_torch.corpus.text import Text, TextBuilder, Texts, number_items
+from itg_torch.corpus.parts import Corpus, StoredCorpus, map_parts, one_side
+from itg_torch.corpus.text import Text, TextBuilder, Texts, number_items, number_lines
 from itg_torch.corpus.tokens import Sentences
+from itg_torch.runtime.batches import batched
 from itg_torch.runtime.ranks import ALONE, Ranks
+from itg_torch.runtime.threads import ordered_map
 
 PART_PAIRS = 50_000
 CHUNK_PAIRS = 5_000  # that are numbered together
@@ -18,19 +20,22 @@ _PART_WORD_PAIRS = 1 << 25
 Builders = tuple[TextBuilder, TextBuilder]
 
 
-def _part(pairs: Iterator[Sentences], builders: Builders) -> Texts:
-    """Number the next pairs, until they have about as many word pairs as four shards."""
-    source, target = builders
-    word_pairs = 0
-    for done in range(0, PART_PAIRS, CHUNK_PAIRS):
-        if not (chunk := list(islice(pairs, min(CHUNK_PAIRS, PART_PAIRS - done)))):
+def _number_chunk(pairs: Sequence[Sentences]) -> Texts:
+    source, target = zip(*pairs, strict=True)
+    return number_lines(source), number_lines(target)
+
+
+def _part(chunks: Iterator[Texts], builders: Builders) -> Texts:
+    """Join the next chunks, until they have enough pairs or word pairs."""
+    pairs = word_pairs = 0
+    for source, target in chunks:
+        builders[0].add_text(source)
+        builders[1].add_text(target)
+        added = source.lengths @ target.lengths
+        pairs, word_pairs = pairs + len(source.lengths), word_pairs + added
+        if pairs >= PART_PAIRS or word_pairs + added > _PART_WORD_PAIRS:
             break
-        left, right = zip(*chunk, strict=True)
-        added = source.add_all(left) @ target.add_all(right)
-        word_pairs += added
-        if word_pairs + added > _PART_WORD_PAIRS:
-            break
-    return source.finish(), target.finish()
+    return builders[0].finish(), builders[1].finish()
 
 
 def _warn_if_too_long(texts: Texts, ranks: Ranks, before: int) -> None:
@@ -43,25 +48,27 @@ def _warn_if_too_long(texts: Texts, ranks: Ranks, before: int) -> None:
 
 
 def parts(
-    pairs: Iterable[Sentences], ranks: Ranks, shared_words: bool, before: int = 0
-) -> Iterator[Texts]:
+    pairs: Iterable[Sentences], ranks: Ranks, shared_words: bool, before: int = 0, threads: int = 1
+) -> Generator[Texts, None, None]:
     """Yield this rank's pairs in parts of numbered tokens.
 
     There is one part even if there is no pair.
 
-    `before` counts this rank's earlier pairs, for the line numbers of warnings.
+    `before` counts this rank's earlier pairs, for the line numbers of warnings. The caller's thread
+    reads the pairs. Other `threads` number them, and it then reads ahead of the parts.
     """
-    pairs = ranks.own(pairs)
+    unnumbered = batched(ranks.own(pairs), min(CHUNK_PAIRS, PART_PAIRS))
     builders = TextBuilder(), TextBuilder()
     done = 0
-    while True:
-        texts = _part(pairs, builders if shared_words else (TextBuilder(), TextBuilder()))
-        _warn_if_too_long(texts, ranks, before + done)
-        if len(texts[0].lengths) or not done:
-            yield texts
-        if not len(texts[0].lengths):
-            return
-        done += len(texts[0].lengths)
+    with closing(ordered_map(_number_chunk, unnumbered, threads)) as chunks:
+        while True:
+            texts = _part(chunks, builders if shared_words else (TextBuilder(), TextBuilder()))
+            _warn_if_too_long(texts, ranks, before + done)
+            if len(texts[0].lengths) or not done:
+                yield texts
+            if not len(texts[0].lengths):
+                return
+            done += len(texts[0].lengths)
 
 
 def _first_lines(corpus: Corpus, side: int, ranks: Ranks) -> np.ndarray:
@@ -91,21 +98,32 @@ def _words_of_all(corpus: Corpus, side: int, ranks: Ranks) -> tuple[list[str], n
 
 
 def renumbered(
-    corpus: Iterable[Texts], by_side: Callable[[int], tuple[list[str], np.ndarray]]
+    corpus: Corpus,
+    by_side: Callable[[int], tuple[list[str], np.ndarray]],
+    threads: int = 1,
+    select: Callable[[Texts], Texts] = lambda texts: texts,
 ) -> StoredCorpus:
-    """Renumber a corpus. `by_side` gives the new words, and each old word's number among them."""
+    """Renumber a corpus, or the pairs that `select` keeps of each part.
+
+    `by_side` gives the new words, and each old word's number among them.
+    """
     tables = by_side(0), by_side(1)
 
-    def changed(text: Text, side: int) -> Text:
-        words, numbers = tables[side]
-        return text._replace(words=words, tokens=numbers.take(text.tokens))
+    def changed(texts: Texts) -> Texts:
+        source, target = (
+            text._replace(words=words, tokens=numbers.take(text.tokens))
+            for text, (words, numbers) in zip(select(texts), tables, strict=True)
+        )
+        return source, target
 
-    return StoredCorpus((changed(source, 0), changed(target, 1)) for source, target in corpus)
+    with closing(map_parts(changed, corpus, threads)) as results:
+        return StoredCorpus(results)
 
 
-def read(pairs: Iterable[Sentences], ranks: Ranks = ALONE) -> Corpus:
+def read(pairs: Iterable[Sentences], ranks: Ranks = ALONE, threads: int = 1) -> Corpus:
     """Number and store this rank's pairs. Every rank gets the same list of words."""
-    corpus = StoredCorpus(parts(pairs, ranks, shared_words=True))
+    with closing(parts(pairs, ranks, shared_words=True, threads=threads)) as numbered:
+        corpus = StoredCorpus(numbered)
     if ranks.size == 1:
         return corpus
-    return renumbered(corpus, lambda side: _words_of_all(corpus, side, ranks))
+    return renumbered(corpus, lambda side: _words_of_all(corpus, side, ranks), threads)

@@ -1,14 +1,16 @@
 """A parallel corpus of any size, as parts of which only one need be in memory."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from itg_torch.corpus.text import Text, Texts
 from itg_torch.runtime.arrays import offsets_of
 from itg_torch.runtime.scratch import Kept, Scratch
+from itg_torch.runtime.threads import ordered_map
 
+Result = TypeVar("Result")
 Corpus = Sequence[Texts]  # at least one part. All parts have the same lists of words
 
 
@@ -33,14 +35,23 @@ class StoredCorpus(Corpus):
         return len(self._parts)
 
     def __getitem__(self, index: Any) -> Any:
-        return tuple(
-            Text(words, *map(self._scratch.fetch, arrays))
-            for words, arrays in zip(self.words, self._parts[index], strict=True)
-        )
+        return self.text(index, 0), self.text(index, 1)
+
+    def text(self, part: int, side: int) -> Text:
+        return Text(self.words[side], *map(self._scratch.fetch, self._parts[part][side]))
 
 
 def one_side(corpus: Corpus, side: int) -> Iterator[Text]:
+    if isinstance(corpus, StoredCorpus):
+        return (corpus.text(part, side) for part in range(len(corpus)))
     return (part[side] for part in corpus)
+
+
+def map_parts(
+    function: Callable[[Texts], Result], corpus: Corpus, threads: int
+) -> Generator[Result, None, None]:
+    """Apply a function to each part, in order. A thread fetches a part only when it starts on it."""
+    return ordered_map(lambda part: function(corpus[part]), range(len(corpus)), threads)
 
 
 def whole(parts: Iterable[Texts]) -> Texts:

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from itg_torch.chart.forest.guided_kernel import MAX_WORDS
-from itg_torch.corpus.parts import Corpus, whole
+from itg_torch.corpus.parts import Corpus, StoredCorpus
 from itg_torch.corpus.text import Text, Texts
 from itg_torch.runtime.ranks import Ranks
+from itg_torch.runtime.run import Run
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 
@@ -39,7 +40,7 @@ def even_sample(corpus: Corpus, pairs: int, ranks: Ranks) -> Iterator[tuple[np.n
         before += len(texts[0].lengths)
 
 
-def sample_of(corpus: Corpus, forms: Iterable[Texts], pairs: int, ranks: Ranks) -> Texts:
+def sample_of(corpus: Corpus, forms: Iterable[Texts], pairs: int, run: Run) -> Corpus:
     """Take an `even_sample` from `forms`, which has the corpus's usable pairs in the same parts."""
-    masks = (chosen for _, chosen in even_sample(corpus, pairs, ranks))
-    return whole(map(where, forms, masks))
+    masks = (chosen for _, chosen in even_sample(corpus, pairs, run.ranks))
+    return StoredCorpus(map(where, forms, masks))

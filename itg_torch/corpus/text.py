@@ -69,23 +69,13 @@ class TextBuilder:
         self._tokens.fromlist(list(map(self._numbers.__getitem__, sentence)))
         self._lengths.append(len(sentence))
 
-    def add_all(self, sentences: Sequence[Sentence]) -> np.ndarray:
-        """Add sentences, cutting strings at spaces, and return their lengths."""
-        numbered = None
-        if len(sentences) >= _WORTH_A_KERNEL and set(map(type, sentences)) == {str}:
-            from itg_torch.corpus.numbering_kernel import number_lines  # and with it Numba
-
-            numbered = number_lines(sentences)  # type: ignore[arg-type]
-        before = len(self._lengths)
-        if numbered is None:
-            for sentence in sentences:
-                self.add(as_tokens(sentence))
-        else:
-            words, tokens, offsets = numbered
-            numbers = np.fromiter(map(self._numbers.__getitem__, words), np.int32, len(words))
-            self._tokens.frombytes(numbers.take(tokens).tobytes())
-            self._lengths.frombytes(np.diff(offsets).tobytes())
-        return np.array(self._lengths[before:])
+    def add_text(self, text: Text) -> None:
+        """Add sentences that were numbered by themselves."""
+        if text.limits is not None:
+            self._limits[len(self._tokens)] = text.limits
+        numbers = np.fromiter(map(self._numbers.__getitem__, text.words), np.int32, len(text.words))
+        self._tokens.frombytes(numbers.take(text.tokens).data.cast("B"))
+        self._lengths.frombytes(text.lengths.data.cast("B"))
 
     def finish(self) -> Text:
         """Return the sentences added since the last call.
@@ -107,6 +97,16 @@ def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
     for sentence in sentences:
         builder.add(sentence)
     return builder.finish()
+
+
+def number_lines(sentences: Sequence[Sentence]) -> Text:
+    """Number sentences, cutting strings at spaces. Many strings go to a kernel."""
+    if len(sentences) >= _WORTH_A_KERNEL and set(map(type, sentences)) == {str}:
+        from itg_torch.corpus import numbering_kernel  # and with it Numba
+
+        if numbered := numbering_kernel.number_lines(sentences):  # type: ignore[arg-type]
+            return Text(*numbered)
+    return number_sentences(map(as_tokens, sentences))
 
 
 def number_pairs(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> Texts:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from itg_torch.formats.text import split
@@ -20,6 +20,7 @@ _STOPPED = re.compile(r"[^\W\d_]{3}\.$")  # within a sentence, this may be an ab
 _UNSPACED_RUN = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff，。、]+")
 _DICTIONARY_RUN = re.compile(r"([\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]+)")  # not kana or Han
 _LONG_RUN = 10  # characters
+_REMEMBERED = 1 << 15  # runs of raw text between spaces, each with its tokens
 
 
 def without_placeholder(line: str) -> str:
@@ -134,10 +135,11 @@ def _checked(sentence: Any) -> Sentence:
 def checked_pairs(
     pairs: Iterable[Pair], is_raw: bool, finds_words: bool = False
 ) -> Iterator[Sentences]:
-    """Check a caller's pairs, and tokenise their strings if the text is raw.
+    """Check a caller's pairs. If the text is raw, put spaces between the tokens of its strings.
 
-    Other strings stay whole, because a kernel later cuts many at once.
+    Strings stay whole, because a kernel later cuts many at once.
     """
+    spaced = lru_cache(_REMEMBERED)(lambda part: " ".join(tokenize(part, finds_words)))
     for number, pair in enumerate(pairs, 1):
         try:
             is_other = type(pair) is not tuple and isinstance(pair, str | Mapping | Set)
@@ -146,8 +148,8 @@ def checked_pairs(
         except (TypeError, ValueError):
             raise not_a_pair(number, pair) from None
         if is_raw:
-            source = tokenize(source, finds_words) if isinstance(source, str) else source
-            target = tokenize(target, finds_words) if isinstance(target, str) else target
+            source = " ".join(map(spaced, source.split())) if isinstance(source, str) else source
+            target = " ".join(map(spaced, target.split())) if isinstance(target, str) else target
         yield source, target
 
 

@@ -135,45 +135,15 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Value:
     return context.get_dummy_value()
 
 
-def _emit_masked(body: Callable[..., Value]) -> Callable[..., Value]:
-    """Give `body` an emitter, an address in place of an array and an index, and a count."""
+@intrinsic
+def lanes_above(typing: Any, vector: Any, scalar: Any) -> Any:
+    """Return a bit for each lane, set where the lane is greater than the scalar."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        array = context.make_array(signature.args[0])(context, builder, values[0])
-        index, count, *rest = values[1:]
-        count = builder.select(builder.icmp_signed("<", count, I64(LANES)), count, I64(LANES))
-        if context.enable_boundscheck:
-            with builder.if_then(builder.icmp_signed(">", count, I64(0))):
-                for lane in (index, builder.add(index, builder.sub(count, I64(1)))):
-                    cgutils.do_boundscheck(context, builder, lane, array.nitems)
-        ops = Emitter(builder, 32)
-        address = builder.ptrtoint(builder.gep(array.data, [index]), I64)
-        return body(ops, address, count, *rest)
+        mask = builder.fcmp_ordered(">", values[0], Emitter(builder, 32).spread(values[1]))
+        return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), I64)
 
-    return emit
-
-
-@intrinsic
-def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """Load the first `count` lanes from any index of a flat array. The other lanes are 0."""
-    return _VECTOR(array, types.intp, types.intp), _emit_masked(Emitter.load_where)
-
-
-@intrinsic
-def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """Store the first `count` lanes.
-
-    A whole vector needs no mask, which some processors do slowly.
-    """
-
-    def body(ops: Emitter, address: Value, count: Value, vector: Value) -> None:
-        with ops.builder.if_else(ops.builder.icmp_signed("==", count, I64(LANES))) as (whole, part):
-            with whole:
-                ops.store(vector, address)
-            with part:
-                ops.store_where(address, count, vector)
-
-    return types.void(array, types.intp, types.intp, _VECTOR), _emit_masked(body)
+    return types.int64(_VECTOR, types.float32), emit
 
 
 def _transpose_block(ops: Emitter, rows: Sequence[Value], left: int) -> list[Value]:

@@ -14,8 +14,6 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from itg_torch.jit.decorators import inline
-
 VECTOR_BYTES = 64
 I32, I64 = ir.IntType(32), ir.IntType(64)
 Value = Any  # an llvmlite value
@@ -43,31 +41,6 @@ class Emitter:
 
     def store(self, value: Value, address: Value, offset: int = 0) -> None:
         self.builder.store(value, self.pointer(address, offset, value.type), align=4)
-
-    def _first_lanes(self, count: Value) -> Value:
-        """Return a mask of the first `count` lanes."""
-        kind = ir.VectorType(I32, self.lanes)
-        first = self.builder.insert_element(
-            kind(ir.Undefined), self.builder.trunc(count, I32), I32(0)
-        )
-        counts = self.shuffle(first, first, [0] * self.lanes)
-        return self.builder.icmp_signed("<", kind(list(range(self.lanes))), counts)
-
-    def _masked(self, name: str, result: ir.Type, *arguments: Value) -> Value:
-        kind = ir.FunctionType(result, [argument.type for argument in arguments])
-        name = f"llvm.masked.{name}.v{self.lanes}f{self.bits}.p0"
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, arguments)
-
-    def load_where(self, address: Value, count: Value) -> Value:
-        pointer = self.pointer(address, 0, self.vector)
-        return self._masked(
-            "load", self.vector, pointer, I32(4), self._first_lanes(count), self.constant(0.0)
-        )
-
-    def store_where(self, address: Value, count: Value, value: Value) -> None:
-        pointer = self.pointer(address, 0, self.vector)
-        self._masked("store", ir.VoidType(), value, pointer, I32(4), self._first_lanes(count))
 
     def prefetch(self, address: Value, offset: int) -> None:
         """Ask for a line in the second-level cache. Any address is safe."""
@@ -189,12 +162,3 @@ def prefetch(typing: Any, address: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.intp), emit
-
-
-@inline
-def prefetch_row(table: np.ndarray, rows: np.ndarray, place: int) -> None:
-    """Prefetch both ends of `table[rows[place]]`. A place past the end is safe."""
-    start = np.intp(table.ctypes.data) + table.strides[0] * rows[min(place, len(rows) - 1)]
-    prefetch(start)
-    if table.strides[0] > 16:
-        prefetch(start + table.strides[0] - 1)

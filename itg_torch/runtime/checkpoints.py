@@ -13,6 +13,7 @@ import numpy as np
 from itg_torch.runtime import packing
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike, writing
+from itg_torch.runtime.threads import map_all
 
 _KIND = "step"
 Contents = dict[str, Any]
@@ -34,12 +35,12 @@ class Checkpoints:
     With no folder, it keeps none.
     """
 
-    def __init__(self, folder: PathLike | None = None, given: Iterable[Any] = ()) -> None:
+    def __init__(
+        self, folder: PathLike | None = None, given: Iterable[Any] = (), threads: int = 1
+    ) -> None:
         self.folder = None if folder is None else Path(folder)
-        digest = hashlib.sha256()
-        for item in given if folder is not None else ():
-            digest.update(_digest(item))
-        self.digest = digest.hexdigest()
+        digests = map_all(_digest, given if folder is not None else (), threads)
+        self.digest = hashlib.sha256(b"".join(digests)).hexdigest()
 
     def recall(self, name: str) -> Contents | None:
         if self.folder is not None:

@@ -11,14 +11,13 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from itg_torch.runtime.errors import InputError
 
-IN_MEMORY = 1 << 23  # bytes
+IN_MEMORY = 1 << 21  # bytes
 _FRACTION_OF_DISK = 0.25  # that may go to arrays which could be computed again
 
 
@@ -89,19 +88,6 @@ class Scratch:
         except OSError:
             return False
         return self._size + size <= _FRACTION_OF_DISK * (self._size + free)
-
-
-@dataclass(frozen=True)
-class Waiting:
-    """A kept vector, of which a slice is read when it is asked for."""
-
-    scratch: Scratch
-    kept: Kept
-
-    def __getitem__(self, part: slice) -> np.ndarray:
-        start, stop, _ = part.indices(self.kept.shape[0])
-        place = self.kept.place + start * self.kept.dtype.itemsize
-        return self.scratch.read(place, np.empty(stop - start, self.kept.dtype))
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

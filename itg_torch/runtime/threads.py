@@ -91,7 +91,7 @@ def _run_ahead(
     try:
         for item in items:
             pending.append(pool.submit(workers.run, function, item))
-            if len(pending) > ahead:
+            while len(pending) > ahead or (pending and pending[0].done()):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -117,7 +117,7 @@ def ordered_map(
     if len(first) < 2:  # one item is not worth waking a thread for
         yield from map(run_here, chain(first, items))
     else:
-        yield from _run_ahead(function, chain(first, items), threads, 4 * threads)
+        yield from _run_ahead(function, chain(first, items), threads, 3 * threads)
 
 
 def map_all(

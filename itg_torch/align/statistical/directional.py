@@ -5,19 +5,23 @@ To agree, both directions count a link by the product of their posteriors.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical import hmm_kernel, model1_kernel
-from itg_torch.align.statistical.hmm_kernel import END, FAR, START, Classes, Jumps
+from itg_torch.align.statistical.batch_arrays import Findings, Sentences, WordPairs
+from itg_torch.align.statistical.hmm_kernel import END, FAR, START, Jumps
 from itg_torch.align.statistical.lexicon import Lexicon
-from itg_torch.align.statistical.model1_kernel import Direction
-from itg_torch.align.statistical.shards import Batch
+from itg_torch.align.statistical.shards import Batch, Shard
 from itg_torch.align.statistical.stage import Counts, Decoded, Expectation, Stage
 from itg_torch.align.statistical.trellis import BACK
+from itg_torch.runtime.arrays import offsets_of
+
+if TYPE_CHECKING:
+    from itg_torch.align.statistical.directional_tensor import Direction
 
 _SENTENCE = 20  # words, for a text of which only their number is known
 _FAR_PLACES = 20  # far jumps are taken to share their count among this many places
@@ -31,47 +35,93 @@ class Posteriors(NamedTuple):
     counts: Counts
 
 
+def _word_pairs(batch: Batch) -> WordPairs:
+    """Say where the kernels find the ratios. With an encoder, each word pair has its own slot."""
+    source, target = batch.sides
+    if batch.encoded is None:
+        first_slots = batch.starts.take(source.tokens)
+        return WordPairs(batch.word_pairs, first_slots, batch.places, batch.ratios)
+    row_lengths = np.repeat(target.lengths, source.lengths)
+    first_slots = offsets_of(row_lengths)[:-1]
+    places = (np.arange(len(batch.places)) - np.repeat(first_slots, row_lengths)).astype(np.uint16)
+    ratios = np.ascontiguousarray(batch.word_pair_ratios().T, np.float32)
+    return WordPairs(batch.word_pairs, first_slots, places, ratios)
+
+
 class _Directional(Stage):
-    takes_encoder = True
+    is_cheap = takes_encoder = True
+
+    @property
+    def _directions(self) -> int:
+        return 2
 
     @abstractmethod
+    def _run(self, batch: Batch, device: str | None, out: Findings, counting: bool) -> Counts:
+        """Run the model in each direction. Its own parameters are counted only if `counting`.
+
+        Only the kernels write `out.sums`.
+        """
+
     def posteriors(self, batch: Batch, device: str | None, counting: bool = False) -> Posteriors:
-        """Run the model in each direction. Its own parameters are counted only if `counting`."""
+        """Run the model, and keep the posteriors of each direction."""
+        links = np.empty((self._directions, len(batch.places)), np.float32)
+        out = Findings(links, np.zeros(batch.size), np.empty((0, 2), np.float32), np.float32(0))
+        counts = self._run(batch, device, out, counting)
+        return Posteriors(links, out.log_ratios / batch.shapes[:, -len(links) :].sum(1), counts)
 
     def expect(self, batch: Batch, device: str | None) -> Expectation:
         links, scores, counts = self.posteriors(batch, device, counting=True)
         return Expectation(links[0] * links[1] if len(links) == 2 else links[0], scores, counts)
 
-    def _direction(self, batch: Batch, ratios: np.ndarray, backward: int) -> Direction:
-        given, generated = batch.sides[backward], batch.sides[1 - backward]
-        null = self.lexicon.null_ratios[1 - backward].take(generated.indices)
-        return Direction(
-            backward, given.offsets, generated.offsets, batch.word_pairs, ratios[backward], null
-        )
+    def count(
+        self, shard: Shard, ratios: np.ndarray, device: str | None, negligible: float
+    ) -> tuple[np.ndarray, Counts]:
+        """Have the kernel add each count as it is found, so that no posterior need be kept."""
+        if device is not None or shard.encoded is not None:
+            return super().count(shard, ratios, device, negligible)
+        no_links = np.empty((self._directions, 0), np.float32)
+        sums = np.zeros((len(ratios), 2), np.float32)
+        out = Findings(no_links, np.empty(0), sums, np.float32(negligible))
+        return sums, self._run(shard.whole(ratios), None, out, counting=True)
+
+    def _sentences(self, batch: Batch) -> tuple[Sentences, Sentences]:
+        def of_side(side: int) -> Sentences:
+            words, tokens, offsets, _ = batch.sides[side]
+            last = self.settings.hmm.classes - 1
+            has_class = words.index < min(len(self.lexicon.vocabularies[side].words), last)
+            null_ratios = self.lexicon.null_ratios[side].take(words.index)
+            classes = np.where(has_class, words.index, last).astype(np.uint32)
+            return Sentences(tokens.view(np.uint32), offsets, null_ratios, classes)
+
+        return of_side(0), of_side(1)
+
+    def _for_tensors(self, batch: Batch) -> list["Direction"]:
+        from itg_torch.align.statistical.directional_tensor import Direction  # and with it torch
+
+        sides, ratios = self._sentences(batch), batch.word_pair_ratios()
+        return [
+            Direction.of(sides, batch.word_pairs, ratios[backward], backward)
+            for backward in range(self._directions)
+        ]
 
 
 class Model1(_Directional):
     """Each word comes from null or from any word of the other sentence, wherever it stands."""
 
-    def posteriors(self, batch: Batch, device: str | None, counting: bool = False) -> Posteriors:
-        settings = self.settings.ibm1
-        links = np.empty((1 + settings.agreement, len(batch.slots)), np.float32)
-        log_ratio = np.zeros(batch.size)
-        ratios = batch.word_pair_ratios()
-        for backward, posterior in enumerate(links):
-            arguments = (
-                self._direction(batch, ratios, backward),
-                settings.null,
-                posterior,
-                log_ratio,
-            )
-            if device is None:
-                model1_kernel.model1(*arguments)
-            else:
-                from itg_torch.align.statistical import directional_tensor
+    @property
+    def _directions(self) -> int:
+        return 1 + self.settings.ibm1.agreement
 
-                directional_tensor.model1(*arguments, device)
-        return Posteriors(links, log_ratio / batch.shapes[:, -len(links) :].sum(1), {})
+    def _run(self, batch: Batch, device: str | None, out: Findings, counting: bool) -> Counts:
+        null = self.settings.ibm1.null
+        if device is None:
+            model1_kernel.model1(self._sentences(batch), _word_pairs(batch), null, out)
+            return {}
+        from itg_torch.align.statistical import directional_tensor
+
+        for direction, links in zip(self._for_tensors(batch), out.links, strict=True):
+            directional_tensor.model1(direction, null, links, out.log_ratios, device)
+        return {}
 
     def decode(self, batch: Batch, device: str | None) -> Decoded:
         """Link each target word to its likeliest source word, unless null is likelier."""
@@ -94,7 +144,7 @@ class Hmm(_Directional):
     tendency to generate a second word. The rest share one class.
     """
 
-    is_cheap = takes_short_cuts = True
+    takes_short_cuts = True
 
     @classmethod
     def start(cls, settings: Settings, lexicon: Lexicon) -> Self:
@@ -107,36 +157,25 @@ class Hmm(_Directional):
         }
         return cls(settings, lexicon, {k: v.astype(np.float32) for k, v in parameters.items()})
 
-    def posteriors(self, batch: Batch, device: str | None, counting: bool = False) -> Posteriors:
+    def _run(self, batch: Batch, device: str | None, out: Findings, counting: bool) -> Counts:
         size = self.settings.hmm.classes
-        indices = [side.indices for side in batch.sides]
-        classes = [
-            np.where(words < min(len(known.words), size), words, np.int32(size - 1))
-            for words, known in zip(indices, self.lexicon.vocabularies, strict=True)
-        ]
         shapes = {"jump": (2, size + 2, FAR + 1), "null": (2, size, 2), "stay": (2, size, 2)}
         counts = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-        links = np.empty((2, len(batch.slots)), np.float32)
-        log_ratio = np.zeros(batch.size)
-        ratios = batch.word_pair_ratios()
-        for backward in range(2):
-            arguments = (
-                self._direction(batch, ratios, backward),
-                Jumps(*(self.parameters[name][backward] for name in Jumps._fields)),
-                Classes(classes[backward], classes[1 - backward]),
-                links[backward],
-                log_ratio,
-                Jumps(*(counts[name][backward] for name in Jumps._fields)),
-            )
-            if device is None:
-                hmm_kernel.hmm(*arguments, counting)
-            else:
-                from itg_torch.align.statistical import directional_tensor
+        jumps, counted = (
+            tuple(Jumps(*(tables[name][k] for name in Jumps._fields)) for k in range(2))
+            for tables in (self.parameters, counts)
+        )
+        if device is None:
+            sides, word_pairs = self._sentences(batch), _word_pairs(batch)
+            hmm_kernel.hmm(sides, word_pairs, jumps, out, counted, counting)
+        else:
+            from itg_torch.align.statistical import directional_tensor
 
-                directional_tensor.hmm(*arguments, device)
+            for k, direction in enumerate(self._for_tensors(batch)):
+                links = out.links[k]
+                directional_tensor.hmm(direction, jumps[k], links, out.log_ratios, counted[k], device)
         counts = counts if counting else {}
-        summable = {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
-        return Posteriors(links, log_ratio / batch.shapes[:, 1:].sum(1), summable)
+        return {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
 
     def own_counts(self, lexicon: Lexicon, places: Sequence[np.ndarray]) -> Counts:
         """Rebuild the counts: each word brings its old class's parameters to its new class, by its

@@ -11,13 +11,36 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from itg_torch.align.statistical.hmm_kernel import END, FAR, START, Classes, Jumps
-from itg_torch.align.statistical.model1_kernel import Direction
+from itg_torch.align.statistical.batch_arrays import Sentences
+from itg_torch.align.statistical.hmm_kernel import END, FAR, START, Jumps
 from itg_torch.align.statistical.trellis import BACK
 from itg_torch.chart.core import host
 from itg_torch.chart.forest.buckets import buckets
 
 _PADDED_WORD_PAIRS = 1 << 21
+
+
+class Direction(NamedTuple):
+    """A batch, seen in one direction. `align.statistical.batch_arrays` has the terms."""
+
+    backward: int  # 1 if the source is generated
+    given: np.ndarray  # (pairs + 1,) where each given sentence starts among its side's tokens
+    generated: np.ndarray
+    word_pairs: np.ndarray  # (pairs + 1,) where each pair's word pairs start
+    ratios: np.ndarray  # by word pair
+    null_ratios: np.ndarray  # the same given the null word, for each generated token
+    given_classes: np.ndarray  # by token
+    generated_classes: np.ndarray
+
+    @classmethod
+    def of(
+        cls, sides: tuple[Sentences, Sentences], offsets: np.ndarray, ratios: np.ndarray, backward: int
+    ) -> "Direction":
+        """Take the word pairs' offsets, and their ratios in this direction."""
+        given, generated = sides[backward], sides[1 - backward]
+        null = generated.null_ratios.take(generated.tokens)
+        classes = (side.classes.take(side.tokens) for side in (given, generated))
+        return cls(backward, given.offsets, generated.offsets, offsets, ratios, null, *classes)
 
 
 def padded_places(offsets: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +83,7 @@ def _padded(batch: Direction, device: str) -> Iterator[_Bucket]:
 def model1(
     batch: Direction, null: float, posterior: np.ndarray, log_ratio: np.ndarray, device: str
 ) -> None:
-    """Do as `model1_kernel.model1`, on a device."""
+    """Write one direction's posteriors, and add each pair's log-likelihood ratio."""
     for bucket in _padded(batch, device):
         links = bucket.ratios * (1 - null) / bucket.is_given.sum(1)[:, None, None]
         total = links.sum(2) + null * bucket.null_ratios
@@ -128,19 +151,19 @@ def hmm_log_ratio(
 def hmm(
     batch: Direction,
     jumps: Jumps,
-    classes: Classes,
     posterior: np.ndarray,
     log_ratio: np.ndarray,
     counts: Jumps,
     device: str,
 ) -> None:
-    """Do as `hmm_kernel.hmm`, on a device."""
+    """Do as `model1` for the HMM, and add its expected counts."""
 
     def on_device(array: np.ndarray) -> Tensor:
         return host.send(array.astype(np.float64), device)
 
     for bucket in _padded(batch, device):
-        given, generated = classes.given[bucket.given], classes.generated[bucket.generated]
+        given = batch.given_classes[bucket.given]
+        generated = batch.generated_classes[bucket.generated]
         null = on_device(jumps.null[generated])
         ends = np.tile([START, END], (len(given), 1))
         weights = [

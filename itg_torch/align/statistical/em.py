@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -12,8 +13,8 @@ from scipy.sparse import csr_array
 
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical.lexicon import Lexicon
-from itg_torch.align.statistical.link_counts import LinkCounts, worth_adding
-from itg_torch.align.statistical.shards import Batch, Shard, Shards
+from itg_torch.align.statistical.link_counts import LinkCounts, WordRows
+from itg_torch.align.statistical.shards import Shard, Shards
 from itg_torch.align.statistical.stage import Counts, Stage
 from itg_torch.formats.grammars import Rule
 from itg_torch.runtime import archive
@@ -50,63 +51,60 @@ class Guidance(NamedTuple):
     earlier: Earlier | None = None
 
 
-def over_batches(
-    model: Stage, shards: Shards, work: Callable[[Batch, str | None], Result], run: Run
-) -> Generator[tuple[Shard, Batch, Result], None, None]:
-    """Apply `work` to all batches, and yield them in order.
+def over_shards(
+    lexicon: Lexicon, shards: Shards, work: Callable[[Shard, np.ndarray], Result], run: Run
+) -> Generator[Result, None, None]:
+    """Apply `work` to each shard and the lexicon's ratios for it, and yield the results in order.
 
-    With threads, the next shard is prepared.
+    A thread does all that a shard needs. With a device, one thread only prepares the next shard.
     """
-    threads = run.threads if run.device is None else 1
-    lexicon, large = model.lexicon, model.is_cheap
-    levels = lexicon.levels(shards.words)
 
     def scored(make: Callable[[], Shard]) -> tuple[Shard, np.ndarray]:
         shard = make()
-        return shard, lexicon.ratios(shard, levels, run.threads)
+        return shard, lexicon.ratios(shard)
 
-    def done(item: tuple[Shard, Batch]) -> tuple[Shard, Batch, Result]:
-        return *item, work(item[1], run.device)
-
-    with closing(prefetched(scored, shards.makers(), run.threads)) as ready:
-        batches = (
-            (shard, batch) for shard, ratios in ready for batch in shard.batches(ratios, large)
-        )
-        yield from ordered_map(done, batches, threads)
+    if run.device is None:
+        yield from ordered_map(lambda make: work(*scored(make)), shards.makers(), run.threads)
+    else:
+        with closing(prefetched(scored, shards.makers(), run.threads)) as ready:
+            yield from starmap(work, ready)
 
 
-def iterate(
+def expected_counts(
     model: Stage,
     shards: Shards,
     run: Run,
     name: str,
     given: csr_array | None = None,
     negligible: float = _NEGLIGIBLE,
-    earlier: Counts | None = None,
-) -> Stage:
-    """Run one iteration.
-
-    The `given` counts of word pairs, and `earlier` ones, join the expected ones.
-    """
+) -> tuple[LinkCounts, Counts]:
+    """Do this rank's E-step. The `given` counts of word pairs join the expected ones."""
     totals: Counts = {}
-    links = LinkCounts(model.lexicon.dictionary.shape)
+    links = LinkCounts(model.lexicon.dictionary.shape, run.threads)
     if given is not None and not run.ranks.rank:
-        links.add(given)
+        links.add(WordRows.of_matrix(given))
 
-    def expect(batch: Batch, device: str | None) -> tuple[tuple[np.ndarray, np.ndarray], Counts]:
-        link_counts, _, counts = model.expect(batch, device)
-        return worth_adding(batch.slots, link_counts, negligible), counts
+    def count(shard: Shard, ratios: np.ndarray) -> tuple[int, WordRows, Counts]:
+        sums, counts = model.count(shard, ratios, run.device, negligible)
+        return shard.size, WordRows.of_slots(shard, sums), counts
 
     done = 0
-    with closing(over_batches(model, shards, expect, run)) as results:
-        for shard, batch, (link_counts, counts) in results:
-            links.add_word_pairs(shard.slots, *link_counts)
+    with closing(over_shards(model.lexicon, shards, count, run)) as results:
+        for pairs, link_counts, counts in results:
+            links.add(link_counts)
             add_to(totals, counts)
-            done += batch.size
+            done += pairs
             run.progress(name, done, shards.pairs)
-    totals = run.ranks.totals(totals | {"links": links.total()})
+    return links, totals
+
+
+def maximised(
+    model: Stage, links: LinkCounts, own: Counts, run: Run, earlier: Counts | None = None
+) -> Stage:
+    """Sum the counts over the ranks, add any `earlier` ones, and do the M-step."""
+    totals = run.ranks.totals(own | {"links": links.total()})
     add_to(totals, earlier or {})
-    return model.maximise(model.lexicon.reestimated(totals.pop("links")), totals)
+    return model.maximise(model.lexicon.reestimated(totals.pop("links"), run.threads), totals)
 
 
 def train(
@@ -142,6 +140,7 @@ def train(
             lexicon = lexicon.restored(archive.part(kept, "lexicon"))
             inherited = archive.part(kept, "model")
         model = kind.start(settings, lexicon)
+        lexicon = lexicon.without_counts()
         model = replace(model, parameters={**model.parameters, **inherited})
         if guidance.rules and model.takes_rules and not done:
             model = model.with_rules(guidance.rules)
@@ -159,15 +158,20 @@ def train(
             sample = guidance.sample(fraction) if starts_another else None
             is_first = not number and iteration == 1 and iterations + later > 1
             added = guidance.given if is_first else given
-            trained = iterate(model, sample or shards, run, step, added, negligible, own)
-            if guidance.error is not None and is_last:
+            counts = expected_counts(model, sample or shards, run, step, added, negligible)
+            may_go_back = guidance.error is not None and is_last
+            if not may_go_back:  # so that the old table and the new are never both in memory
+                model = replace(model, lexicon=model.lexicon.without_counts())
+            trained = maximised(model, *counts, run, own)
+            if guidance.error is not None and may_go_back:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
                 if error > least:
                     break
                 least = error
             model = trained
-            if not run.ranks.rank:
+            del trained
+            if not run.ranks.rank and fraction == 1:
                 place = {"stage": number, "iteration": iteration, "error": least}
                 place |= {"block": run.ranks.block} if run.ranks.block > 1 else {}
                 checkpoints.keep("em", place | model.state())

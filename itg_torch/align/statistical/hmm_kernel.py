@@ -1,16 +1,17 @@
-"""Posteriors and expected counts of the HMM, in either direction.
+"""Posteriors and expected counts of the HMM, in both directions.
 
 The model is that of Vogel, Ney and Tillmann (1996), with the null word of Och and Ney (2003). Pairs
-of like lengths go through `align.statistical.trellis` in groups. `align.statistical.model1_kernel`
+of like lengths go through `align.statistical.trellis` in groups. `align.statistical.batch_arrays`
 has the terms, and `align.statistical.directional_tensor` is the reference implementation.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.align.statistical.model1_kernel import Direction
+from itg_torch.align.statistical.batch_arrays import Findings, Sentences, WordPairs
 from itg_torch.align.statistical.trellis import (
     AHEAD,
     BACK,
@@ -22,19 +23,20 @@ from itg_torch.align.statistical.trellis import (
     trellis,
 )
 from itg_torch.jit.decorators import borrowing, borrowing_kernel, int64
-from itg_torch.jit.floats import LANES, Rows, load_some, spread, store_some, transpose
-from itg_torch.jit.simd import flush_denormals, restore_denormals
+from itg_torch.jit.floats import LANES, Rows, fma, lanes_above, spread, transpose
+from itg_torch.jit.simd import flush_denormals, prefetch, restore_denormals, trailing_zeros
 
 FAR = LANES  # the column of the weight that every other jump has
 START, END = -2, -1  # the rows of jumps into the sentence and out of it
-SEGMENT_WORD_PAIRS = 1 << 15  # of a pair. They take 256 bytes each
+SEGMENT_WORD_PAIRS = 1 << 15  # of a pair. They take 192 bytes each
 
 _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
-# A pair's number, its word pairs, and its tokens on each side. A lane with no pair has only zeros.
-PAIR = np.dtype(
-    [(name, np.int64) for name in ("number", "first", "stop", "given", "n", "generated", "m")]
-)
+# Rows with a number for each lane: the current source word's first and last word pair, its first
+# slot, and from there on its slot with each target word.
+_FIRST, _LAST, _FIRST_SLOT, _SLOTS = range(4)
+# A pair's number, its first word pair, and its tokens on each side. A lane with no pair has zeros.
+PAIR = np.dtype([(name, np.int64) for name in ("number", "first", "given", "n", "generated", "m")])
 
 
 class Jumps(NamedTuple):
@@ -45,51 +47,95 @@ class Jumps(NamedTuple):
     stay: np.ndarray  # (classes,) given word's factor on jump 0; as counts, seen and due
 
 
-class Classes(NamedTuple):
-    """The word class of each token on both sides."""
+class _Model(NamedTuple):
+    """One direction's parameters and counts. Those of near jumps are also vectors, by class."""
 
-    given: np.ndarray
-    generated: np.ndarray
+    jumps: Jumps
+    counts: Jumps
+    near: Rows  # less the far weight
+    near_counts: Rows
 
 
 @borrowing
-def _copy_word_pairs(
-    by_word_pair: np.ndarray,
-    is_backward: int,
-    group: Group,
-    start: int,
-    work: Trellis,
-    inward: bool,
+def _load_ratios(
+    word_pairs: WordPairs, group: Group, emit: tuple[Rows, Rows], work: Trellis, lanes: np.ndarray
 ) -> None:
-    """Copy between a batch's flat word pairs and a segment's grid, in tiles of sixteen.
+    """Fill both directions' `emit` for a group of direction 0. `lanes` is work space.
 
-    A tile may run past the end of a row. The next row then overwrites what it wrote there.
+    Padding reads a pair's last words again, and is masked afterwards. So the loops have no branch
+    to mispredict, and many cache misses overlap.
     """
-    tile = work.sums
-    stop = min(start + group.segment, group.m)
-    given, generated = range(group.n), range(start, stop)
-    rows, columns = (generated, given) if is_backward else (given, generated)
-    by_row, by_column = (group.n, 1) if is_backward else (1, group.n)
-    for i in rows:
-        for j in range(columns.start, columns.stop, LANES):
-            in_grid = work.grid.emit, i * by_row + j * by_column - start * group.n, by_column
-            if not inward:
-                transpose(in_grid, (tile, 0, 1))
+    _, first_slots, places, ratios = word_pairs
+    n, m = group.n, group.m
+    row, in_source, in_target = work.taps, work.sums, work.generated.exists
+    for j in range(m):
+        for lane in range(LANES):
+            in_target[j, lane] = j < group.pairs[lane].m
+    for i in range(n):
+        for lane in range(LANES):
+            pair = group.pairs[lane]
+            in_source[0, lane] = i < pair.n
+            word = max(min(i, pair.n - 1), 0)
+            lanes[_FIRST, lane] = pair.first + word * pair.m
+            lanes[_LAST, lane] = pair.first + max((word + 1) * pair.m - 1, 0)
+            lanes[_FIRST_SLOT, lane] = first_slots[np.uint64(pair.given + word)]
+        for j in range(m):
             for lane in range(LANES):
-                pair = group.pairs[lane]
-                width = pair.n if is_backward else pair.m
-                word_pair = pair.first + i * width + j
-                left = min(pair.stop, pair.first + rows.stop * width) - word_pair
-                if inward:
-                    tile[lane] = load_some(by_word_pair, word_pair, min(width - j, left))
-                elif j < width and left > 0:
-                    store_some(by_word_pair, word_pair, left, tile[lane])
-            if inward:
-                transpose((tile, 0, 1), in_grid)
+                word_pair = np.uint64(min(lanes[_FIRST, lane] + j, lanes[_LAST, lane]))
+                slot = lanes[_FIRST_SLOT, lane] + places[word_pair]
+                lanes[np.uint64(_SLOTS + j), lane] = slot
+                prefetch(int64(ratios.ctypes.data) + 8 * slot)
+        for j in range(m):
+            for lane in range(LANES):
+                slot = np.uint64(lanes[np.uint64(_SLOTS + j), lane])
+                row[j, lane], row[m + j, lane] = ratios[slot, 0], ratios[slot, 1]
+        for j in range(m):
+            exists = in_source[0] * in_target[j]
+            emit[0][j * n + i] = row[j] * exists
+            emit[1][i * m + j] = row[m + j] * exists
 
 
 @borrowing
-def _start_given(jumps: Jumps, classes: np.ndarray, group: Group, work: Trellis) -> None:
+def _write_links(group: Group, posteriors: tuple[Rows, Rows], row: Rows, links: np.ndarray) -> None:
+    """Copy both directions' posteriors to flat word pairs. `row` is work space."""
+    n, m = group.n, group.m
+    for i in range(n):
+        for j in range(m):
+            row[j] = posteriors[0][j * n + i]
+        for lane in range(LANES):
+            pair = group.pairs[lane]
+            word_pair, j = np.uint64(pair.first + i * pair.m), 0
+            length = pair.m if i < pair.n else 0
+            while j < length:
+                links[0, word_pair] = row[j, lane]
+                links[1, word_pair] = posteriors[1][i * m + j, lane]
+                word_pair += np.uint64(1)
+                j += 1
+
+
+@borrowing
+def _count_links(
+    word_pairs: WordPairs, group: Group, posteriors: tuple[Rows, Rows], out: Findings
+) -> None:
+    """Add the product of each link's two posteriors to its slot. Most are negligible."""
+    n, m = group.n, group.m
+    for i in range(n):
+        for j in range(m):
+            one, other = j * n + i, i * m + j
+            lanes = lanes_above(posteriors[0][one] * posteriors[1][other], out.negligible)
+            while lanes:
+                lane = trailing_zeros(lanes)
+                lanes &= lanes - 1
+                pair = group.pairs[lane]
+                place = word_pairs.places[np.uint64(pair.first + i * pair.m + j)]
+                slot = np.uint64(word_pairs.first_slots[np.uint64(pair.given + i)] + place)
+                count = posteriors[0][one, lane] * posteriors[1][other, lane]
+                out.sums[slot, 0] += count
+                out.sums[slot, 1] += count * count
+
+
+@borrowing
+def _start_given(jumps: Jumps, words: Sentences, group: Group, work: Trellis) -> None:
     """Fill in the rows of the given words. A lane with no pair gets one word."""
     given = work.given
     for i in range(group.n + 2 * AHEAD):
@@ -100,181 +146,221 @@ def _start_given(jumps: Jumps, classes: np.ndarray, group: Group, work: Trellis)
         n = max(pair.n, 1)
         work.length[0, lane] = n
         given.is_last[n - 1, lane] = 1
-        entering = np.float32(0)
         for i in range(n):
-            entering += jumps.jump[START, min(BACK + i + 1, FAR)]
-        for i in range(n):
-            given.exists[i, lane] = 1
-            given.extra[i, lane] = jumps.stay[classes[pair.given + i]] - 1
-            given.state[i, lane] = jumps.jump[START, min(BACK + i + 1, FAR)] / entering
+            kind = words.classes[words.tokens[np.uint64(pair.given + i)]]
+            given.extra[i, lane] = jumps.stay[kind] - np.float32(1)
+    exists, entering = spread(1), spread(0)
+    for i in range(group.n):
+        given.exists[i] = exists
+        given.state[i] = exists * spread(jumps.jump[START, min(BACK + i + 1, FAR)])
+        entering = entering + given.state[i]
+        exists = exists - given.is_last[i]
+    for i in range(group.n):
+        given.state[i] = given.state[i] / entering
 
 
 @borrowing
-def _start_generated(
-    jumps: Jumps,
-    near: Rows,
-    classes: np.ndarray,
-    null_ratios: np.ndarray,
-    group: Group,
-    work: Trellis,
-) -> None:
-    """Fill in the rows of the generated words.
-
-    One in the padding comes from null, with weight 1.
-    """
-    generated = work.generated
+def _start_generated(model: _Model, words: Sentences, group: Group, work: Trellis) -> None:
+    """Fill in the rows of the generated words. One in the padding comes from null, with weight 1."""
+    generated, jumps = work.generated, model.jumps
     for j in range(group.m):
+        generated.exists[j] = generated.linked[j] = spread(0)
+        generated.null[j] = generated.far[j] = spread(1)
         for lane in range(LANES):
             pair = group.pairs[lane]
-            exists = j < pair.m
-            token = pair.generated + j if exists else 0
-            kind = classes[token]
-            generated.exists[j, lane] = exists
-            generated.linked[j, lane] = 1 - jumps.null[kind] if exists else 0
-            generated.null[j, lane] = jumps.null[kind] * null_ratios[token] if exists else 1
+            if j >= pair.m:
+                work.sums[lane] = spread(0)
+                continue
+            word = words.tokens[np.uint64(pair.generated + j)]
+            kind = words.classes[word]
+            generated.exists[j, lane] = 1
+            generated.linked[j, lane] = np.float32(1) - jumps.null[kind]
+            generated.null[j, lane] = jumps.null[kind] * words.null_ratios[word]
             generated.far[j, lane] = jumps.jump[kind, FAR]
-            work.sums[lane] = near[kind]
+            work.sums[lane] = model.near[kind]
         transpose((work.sums, 0, 1), (work.taps, j * LANES, 1))
 
 
 @borrowing
-def _end(jumps: Jumps, group: Group, work: Trellis, log_ratio: np.ndarray, counts: Jumps) -> None:
+def _end(model: _Model, group: Group, work: Trellis, log_ratios: np.ndarray) -> None:
     """Jump out of the sentences, which turns the last forward weights into backward ones."""
-    state = work.given.state
+    given, weights, counts = work.given, model.jumps.jump[END], model.counts.jump[END]
+    state, weight, totals = given.state, given.near, work.sums
     for i in range(group.n):
         state[i] = state[i] * work.generated.scale[group.m - 1]
+        weight[i] = given.exists[i] * spread(weights[FAR])
+    for lane in range(LANES):
+        n = group.pairs[lane].n
+        for jump in range(1, min(n, AHEAD) + 1):
+            weight[n - jump, lane] = weights[BACK + jump]
+    leaving = ending = spread(0)
+    for i in range(group.n):
+        leaving = leaving + weight[i]
+        ending = fma(state[i], weight[i], ending)
+    totals[0], totals[1] = ending, leaving
     for lane in range(LANES):
         pair = group.pairs[lane]
         if not pair.n:
             break
-        leaving = ending = np.float32(0)
-        for i in range(pair.n):
-            weight = jumps.jump[END, min(BACK + pair.n - i, FAR)]
-            leaving += weight
-            ending += state[i, lane] * weight
-        for i in range(pair.n):
-            jump = min(BACK + pair.n - i, FAR)
-            last = jumps.jump[END, jump] / ending
-            counts.jump[END, jump] += last * state[i, lane]
-            state[i, lane] = last
-        log_scale, scale = 0.0, 1.0
-        for j in range(pair.m):
-            scale *= work.generated.scale[j, lane]
-            if not 1e-200 < scale < 1e200:
-                log_scale += math.log(scale)
-                scale = 1.0
-        log_ratio[pair.number] += math.log(pair.n / scale * ending / leaving) - log_scale
+        far = np.float32(1)
+        for jump in range(1, min(pair.n, AHEAD) + 1):
+            count = state[pair.n - jump, lane] * weights[BACK + jump] / totals[0, lane]
+            counts[BACK + jump] += count
+            far -= count
+        counts[FAR] += far
+        if len(log_ratios):
+            log_scale, scale = 0.0, 1.0
+            for j in range(pair.m):
+                scale *= work.generated.scale[j, lane]
+                if not 1e-200 < scale < 1e200:
+                    log_scale += math.log(scale)
+                    scale = 1.0
+            total = pair.n / scale * totals[0, lane] / totals[1, lane]
+            log_ratios[pair.number] += math.log(total) - log_scale
+    for i in range(group.n):
+        state[i] = weight[i] / ending
 
 
 @borrowing
-def _count(classes: Classes, group: Group, work: Trellis, near: Rows, counts: Jumps) -> None:
-    """Add what the backward pass found. The counts of near jumps go to `near`."""
+def _count_jumps(
+    model: _Model, words: tuple[Sentences, Sentences], group: Group, work: Trellis, links: Rows
+) -> None:
+    """Add what the backward pass found. `words` has the given side first."""
     grid, generated, given = work[:3]
+    counts = model.counts
     for lane in range(LANES):
         pair = group.pairs[lane]
+        if not pair.n:
+            break
         null = generated.null[0, lane] * generated.scale[0, lane]
+        far = np.float32(1)
+        for i in range(min(pair.n, AHEAD)):
+            count = links[i, lane] + grid.arrive[i, lane] * null * given.state[i, lane]
+            counts.jump[START, BACK + i + 1] += count
+            far -= count
+        counts.jump[START, FAR] += far
         for i in range(pair.n):
-            kind = classes.given[pair.given + i]
-            as_null = grid.arrive[i, lane] * null * given.state[i, lane]
-            counts.jump[START, min(BACK + i + 1, FAR)] += grid.emit[i, lane] + as_null
+            kind = words[0].classes[words[0].tokens[np.uint64(pair.given + i)]]
             counts.stay[kind, _SEEN] += given.stays[i, lane]
             counts.stay[kind, _DUE] += given.due[i, lane]
         for j in range(pair.m):
-            kind = classes.generated[pair.generated + j]
-            counts.null[kind, _NULLS] += 1 - generated.links[j, lane]
-            counts.null[kind, _WORDS] += 1
+            kind = words[1].classes[words[1].tokens[np.uint64(pair.generated + j)]]
+            counts.null[kind, _NULLS] += np.float32(1) - generated.links[j, lane]
+            counts.null[kind, _WORDS] += np.float32(1)
             if j:
                 counts.jump[kind, FAR] += generated.far_jumps[j, lane]
-                near[kind] = near[kind] + work.taps[j * LANES + lane]
+                model.near_counts[kind] = model.near_counts[kind] + work.taps[j * LANES + lane]
+
+
+@borrowing
+def _forward_backward(
+    model: _Model, group: Group, work: Trellis, emit: Rows, log_ratios: np.ndarray, counting: bool
+) -> None:
+    """Turn one direction's `emit` into posteriors: out to the last segment, and back."""
+    state, n, zero = work.given.state, group.n, int64(0)
+    last = (group.m - 1) // group.segment
+    for step in range(2 * last + 1):
+        number = last - abs(last - step)
+        start = number * group.segment
+        if step > last:
+            copy_rows(state, zero, work.kept, last * n, n)
+            copy_rows(work.kept, number * n, state, zero, n)
+        elif step < last:
+            copy_rows(state, zero, work.kept, number * n, n)
+        forward(work, emit, group, start, counting)
+        if step < last:
+            continue
+        if step == last:
+            _end(model, group, work, log_ratios)
+        else:
+            copy_rows(work.kept, last * n, state, zero, n)
+        backward(work, emit, group, start, counting)
+
+
+@borrowing
+def _group(groups: Group, k: int) -> Group:
+    return Group(groups.pairs[k], groups.n[k], groups.m[k], groups.least_n[k], groups.segment[k])
 
 
 @borrowing_kernel
 def _run(
-    batch: Direction,
-    jumps: Jumps,
-    classes: Classes,
-    groups: Group,
+    sides: tuple[Sentences, Sentences],
+    word_pairs: WordPairs,
+    models: tuple[_Model, _Model],
+    groups: tuple[Group, Group],
     work: Trellis,
-    near: tuple[Rows, Rows],
-    out: tuple[np.ndarray, np.ndarray, Jumps],
+    emit: tuple[Rows, Rows],
+    lanes: np.ndarray,
+    out: Findings,
     counting: bool,
 ) -> None:
-    """Run forward-backward on every group.
-
-    `near` has the near jumps' weights by class, and their counts.
-    """
+    """Run both directions on every group. The tuples other than `sides` are by direction."""
     mode = flush_denormals()
-    posterior, log_ratio, counts = out
-    state, zero = work.given.state, int64(0)
-    for k in range(len(groups.pairs)):
-        n, m, segment = groups.n[k], groups.m[k], groups.segment[k]
-        group = Group(groups.pairs[k], n, m, groups.least_n[k], segment)
-        _start_given(jumps, classes.given, group, work)
-        _start_generated(jumps, near[0], classes.generated, batch.null_ratios, group, work)
-        last = (m - 1) // segment
-        for step in range(2 * last + 1):  # out to the last segment, and back
-            number = last - abs(last - step)
-            start = number * segment
-            if step > last:
-                copy_rows(state, zero, work.kept, last * n, n)
-                copy_rows(work.kept, number * n, state, zero, n)
-            elif step < last:
-                copy_rows(state, zero, work.kept, number * n, n)
-            _copy_word_pairs(batch.ratios, batch.backward, group, start, work, np.bool_(True))
-            forward(work, group, start, counting)
-            if step < last:
-                continue
-            if step == last:
-                _end(jumps, group, work, log_ratio, counts)
-            else:
-                copy_rows(work.kept, last * n, state, zero, n)
-            backward(work, group, start, counting)
-            _copy_word_pairs(posterior, batch.backward, group, start, work, np.bool_(False))
-        if counting:
-            _count(classes, group, work, near[1], counts)
+    for k in range(len(groups[0].pairs)):
+        _load_ratios(word_pairs, _group(groups[0], k), emit, work, lanes)
+        for direction in range(2):
+            model, group = models[direction], _group(groups[direction], k)
+            words = sides[direction], sides[1 - direction]
+            _start_given(model.jumps, words[0], group, work)
+            _start_generated(model, words[1], group, work)
+            _forward_backward(model, group, work, emit[direction], out.log_ratios, counting)
+            if counting:
+                _count_jumps(model, words, group, work, emit[direction])
+        if out.links.shape[1]:
+            _write_links(_group(groups[0], k), emit, work.taps, out.links)
+        if len(out.sums):
+            _count_links(word_pairs, _group(groups[0], k), emit, out)
     restore_denormals(mode)
 
 
-def _groups(batch: Direction) -> Group:
-    """Group pairs of like lengths, and return one `Group` whose fields are arrays."""
-    n, m = np.diff(batch.given), np.diff(batch.generated)
-    order = np.lexsort((-np.minimum(n, m), -np.maximum(n, m)))
-    fields = (
-        np.arange(len(n)),
-        batch.word_pairs,
-        batch.word_pairs[1:],
-        batch.given,
-        n,
-        batch.generated,
-        m,
-    )
+def _by_lengths(n: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Order pairs so that a group of neighbours has little padding, the longest first.
+
+    They are cut into slabs by n, and the slabs are sorted by m, up and down in turn.
+    """
+    by_n = np.argsort(-n, kind="stable")
+    groups_in_slab = max(round(math.sqrt(len(n) / LANES / 5)), 1)
+    slab = np.arange(len(n)) // (LANES * groups_in_slab)
+    return by_n[np.lexsort((np.where(slab % 2, m[by_n], -m[by_n]), slab))]
+
+
+def _groups(
+    given: np.ndarray, generated: np.ndarray, word_pairs: np.ndarray, order: np.ndarray
+) -> Group:
+    """Group pairs in an order, from their offsets. Returns one `Group` whose fields are arrays."""
+    n, m = np.diff(given), np.diff(generated)
+    fields = np.arange(len(n)), word_pairs, given, n, generated, m
     pairs = np.zeros((-(-len(n) // LANES), LANES), PAIR)
     for name, values in zip(PAIR.names or (), fields, strict=True):
         pairs.reshape(-1)[name][: len(n)] = values[order]
     least_n = np.minimum.reduceat(n[order], np.arange(0, len(n), LANES))
     longest = pairs["n"].max(1)
-    segment = LANES * np.maximum(SEGMENT_WORD_PAIRS // (LANES * longest), 1)
+    segment = np.maximum(SEGMENT_WORD_PAIRS // longest, LANES)
     return Group(pairs, longest, pairs["m"].max(1), least_n, segment)
 
 
 def hmm(
-    batch: Direction,
-    jumps: Jumps,
-    classes: Classes,
-    posterior: np.ndarray,
-    log_ratio: np.ndarray,
-    counts: Jumps,
+    sides: tuple[Sentences, Sentences],
+    word_pairs: WordPairs,
+    jumps: Sequence[Jumps],
+    out: Findings,
+    counts: Sequence[Jumps],
     counting: bool,
 ) -> None:
-    """Write posteriors by word pair; add each pair's log-likelihood ratio, and the expected counts.
-
-    Unless `counting`, the counts are left incomplete.
-    """
-    groups = _groups(batch)
-    work = trellis(groups)
-    near, near_counts = Rows.allocate([len(jumps.jump)] * 2)
-    near.array[:] = jumps.jump[:, :FAR] - jumps.jump[:, FAR:]
-    near_counts.array[:] = 0
-    out = posterior, log_ratio, counts
-    _run(batch, jumps, classes, groups, work, (near, near_counts), out, counting)
-    counts.jump[:, :FAR] += near_counts.array
+    """Run the HMMs of both directions. Unless `counting`, their counts are left incomplete."""
+    offsets = [side.offsets for side in sides]
+    order = _by_lengths(*map(np.diff, offsets))
+    groups = tuple(_groups(offsets[k], offsets[1 - k], word_pairs.offsets, order) for k in range(2))
+    _, n, m, _, segment = zip(*groups, strict=True)
+    work = trellis(*map(np.concatenate, (n, m, segment)))
+    emit = tuple(Rows.allocate([np.max(n[0] * m[0])] * 2))
+    lanes = np.empty((_SLOTS + m[0].max(), LANES), np.int64)
+    models = []
+    for weights, counted in zip(jumps, counts, strict=True):
+        near, near_counts = Rows.allocate([len(weights.jump)] * 2)
+        near.array[:] = weights.jump[:, :FAR] - weights.jump[:, FAR:]
+        near_counts.array[:] = 0
+        models.append(_Model(weights, counted, near, near_counts))
+    _run(sides, word_pairs, tuple(models), groups, work, emit, lanes, out, counting)
+    for model in models:
+        model.counts.jump[:, :FAR] += model.near_counts.array

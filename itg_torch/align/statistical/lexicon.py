@@ -10,9 +10,9 @@ a pair's own counts out, which stops rare words from explaining everything, and 
 the same whether or not it was in the training text. The papers have plain relative frequencies.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,12 @@ from scipy.sparse import csr_array
 from itg_torch.align.settings import LexiconSettings
 from itg_torch.align.statistical import link_counts, slot_kernels
 from itg_torch.align.statistical.shards import Shard
-from itg_torch.align.statistical.vocabulary import Vocabulary, Words
+from itg_torch.align.statistical.vocabulary import Vocabulary
 from itg_torch.runtime.archive import expect
-from itg_torch.runtime.threads import map_all
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
 _DOUBT = 1.12  # chosen on the dev sets
-_WORTH_THREADS = 100_000  # slots
 
 
 def renumbered(
@@ -56,15 +54,16 @@ class Lexicon:
         dictionary = csr_array((len(source.words), len(target.words)), dtype=np.float32)
         return cls(settings, vocabularies, counts, linked, dictionary)
 
-    def reestimated(self, links: csr_array) -> "Lexicon":
-        """Do the M-step, from the total of `align.statistical.link_counts.LinkCounts`."""
-        source, target = self.vocabularies
-        parts = links.data, links.indices, links.indptr
-        linked, kept = link_counts.prune(parts, len(target.words), self.settings.prune)
-        del links, parts  # for a large corpus, this is the peak of memory
-        table = link_counts.by_unit(
-            kept, source.units, target.units, self.counts.shape, self.settings.leave_out
-        )
+    def without_counts(self) -> "Lexicon":
+        """Let go of the table, which is large in the first iterations and which no M-step reads."""
+        return replace(self, counts=csr_array(self.counts.shape, dtype=np.float32))
+
+    def reestimated(self, links: csr_array, threads: int = 1) -> "Lexicon":
+        """Do the M-step, from the total of `link_counts.LinkCounts`, which it overwrites."""
+        linked, kept = link_counts.prune(links, self.settings.prune)
+        units = self.vocabularies[0].units, self.vocabularies[1].units
+        shape, leave_out = self.counts.shape, self.settings.leave_out
+        table = link_counts.by_unit(kept, units, shape, leave_out, threads)
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
         dictionary = link_counts.as_matrix(entries, self.dictionary.shape).sorted_indices()
@@ -87,42 +86,36 @@ class Lexicon:
         return csr_array((values, (entries.row, entries.col)), shape=entries.shape)
 
     @cached_property
-    def _unit_records(self) -> list[np.ndarray]:
-        """For each side, a record of type `slot_kernels.LEVEL` for each unit."""
+    def _by_unit(self) -> list[np.ndarray]:
+        """For each side, (units, 2) each unit's rarity and normaliser."""
         tables = []
         for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
             frequency = np.maximum(vocabulary.by_unit(vocabulary.frequency), 1)
             total = vocabulary.by_unit(linked) * (1 - self.settings.leave_out / frequency)
-            table = np.empty(len(frequency), slot_kernels.LEVEL)
-            table["unit"] = np.arange(len(table))
-            table["rarity"] = vocabulary.tokens / frequency
-            table["normaliser"] = 1 / (total + self.settings.backoff)
+            table = np.empty((len(frequency), 2), np.float32)
+            table[:, slot_kernels.RARITY] = vocabulary.tokens / frequency
+            table[:, slot_kernels.NORMALISER] = 1 / (total + self.settings.backoff)
             tables.append(table)
         return tables
 
-    def levels(self, words: Iterable[Words]) -> list[np.ndarray]:
-        """Look up, for each side, (words, levels) records of type `slot_kernels.LEVEL`."""
-        return [
-            table.take(side.units) for side, table in zip(words, self._unit_records, strict=True)
-        ]
-
-    def ratios(
-        self, shard: Shard, levels: list[np.ndarray] | None = None, threads: int = 1
-    ) -> np.ndarray:
-        """Compute (slots, 2) p(f | e) / p(f) and p(e | f) / p(e).
-
-        A corpus's shards may share `levels`.
-        """
-        source, target = levels or self.levels(side.words for side in shard.sides)
-        slots = shard.slots
-        ratios = np.empty((len(slots.partners), 2), np.float32)
-        score = partial(
-            slot_kernels.score_slots, slots.starts, slots.partners, slots.similarity,
-            (self.counts.data, self.counts.indices, self.counts.indptr), self.counts.shape[1],
-            source, target, self.settings.backoff, self.settings.spelling, ratios,
-        )  # fmt: skip
-        calls = 4 * threads if threads > 1 and len(ratios) > _WORTH_THREADS else 1
-        map_all(score, np.array_split(shard.sides[0].words.by_stem, calls), threads)
+    def ratios(self, shard: Shard) -> np.ndarray:
+        """Compute (slots, 2) p(f | e) / p(f) and p(e | f) / p(e)."""
+        source, target = (side.words for side in shard.sides)
+        backoff = float(self.settings.backoff)
+        records = tuple(np.empty(x.units.shape, slot_kernels.LEVEL) for x in (source, target))
+        for words, by_unit, out in zip((source, target), self._by_unit, records, strict=True):
+            slot_kernels.describe_words(words.units, by_unit, backoff, out)
+        ratios = np.empty((len(shard.slots.partners), 2), np.float32)
+        slot_kernels.score_slots(
+            shard.slots[:3],
+            np.argsort(source.stem_rank),
+            (self.counts.data, self.counts.indices, self.counts.indptr),
+            records,
+            tuple(range(source.units.shape[1])),
+            (backoff, float(self.settings.spelling)),
+            np.zeros(self.counts.shape[1], np.float32),
+            ratios,
+        )
         return ratios
 
     @cached_property

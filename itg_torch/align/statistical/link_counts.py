@@ -1,55 +1,125 @@
-"""Expected counts of links, summed from word pairs to their slots, and from those to stems."""
+"""Expected counts of links, summed from word pairs to their slots, to words, and to stems.
+
+A count is a complex number, with the sum of the posteriors as its real part and the sum of their
+squares as its imaginary part. So the two stay together through every sparse sum. Threads take
+*bands* of rows, and each row is summed in the order of the text, whichever thread has it.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from itg_torch.align.statistical.shards import Slots
-from itg_torch.jit.decorators import kernel
-from itg_torch.jit.simd import prefetch_row
-from itg_torch.runtime.arrays import Sparse
+from itg_torch.align.statistical.shards import Shard
+from itg_torch.jit.decorators import borrowing_kernel
+from itg_torch.runtime.arrays import Sparse, offsets_of
+from itg_torch.runtime.heap import release_free_memory
+from itg_torch.runtime.threads import map_all, ordered_map
 
-_SUM, _SQUARES = range(2)  # of a slot's expected counts
-_AHEAD = 32  # word pairs
+_MOST_BANDS = 32
+_BAND_WORDS = 1000  # on average, at least
+_BAND_ENTRIES = 1 << 17
+_WAITING_ENTRIES = 1 << 19  # so many may wait to be added, or a quarter as many as the total has
+
+
+class WordRows(NamedTuple):
+    """The rows that some source words have in a matrix of counts."""
+
+    words: np.ndarray  # rising
+    values: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray  # (words + 1,) into the values and columns
+
+    @classmethod
+    def of_slots(cls, shard: Shard, sums: np.ndarray) -> "WordRows":
+        """Keep those of a shard's (slots, 2) sums and sums of squares that are not 0."""
+        source, target = (side.words.index for side in shard.sides)
+        kept = np.flatnonzero(sums[:, 0] > 0)
+        values = sums.view(np.complex64).take(kept)
+        columns = target.take(shard.slots.partners.take(kept))
+        return cls(source, values, columns, kept.searchsorted(shard.slots.starts))
+
+    @classmethod
+    def of_matrix(cls, matrix: csr_array) -> "WordRows":
+        return cls(np.arange(matrix.shape[0]), *_parts(matrix))
+
+    def band(self, words: range) -> "WordRows":
+        first, stop = self.words.searchsorted([words.start, words.stop]).tolist()
+        starts = self.starts[first : stop + 1]
+        entries = slice(starts[0], starts[-1])
+        return WordRows(self.words[first:stop], self.values[entries], self.columns[entries], starts)
 
 
 class LinkCounts:
-    """Adds up the shards' counts, in a matrix by words whose entries are count + i * sum of
-    squares.
+    """Adds up the shards' counts in a matrix by words.
 
-    As one complex number, the two stay together through every sparse sum. Matrices of
-    like size are added first, so that many shards do not each cost a copy of the total.
+    Counts wait until there are enough of them, so that each shard does not cost a copy of the
+    total.
     """
 
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self._shape = shape
-        self._sums: list[csr_array] = []  # from the largest
-        self._shard: tuple[Slots, np.ndarray] | None = None  # with its (slots, 2) sums
+    def __init__(self, shape: tuple[int, int], threads: int) -> None:
+        self._shape, self._threads = shape, threads
+        count = min(shape[0] // _BAND_WORDS + 1, _MOST_BANDS)
+        bounds = shape[0] * np.linspace(0, 1, count + 1) ** 2  # the first words have long rows
+        self._bands = [range(*ends) for ends in pairwise(bounds.round().astype(int).tolist())]
+        nothing = np.empty(0, np.complex64), np.empty(0, np.int32), np.zeros(1, np.int64)
+        self._totals = [WordRows(np.empty(0, np.int64), *nothing)] * count
+        self._same_columns = np.arange(shape[1], dtype=np.int32)[None]
+        self._waiting: list[WordRows] = []
 
-    def add(self, matrix: csr_array) -> None:
-        while self._sums and self._sums[-1].nnz <= 2 * matrix.nnz:
-            matrix = self._sums.pop() + matrix
-        self._sums.append(matrix)
+    def add(self, rows: WordRows) -> None:
+        self._waiting.append(rows)
+        if _entries(self._waiting) > max(_WAITING_ENTRIES, _entries(self._totals) // 4):
+            self._add_waiting()
 
-    def add_word_pairs(self, slots: Slots, places: np.ndarray, counts: np.ndarray) -> None:
-        """Add expected counts at some of a shard's slots. Shards must come one after another."""
-        if self._shard is None or self._shard[0] is not slots:
-            self._end_shard()
-            self._shard = slots, np.zeros((len(slots.partners), 2))
-        _add_counts(places, counts, self._shard[1])
+    def _add_waiting(self) -> None:
+        map_all(self._add_to_band, range(len(self._bands)), self._threads)
+        self._waiting = []
 
-    def _end_shard(self) -> None:
-        if self._shard is not None:
-            slots, sums = self._shard
-            self._shard = None
-            self.add(as_matrix(_counted(slots.starts, slots.partners, sums), self._shape))
+    def _add_to_band(self, number: int) -> None:
+        band = self._bands[number]
+        parts = [self._totals[number], *(rows.band(band) for rows in self._waiting)]
+        words = np.concatenate([part.words for part in parts])
+        order = np.argsort(words, kind="stable")
+        members = 0 * order, order, words[order].searchsorted(np.arange(band.start, band.stop + 1))
+        stacked = _stacked((part[1:] for part in parts), _entries(parts))
+        sums = _summed(stacked, members, self._same_columns, self._shape[1])
+        self._totals[number] = WordRows(np.arange(band.start, band.stop), *sums)
 
     def total(self) -> csr_array:
-        """Return the sum of all counts, and start again from none."""
-        self._end_shard()
-        matrix = self._sums.pop() if self._sums else csr_array(self._shape, dtype=np.complex64)
-        while self._sums:
-            matrix = self._sums.pop() + matrix
-        return matrix
+        """Return the sum of all counts. Nothing can be added afterwards."""
+        self._add_waiting()
+        release_free_memory()
+        entries, bands = _entries(self._totals), self._totals
+        total = _stacked((bands.pop(0)[1:] for _ in self._bands), entries)
+        release_free_memory()
+        return as_matrix(total, self._shape)
+
+
+def _entries(parts: Sequence[WordRows]) -> int:
+    return sum(len(part.values) for part in parts)
+
+
+def _stacked(parts: Iterable[Sparse], room: int, kind: type = np.complex64) -> Sparse:
+    """Put matrices one below the other, as they come. They have at most `room` entries in all."""
+    values, columns = np.empty(room, kind), np.empty(room, np.int32)  # unwritten, these cost nothing
+    lengths, stop = [], 0
+    for some_values, some_columns, starts in parts:
+        start, stop = stop, stop + len(some_values)
+        values[start:stop], columns[start:stop] = some_values, some_columns
+        lengths.append(starts[1:] - starts[:-1])
+    for array in (values, columns):
+        array.resize(stop, refcheck=False)
+    return values, columns, offsets_of(np.concatenate(lengths))
+
+
+def _parts(matrix: csr_array) -> Sparse:
+    """Return a matrix of counts with the types that the kernels are compiled for."""
+    values, columns = np.asarray(matrix.data, np.complex64), np.asarray(matrix.indices, np.int32)
+    return values, columns, matrix.indptr.astype(np.int64)
 
 
 def as_matrix(parts: Sparse, shape: tuple[int, int]) -> csr_array:
@@ -59,107 +129,92 @@ def as_matrix(parts: Sparse, shape: tuple[int, int]) -> csr_array:
     return csr_array((values, np.asarray(columns, kind), np.asarray(rows, kind)), shape)
 
 
-def worth_adding(
-    slots: np.ndarray, link_counts: np.ndarray, negligible: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the slots and the expected counts of the word pairs whose counts are not
-    negligible.
-    """
-    word_pairs = np.flatnonzero(link_counts > negligible)
-    return slots.take(word_pairs), link_counts.take(word_pairs).astype(np.float32, copy=False)
-
-
-@kernel
-def _add_counts(slots: np.ndarray, link_counts: np.ndarray, sums: np.ndarray) -> None:
-    """Add each word pair's expected count, and its square, to (slots, 2) sums."""
-    for word_pair in range(len(slots)):
-        prefetch_row(sums, slots, word_pair + _AHEAD)
-        slot = np.uint32(slots[word_pair])
-        value = np.float64(link_counts[word_pair])
-        sums[slot, _SUM] += value
-        sums[slot, _SQUARES] += value * value
-
-
-@kernel
-def _counted(starts: np.ndarray, partners: np.ndarray, sums: np.ndarray) -> Sparse:
-    """Pack each slot's two sums into one complex number, leaving out those that are 0."""
-    values = np.empty(len(partners), np.complex64)
-    columns = np.empty(len(partners), np.int32)
-    rows = np.zeros(len(starts), np.int64)
-    count = 0
-    for word in range(len(starts) - 1):
-        for slot in range(starts[word], starts[word + 1]):
-            values[count] = complex(sums[slot, _SUM], sums[slot, _SQUARES])
-            columns[count] = partners[slot]
-            count += sums[slot, _SUM] > 0
-        rows[word + 1] = count
-    return values[:count], columns[:count], rows
-
-
-@kernel
-def prune(
-    links: Sparse, targets: int, fraction: float
-) -> tuple[tuple[np.ndarray, np.ndarray], Sparse]:
-    """Sum each word's counts, and keep the pairs that have at least a fraction of either word's
-    sum.
-    """
+@borrowing_kernel
+def _prune(links: Sparse, by_row: np.ndarray, by_column: np.ndarray, fraction: float) -> None:
     values, columns, rows = links
-    by_row, by_column = np.zeros(len(rows) - 1), np.zeros(targets)
     for word in range(len(by_row)):
         for entry in range(rows[word], rows[word + 1]):
             by_row[word] += values[entry].real
             by_column[columns[entry]] += values[entry].real
-    kept = np.empty_like(values)
-    partners = np.empty_like(columns)
-    starts = np.zeros_like(rows)
-    count = 0
+    count = start = 0
     for word in range(len(by_row)):
-        for entry in range(rows[word], rows[word + 1]):
-            kept[count], partners[count] = values[entry], columns[entry]
-            count += values[entry].real >= fraction * min(by_row[word], by_column[columns[entry]])
-        starts[word + 1] = count
-    return (by_row, by_column), (kept[:count], partners[:count], starts)
+        for entry in range(start, rows[word + 1]):
+            value, column = values[entry], columns[entry]
+            values[count], columns[count] = value, column
+            count += value.real >= fraction * min(by_row[word], by_column[column])
+        start, rows[word + 1] = rows[word + 1], count
 
 
-@kernel
-def _by_unit(
-    links: Sparse, members: Sparse, units: np.ndarray, columns: int, leave_out: float, out: Sparse
-) -> None:
-    """Sum and discount counts by unit. `members` has each source unit's level and words.
+def prune(links: csr_array, fraction: float) -> tuple[tuple[np.ndarray, np.ndarray], Sparse]:
+    """Sum each word's counts, and keep the pairs that have at least a fraction of either's sum.
 
-    `units` is (levels, target words).
+    The result takes over the memory of `links`, which must not be used again.
     """
+    values, columns, rows = _parts(links)
+    by_row, by_column = map(np.zeros, links.shape)
+    _prune((values, columns, rows), by_row, by_column, fraction)
+    return (by_row, by_column), (values[: rows[-1]], columns[: rows[-1]], rows)
+
+
+@borrowing_kernel
+def _sum_rows(
+    links: Sparse, members: Sparse, renamed: np.ndarray, sums: np.ndarray, out: Sparse
+) -> None:
+    """Do the work of `_summed`. `sums` has a zero for each column."""
     values, partners, starts = links
-    sums = np.zeros(columns, np.complex64)
     count = 0
-    for unit in range(len(members[2]) - 1):
+    for group in range(len(members[2]) - 1):
         first = count
-        for member in range(members[2][unit], members[2][unit + 1]):
-            level, word = members[0][member], members[1][member]
-            for entry in range(np.uint64(starts[word]), np.uint64(starts[word + 1])):
-                column = np.uint32(units[level, np.uint32(partners[entry])])
+        for member in range(members[2][group], members[2][group + 1]):
+            level, row = members[0][member], members[1][member]
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                column = np.uint32(renamed[level, np.uint32(partners[entry])])
                 out[1][np.uint64(count)] = column
                 count += (sums[column].real == 0) & (values[entry].real > 0)
                 sums[column] += values[entry]
         for entry in range(np.uint64(first), np.uint64(count)):
-            total = sums[np.uint32(out[1][entry])]
+            out[0][entry] = sums[np.uint32(out[1][entry])]
             sums[np.uint32(out[1][entry])] = 0
-            discount = np.float32(leave_out) * total.imag / total.real
-            out[0][entry] = max(total.real - discount, np.float32(0))
-        out[2][unit + 1] = count
+        out[2][group + 1] = count
+
+
+def _summed(links: Sparse, members: Sparse, renamed: np.ndarray, columns: int) -> Sparse:
+    """Sum groups of rows, by the sparse accumulator of Gustavson (1978).
+
+    Args:
+        links: the rows.
+        members: each member's level and row, and where each group's members start.
+        renamed: (levels, old columns) the column to which a member of each level adds.
+        columns: how many the result has.
+    """
+    rows = members[1][members[2][0] : members[2][-1]]
+    room = (links[2][rows + 1] - links[2][rows]).sum() + 1
+    values, partners = np.empty(room, np.complex64), np.empty(room, np.int32)
+    starts = np.zeros(len(members[2]), np.int64)
+    _sum_rows(links, members, renamed, np.zeros(columns, np.complex64), (values, partners, starts))
+    return values[: starts[-1]].copy(), partners[: starts[-1]].copy(), starts
 
 
 def by_unit(
-    links: Sparse, source: np.ndarray, target: np.ndarray, shape: tuple[int, int], leave_out: float
+    links: Sparse,
+    units: tuple[np.ndarray, np.ndarray],
+    shape: tuple[int, int],
+    leave_out: float,
+    threads: int,
 ) -> csr_array:
     """Sum and discount counts for the stems and words of each level. Units are (words, levels)."""
+    source, target = units[0], units[1].T.copy()
     order = np.argsort(source.ravel(), kind="stable")
     words, levels = np.divmod(order, source.shape[1])
-    members = levels, words, source.ravel()[order].searchsorted(np.arange(shape[0] + 1))
-    room = source.shape[1] * len(links[0]) + 1  # what is not written takes no memory
-    values, columns = np.empty(room, np.float32), np.empty(room, np.int32)
-    rows = np.zeros(shape[0] + 1, np.int64)
-    _by_unit(links, members, target.T.copy(), shape[1], leave_out, (values, columns, rows))
-    for array in (values, columns):
-        array.resize(rows[-1], refcheck=False)
-    return as_matrix((values, columns, rows), shape)
+    members = offsets_of(np.bincount(source.ravel(), minlength=shape[0]))
+    band_of_unit = offsets_of(np.diff(links[2])[words])[members[:-1]] // _BAND_ENTRIES
+    bounds = [0, *(np.flatnonzero(np.diff(band_of_unit)) + 1).tolist(), shape[0]]
+
+    def discounted(band: tuple[int, int]) -> Sparse:
+        some = levels, words, members[band[0] : band[1] + 1]
+        sums, columns, starts = _summed(links, some, target, shape[1])
+        discount = np.float32(leave_out) * sums.imag / sums.real
+        return np.maximum(sums.real - discount, 0), columns, starts
+
+    with closing(ordered_map(discounted, pairwise(bounds), threads)) as bands:
+        return as_matrix(_stacked(bands, source.shape[1] * len(links[0]), np.float32), shape)

@@ -1,8 +1,10 @@
 """A corpus cut into shards, each with its word pairs numbered, and shards cut into batches.
 
-The cuts depend on the corpus alone, never on the threads, so results do not either.
+A shard is one thread's piece of work. The cuts depend on the corpus alone, never on the threads, so
+results do not either.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -18,11 +20,12 @@ from itg_torch.corpus import brackets
 from itg_torch.corpus.parts import Corpus
 from itg_torch.runtime.arrays import offsets_of
 from itg_torch.runtime.errors import InputError
-from itg_torch.runtime.scratch import Kept, Scratch, Waiting
+from itg_torch.runtime.scratch import Kept, Scratch
 
-SHARD_WORD_PAIRS = 1 << 23
-BATCH_WORD_PAIRS = 1 << 18
-_LARGE_BATCHES = 8  # of a shard
+SHARD_WORD_PAIRS = 3 << 19  # at most
+SMALL_SHARD_WORD_PAIRS = 1 << 18
+BATCH_WORD_PAIRS = 1 << 19
+_WORD_PAIRS_PER_SHARD = 30_000  # a shard has so many word pairs for each shard of the corpus
 ByWordPair = Callable[[int, int], Encoded]  # from a range of a corpus's word pairs
 
 
@@ -39,6 +42,15 @@ class Side(NamedTuple):
         kept = slice(offsets[0], offsets[-1])
         limits = None if self.limits is None else self.limits[kept]
         return Side(self.words, self.tokens[kept], offsets - offsets[0], limits)
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rising numbers of the words that occur, and each token's number among them."""
+        occurs = np.zeros(len(self.words.index), bool)
+        occurs[self.tokens] = True
+        words = np.flatnonzero(occurs)
+        numbers = np.empty(len(occurs), np.int32)
+        numbers[words] = np.arange(len(words))
+        return words, numbers.take(self.tokens)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -95,7 +107,8 @@ class Batch(NamedTuple):
 
     sides: Sides
     word_pairs: np.ndarray  # (pairs + 1,) offsets
-    slots: np.ndarray  # for each word pair
+    starts: np.ndarray  # by source word, its first slot
+    places: np.ndarray  # by word pair, from there
     ratios: np.ndarray  # (slots, 2) the lexicon's scores
     similarity: np.ndarray  # (slots,) of the spellings
     encoded: Encoded | None = None
@@ -111,11 +124,16 @@ class Batch(NamedTuple):
             [self.word_pairs[:-1], self.sides[0].lengths, self.sides[1].lengths]
         ).T.copy()
 
+    @property
+    def slots(self) -> np.ndarray:
+        """Each word pair's slot."""
+        source, target = self.sides
+        row_lengths = np.repeat(target.lengths, source.lengths)
+        return np.repeat(self.starts.take(source.tokens), row_lengths) + self.places
+
     def word_pair_ratios(self) -> np.ndarray:
-        """Return (2, word pairs) the lexicon's ratios, joined with an encoder's similarities if
-        any.
-        """
-        ratios = slot_kernels.gather(self.ratios, self.slots)
+        """Return (2, word pairs) the lexicon's ratios, joined with any encoder's similarities."""
+        ratios = self.ratios.take(self.slots, 0).T
         return (
             ratios
             if self.encoded is None
@@ -143,52 +161,57 @@ class Slots(NamedTuple):
     starts: np.ndarray  # by source word
     partners: np.ndarray  # by slot
     similarity: np.ndarray  # by slot, of the spellings
-    of_word_pair: np.ndarray | Waiting
+    places: np.ndarray  # by word pair
 
     @classmethod
     def of(cls, sides: Sides) -> "Slots":
         source, target = sides
-        word_pairs = int(word_pair_offsets(sides)[-1])
-        starts = np.zeros(len(source.words.index) + 1, np.int64)
-        of_word_pair = np.empty(word_pairs, np.int32)
-        partners = np.empty(word_pairs + 1, np.int32)
-        slot_kernels.number_slots(
-            source.tokens, source.offsets, target.tokens, target.offsets, len(target.words.index),
-            starts, of_word_pair, partners,
-        )  # fmt: skip
-        partners = partners[: starts[-1]].copy()
+        words = len(source.words.index), len(target.words.index)
+        starts, partners, places = slot_kernels.number_slots(source[1:3], target[1:3], words)
         similarity = np.empty(len(partners), np.uint8)
         spellings = source.words.spellings, target.words.spellings
         slot_kernels.compare_spellings(
             starts, partners, *spellings, slot_kernels.SIMILARITIES, similarity
         )
-        return cls(starts, partners, similarity, of_word_pair)
+        return cls(starts, partners, similarity, places)
 
 
 class Shard(NamedTuple):
-    """Some sentence pairs whose slots are scored together."""
+    """Some sentence pairs whose slots are scored together. Its sides list only their own words."""
 
     sides: Sides
     slots: Slots
     encoded: ByWordPair | None = None
     first: int = 0  # the number of its first word pair in `encoded`
 
-    def batches(self, ratios: np.ndarray, large: bool = False) -> Iterator[Batch]:
-        """Cut the shard into batches. `large` ones hold more pairs, but there are still several."""
-        slots = self.slots
-        size = word_pair_offsets(self.sides)[-1] // _LARGE_BATCHES + 1 if large else 0
-        for sides, word_pairs in cut_by_word_pairs(self.sides, max(size, BATCH_WORD_PAIRS)):
-            encoded = self.encoded and self.encoded(
-                self.first + word_pairs.start, self.first + word_pairs.stop
-            )
-            yield Batch(
-                sides,
-                word_pair_offsets(sides),
-                slots.of_word_pair[word_pairs],
-                ratios,
-                slots.similarity,
-                encoded,
-            )
+    @property
+    def size(self) -> int:
+        return len(self.sides[0].offsets) - 1
+
+    def _batch(self, ratios: np.ndarray, sides: Sides, word_pairs: slice) -> Batch:
+        start, stop = self.first + word_pairs.start, self.first + word_pairs.stop
+        starts, _, similarity, places = self.slots
+        encoded = self.encoded and self.encoded(start, stop)
+        offsets = word_pair_offsets(sides)
+        return Batch(sides, offsets, starts, places[word_pairs], ratios, similarity, encoded)
+
+    def whole(self, ratios: np.ndarray) -> Batch:
+        """Return the shard as one batch."""
+        return self._batch(ratios, self.sides, slice(0, len(self.slots.places)))
+
+    def batches(self, ratios: np.ndarray) -> Iterator[Batch]:
+        """Cut the shard into batches, for work that holds several numbers for each word pair."""
+        cuts = cut_by_word_pairs(self.sides, BATCH_WORD_PAIRS)
+        return (self._batch(ratios, sides, word_pairs) for sides, word_pairs in cuts)
+
+
+def _with_own_words(sides: Sides, distinct: Sequence[np.ndarray]) -> Sides:
+    """Renumber both sides by the results of `Side.distinct`, the source's first."""
+    source, target = (
+        side._replace(words=side.words.take(words), tokens=tokens)
+        for side, words, tokens in zip(sides, distinct[::2], distinct[1::2], strict=True)
+    )
+    return source, target
 
 
 class Shards:
@@ -200,52 +223,56 @@ class Shards:
         words: Sequence[Words],
         encoded: ByWordPair | None = None,
         keep: bool = False,
+        large: bool = False,
     ) -> None:
         """Take a corpus of usable pairs.
 
-        With `keep`, numbered slots are kept on disk if it has room.
+        With `keep`, numbered slots are kept on disk if it has room. `large` shards have fewer slots
+        for their word pairs, which matters to a cheap model. Their size and their number then both
+        grow as the root of the corpus, so that a small corpus still has work for many threads.
         """
-        self.pairs = sum(len(text.lengths) for text, _ in corpus)
+        sizes = [(len(left.lengths), left.lengths @ right.lengths) for left, right in corpus]
+        self.pairs, word_pairs = np.sum(sizes, 0).tolist()
+        size = math.isqrt(word_pairs * _WORD_PAIRS_PER_SHARD) if large else 0
+        self._size = min(max(size, SMALL_SHARD_WORD_PAIRS), SHARD_WORD_PAIRS)
         self._corpus = corpus
         self.words = words
         self._encoded = encoded
-        self._scratch = Scratch()
-        self._keeps = keep
-        self._kept: dict[int, list[Kept]] = {}  # by first word pair
+        self._scratch = Scratch() if keep else None
+        self._kept: dict[int, tuple[Scratch, list[Kept]]] = {}  # by first word pair
 
-    def _slots(self, sides: Sides, first: int) -> Slots:
-        if first not in self._kept:
-            slots = Slots.of(sides)
-            if not self._keep(first, list(map(np.asarray, slots))):
-                return slots
-        *by_slot, of_word_pair = self._kept[first]
-        starts, partners, similarity = map(self._scratch.fetch, by_slot)
-        return Slots(starts, partners, similarity, Waiting(self._scratch, of_word_pair))
-
-    def _keep(self, first: int, arrays: list[np.ndarray]) -> bool:
-        if self._keeps and self._scratch.can_spare(sum(array.nbytes for array in arrays)):
+    def _keep(self, first: int, arrays: Sequence[np.ndarray]) -> None:
+        scratch = self._scratch
+        if scratch is not None and scratch.can_spare(sum(array.nbytes for array in arrays)):
             try:
-                self._kept[first] = list(map(self._scratch.keep, arrays))
+                self._kept[first] = scratch, list(map(scratch.keep, arrays))
             except InputError:  # no room after all
-                self._keeps = False
+                self._scratch = None
                 self._kept.clear()
-                self._scratch = Scratch()
-        return first in self._kept
 
-    def _shard(self, sides: Sides, first: int) -> Shard:
-        return Shard(sides, self._slots(sides, first), self._encoded, first)
+    def shard_of(self, sides: Sides, first: int) -> Shard:
+        """Make the shard of some pairs. `first` is the number of their first word pair."""
+        if kept := self._kept.get(first):
+            arrays = list(map(kept[0].fetch, kept[1]))
+            sides, slots = _with_own_words(sides, arrays[:4]), Slots(*arrays[4:])
+        else:
+            distinct = [*sides[0].distinct(), *sides[1].distinct()]
+            sides = _with_own_words(sides, distinct)
+            slots = Slots.of(sides)
+            self._keep(first, [*distinct, *slots])
+        return Shard(sides, slots, self._encoded, first)
 
-    def parts(self) -> Iterator[Sides]:
-        """Yield the corpus's parts, before they are cut."""
-        for source, target in self._corpus:
-            yield Side(self.words[0], *source[1:]), Side(self.words[1], *target[1:])
+    def part(self, number: int) -> Sides:
+        """Return one of the corpus's parts, before it is cut."""
+        source, target = self._corpus[number]
+        return Side(self.words[0], *source[1:]), Side(self.words[1], *target[1:])
 
     def makers(self) -> Iterator[Callable[[], Shard]]:
-        """Yield a function that makes each shard. They may run on any thread, one at a time."""
+        """Yield a function that makes each shard. They may run on any threads."""
         before = 0
-        for part in self.parts():
-            for sides, word_pairs in cut_by_word_pairs(part, SHARD_WORD_PAIRS):
-                yield partial(self._shard, sides, before)
+        for part in map(self.part, range(len(self._corpus))):
+            for sides, word_pairs in cut_by_word_pairs(part, self._size):
+                yield partial(self.shard_of, sides, before)
                 before += int(word_pairs.stop - word_pairs.start)
 
     def __iter__(self) -> Iterator[Shard]:

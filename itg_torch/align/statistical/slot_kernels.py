@@ -2,7 +2,8 @@
 
 A source word and a target word that occur in the same sentence pair have one *slot*, however often
 they do. Slots are ordered by source word: those of word e run from `starts[e]`, and `partners` has
-their target words.
+their target words. A word pair stores only its *place* among the slots of its source word, which
+nearly always fits in two bytes.
 """
 
 from typing import Any
@@ -13,50 +14,41 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from itg_torch.jit.decorators import kernel
-from itg_torch.jit.simd import I32, I64, prefetch_row
-from itg_torch.runtime.arrays import Sparse
+from itg_torch.jit.decorators import borrowing_kernel
+from itg_torch.jit.simd import I32, I64, flush_denormals, restore_denormals
+from itg_torch.runtime.arrays import Sparse, offsets_of
 
 MAX_LETTERS = 31  # of a spelling; the column after them holds its length
 FORWARD, BACKWARD = range(2)  # the columns of ratios
 _FIRST_WORD_PAIR, _FIRST_TOKEN, _LENGTH = range(3)  # of a row of a link matrix
-_SLOTS_AHEAD, _WORD_PAIRS_AHEAD = 12, 96  # how early a row is fetched
 
 
-@kernel
-def number_slots(
-    source: np.ndarray,
-    source_offsets: np.ndarray,
-    target: np.ndarray,
-    target_offsets: np.ndarray,
-    target_words: int,
-    starts: np.ndarray,
-    slots: np.ndarray,
-    partners: np.ndarray,
+@borrowing_kernel
+def _number_slots(
+    source: tuple[np.ndarray, np.ndarray],
+    target: tuple[np.ndarray, np.ndarray],
+    rows: np.ndarray,
+    latest: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Number the slots.
+    """Do the work of `number_slots`.
 
-    Fills `starts`, which must be zeros, `partners`, and each word pair's slot.
+    `rows` is room for the rows of the link matrices, sorted by source word. `latest` has each target
+    word's last slot so far. At first, `starts` says where each source word's rows start.
     """
-    for word in source:
-        starts[word + 1] += 1
-    for word in range(1, len(starts)):
-        starts[word] += starts[word - 1]
-    rows = np.empty((len(source), 3), np.uint32)  # of the link matrices, sorted by source word
+    (source_tokens, source_offsets), (target_tokens, target_offsets) = source, target
+    starts, partners, places = out
     word_pair = 0
     for pair in range(len(source_offsets) - 1):
         first = target_offsets[pair]
-        m = target_offsets[pair + 1] - target_offsets[pair]
-        for word in source[source_offsets[pair] : source_offsets[pair + 1]]:
-            row = starts[word]
-            starts[word] = row + 1
-            rows[row, _FIRST_WORD_PAIR], rows[row, _FIRST_TOKEN], rows[row, _LENGTH] = (
-                word_pair,
-                first,
-                m,
-            )
+        m = target_offsets[pair + 1] - first
+        for token in range(source_offsets[pair], source_offsets[pair + 1]):
+            row = starts[source_tokens[token]]
+            starts[source_tokens[token]] = row + 1
+            rows[row, _FIRST_WORD_PAIR] = word_pair
+            rows[row, _FIRST_TOKEN] = first
+            rows[row, _LENGTH] = m
             word_pair += m
-    latest = np.full(target_words, -1, np.int32)
     used = 0
     row = 0
     for word in range(len(starts) - 1):
@@ -64,16 +56,35 @@ def number_slots(
         start = used
         starts[word] = start
         while row < rows_end:
-            place, token = rows[row, _FIRST_WORD_PAIR], rows[row, _FIRST_TOKEN]
+            in_row, in_target = rows[row, _FIRST_WORD_PAIR], rows[row, _FIRST_TOKEN]
             for j in range(rows[row, _LENGTH]):
-                partner = np.uint32(target[token + j])
-                new = latest[partner] < start
-                slot = used if new else latest[partner]
-                latest[partner] = slots[place + j] = slot
+                partner = np.uint32(target_tokens[in_target + j])
+                is_new = np.int64(latest[partner] < start)
+                slot = max(latest[partner], used * is_new)  # a branch would often be mispredicted
+                latest[partner] = slot
+                places[in_row + j] = slot - start
                 partners[np.uint64(used)] = partner
-                used += new
+                used += is_new
             row += 1
     starts[-1] = used
+
+
+def number_slots(
+    source: tuple[np.ndarray, np.ndarray],
+    target: tuple[np.ndarray, np.ndarray],
+    words: tuple[int, int],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `starts`, `partners` and each word pair's place.
+
+    Each side is its tokens and its sentences' offsets. `words` has their numbers of distinct words.
+    """
+    word_pairs = int(np.diff(source[1]) @ np.diff(target[1]))
+    kind = np.uint16 if words[1] <= 1 << 16 else np.uint32
+    starts = offsets_of(np.bincount(source[0], minlength=words[0]))
+    partners, places = np.empty(word_pairs + 1, kind), np.empty(word_pairs, kind)
+    rows, latest = np.empty((len(source[0]), 3), np.uint32), np.full(words[1], -1, np.int32)
+    _number_slots(source, target, rows, latest, (starts, partners, places))
+    return starts, partners[: starts[-1]].copy(), places
 
 
 @intrinsic
@@ -120,7 +131,7 @@ def _similarities() -> np.ndarray:
 SIMILARITIES = _similarities()
 
 
-@kernel
+@borrowing_kernel
 def compare_spellings(
     starts: np.ndarray,
     partners: np.ndarray,
@@ -150,72 +161,74 @@ LEVEL = np.dtype(
     [
         ("unit", np.uint32),  # the stem or word, numbered across the levels; the last if unknown
         ("rarity", np.float32),  # 1 over its probability
-        ("normaliser", np.float32),  # 1 over its count of links plus the back-off
+        ("weight", np.float32),  # of its counts in the word's ratios, after all backing off
     ],
     align=True,
 )
+RARITY, NORMALISER = range(2)  # of a unit. The latter is 1 over its links plus the back-off
 
 
-@kernel
+@borrowing_kernel
+def describe_words(units: np.ndarray, by_unit: np.ndarray, backoff: float, out: np.ndarray) -> None:
+    """Write a table of `LEVEL`, given the words' units and (units, 2) facts about each unit."""
+    for word in range(len(units)):
+        left = 1.0  # the weight that the finer levels leave to this one
+        for level in range(units.shape[1] - 1, -1, -1):
+            unit, record = units[word, level], out[word, level]
+            record.unit, record.rarity = unit, by_unit[unit, RARITY]
+            record.weight = left * by_unit[unit, NORMALISER]
+            left *= backoff * by_unit[unit, NORMALISER]
+
+
+@borrowing_kernel
 def score_slots(
-    starts: np.ndarray,
-    partners: np.ndarray,
-    similarity: np.ndarray,
-    counts: Sparse,
-    target_units: int,
-    source: np.ndarray,
-    target: np.ndarray,
-    backoff: float,
-    spelling: float,
-    ratios: np.ndarray,
+    slots: tuple[np.ndarray, np.ndarray, np.ndarray],
     order: np.ndarray,
+    counts: Sparse,
+    records: tuple[np.ndarray, np.ndarray],
+    levels: tuple[int, ...],
+    weights: tuple[float, float],
+    row: np.ndarray,
+    ratios: np.ndarray,
 ) -> None:
-    """Write (slots, 2) p(f | e) / p(f) and p(e | f) / p(e). `counts` is a CSR matrix of units.
+    """Write (slots, 2) p(f | e) / p(f) and p(e | f) / p(e).
 
-    Source words are taken in `order`. Where that keeps those of a stem together, the stem's long
-    row of counts is spread out only once.
+    Args:
+        slots: `starts`, `partners`, and the similarity of each slot's spellings.
+        order: of the source words. Where it keeps those of a stem together, the stem's long row of
+            counts is spread out only once.
+        counts: a CSR matrix of units.
+        records: each side's (words, levels) table of `LEVEL`.
+        levels: their numbers. As a tuple, its length is known to the compiler.
+        weights: of the back-off and of like spellings.
+        row: a zero for each target unit, into which the counts are spread.
+        ratios: gets the result.
     """
+    starts, partners, similarity = slots
     values, columns, rows = counts
-    levels = source.shape[1]
-    row = np.zeros(target_units, np.float32)
-    prior, boost = np.float32(backoff), np.float32(spelling / 255)
-    in_row = np.full(levels, len(rows) - 2)  # the unknown unit, which has no counts
-    for word in order:
-        if starts[word] == starts[word + 1]:
-            continue
-        for level in range(levels):
-            old, new = in_row[level], source[word, level].unit
-            if new != old:
-                for entry in range(rows[old], rows[old + 1]):
-                    row[columns[entry]] = 0
-                for entry in range(rows[new], rows[new + 1]):
-                    row[columns[entry]] = values[entry]
-                in_row[level] = new
+    source, target = records
+    prior, boost = np.float32(weights[0]), np.float32(weights[1] / 255)
+    mode = flush_denormals()
+    for place in range(len(order)):
+        word = np.uint64(order[place])
+        for level in range(len(levels)):
+            new = source[word, level].unit
+            old = source[order[place - 1], level].unit if place else np.uint32(len(rows) - 2)
+            if new != old:  # at first the old unit is the unknown one, which has no counts
+                for entry in range(np.uint64(rows[old]), np.uint64(rows[old + 1])):
+                    row[np.uint32(columns[entry])] = 0
+                for entry in range(np.uint64(rows[new]), np.uint64(rows[new + 1])):
+                    row[np.uint32(columns[entry])] = values[entry]
         for slot in range(np.uint64(starts[word]), np.uint64(starts[word + 1])):
-            prefetch_row(target, partners, np.int64(slot) + _SLOTS_AHEAD)
-            partner = np.uint32(partners[slot])
-            forward = backward = np.float32(1) + boost * np.float32(similarity[slot])
-            for level in range(levels):
+            partner = partners[slot]
+            by_spelling = prior + prior * boost * np.float32(similarity[slot])
+            forward = by_spelling * source[word, 0].weight
+            backward = by_spelling * target[partner, 0].weight
+            for level in range(len(levels)):
                 e, f = source[word, level], target[partner, level]
                 count = row[f.unit]
-                forward = (count * f.rarity + prior * forward) * e.normaliser
-                backward = (count * e.rarity + prior * backward) * f.normaliser
+                forward += count * (f.rarity * e.weight)
+                backward += count * (e.rarity * f.weight)
             ratios[slot, FORWARD] = min(max(np.float32(1e-20), forward), np.float32(1e12))
             ratios[slot, BACKWARD] = min(max(np.float32(1e-20), backward), np.float32(1e12))
-
-
-@kernel
-def gather(ratios: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Gather (2, word pairs) ratios by slot.
-
-    In a loop of its own, many cache misses can overlap.
-    """
-    out = np.empty((2, len(slots)), np.float32)
-    for word_pair in range(len(slots)):
-        prefetch_row(ratios, slots, word_pair + _WORD_PAIRS_AHEAD)
-        slot = np.uint32(slots[word_pair])
-        out[FORWARD, word_pair], out[BACKWARD, word_pair] = (
-            ratios[slot, FORWARD],
-            ratios[slot, BACKWARD],
-        )
-    return out
+    restore_denormals(mode)

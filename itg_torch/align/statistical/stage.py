@@ -10,12 +10,13 @@ import numpy as np
 from itg_torch.align.encoder.record import Record
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical.lexicon import Lexicon
-from itg_torch.align.statistical.shards import Batch, Shards
+from itg_torch.align.statistical.shards import Batch, Shard, Shards
 from itg_torch.chart.forest import guided_kernel
 from itg_torch.formats.grammars import Rule
 from itg_torch.formats.links import Links
 from itg_torch.runtime.archive import expect, from_parts
 from itg_torch.runtime.checkpoints import Checkpoints
+from itg_torch.runtime.ranks import add_to
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
 
@@ -84,7 +85,7 @@ class Stage(ABC):
     searches_exactly: ClassVar[bool] = False  # it obeys `exact`
     takes_encoder: ClassVar[bool] = False  # its lexicon's scores can be joined with one
     needs_gold: ClassVar[bool] = False  # see `fitted`
-    is_cheap: ClassVar[bool] = False  # in time and memory, so that batches can be large
+    is_cheap: ClassVar[bool] = False  # in time and memory, so that shards can be large
     takes_short_cuts: ClassVar[bool] = False  # it obeys the settings under `large`
 
     settings: Settings
@@ -140,6 +141,25 @@ class Stage(ABC):
     @abstractmethod
     def expect(self, batch: Batch, device: str | None) -> Expectation:
         """Do the E-step for a batch."""
+
+    def count(
+        self, shard: Shard, ratios: np.ndarray, device: str | None, negligible: float
+    ) -> tuple[np.ndarray, Counts]:
+        """Do the E-step for a shard, given the lexicon's ratios.
+
+        Returns:
+            (slots, 2) the sums of the links' counts that are not negligible, and of their squares;
+            and the model's own counts.
+        """
+        sums, totals = np.zeros((len(ratios), 2), np.float32), Counts()
+        for batch in [shard.whole(ratios)] if device else shard.batches(ratios):
+            link_counts, _, counts = self.expect(batch, device)
+            kept = np.flatnonzero(link_counts > negligible)
+            slots, values = batch.slots.take(kept), link_counts.take(kept)
+            sums[:, 0] += np.bincount(slots, values, len(sums))
+            sums[:, 1] += np.bincount(slots, np.square(values, dtype=np.float64), len(sums))
+            add_to(totals, counts)
+        return sums, totals
 
     def maximise(self, lexicon: Lexicon, counts: Counts) -> Self:
         """Do the M-step for the model's own parameters. The lexicon has had its own."""

@@ -4,8 +4,8 @@ Every row has a lane for each pair of a *group*. Padding only adds zeros and mul
 a pair's result does not depend on its group. A null word keeps the position. Far jumps share a
 weight, so a pair costs O(n m).
 
-Weights are held for one *segment* of the generated words at a time. Most groups have only one. In
-the others, the backward pass finds each segment's forward weights again from those at its start.
+Forward weights are held for one *segment* of the generated words at a time. Most groups have only
+one. In the others, the backward pass finds each segment's forward weights again from those at its start.
 """
 
 from itertools import islice
@@ -28,13 +28,12 @@ class Group(NamedTuple):
     n: Any  # given words
     m: Any  # generated words
     least_n: Any
-    segment: Any  # generated words, a multiple of LANES
+    segment: Any  # generated words
 
 
 class Grid(NamedTuple):
     """The trellis itself. Row j n + i is for the segment's generated word j and given word i."""
 
-    emit: Rows  # the ratio, and after the backward pass the posterior
     arrive: Rows  # the forward weight after the jump
     inverse: Rows  # 1 over the total of the jumps from here
     leave: Rows  # the forward weight before the jump, times that
@@ -76,13 +75,12 @@ class Trellis(NamedTuple):
     far_mass: Rows  # one row: what the current word's far jumps bring to each place
 
 
-def trellis(groups: Group) -> Trellis:
-    """Allocate a trellis with room for any of these groups, whose fields are arrays."""
-    words = max(groups.n.max(), groups.m.max())
-    grid = np.max(groups.n * np.minimum(groups.m, groups.segment))
-    kept = np.max(groups.n * (groups.m // groups.segment + 1))
-    sizes = [grid + LANES * words] * len(Grid._fields)  # tiles are copied whole
+def trellis(n: np.ndarray, m: np.ndarray, segment: np.ndarray) -> Trellis:
+    """Allocate a trellis with room for any group of these sizes."""
+    words = max(n.max(), m.max())
+    sizes = [np.max(n * np.minimum(m, segment))] * len(Grid._fields)
     sizes += [words] * len(Generated._fields) + [words + 2 * AHEAD] * len(Given._fields)
+    kept = np.max(n * (m // segment + 1))
     rows = iter(Rows.allocate([*sizes, kept, LANES * words, LANES, 1, 1]))
     parts = (kind._make(islice(rows, len(kind._fields))) for kind in (Grid, Generated, Given))
     return Trellis._make([*parts, *rows])
@@ -141,8 +139,11 @@ def _leave(work: Trellis, group: Group, j: int, row: int, counting: bool) -> Non
 
 
 @borrowing
-def forward(work: Trellis, group: Group, start: int, counting: bool) -> None:
-    """Fill the segment from `start`. The weights in `state` still lack their word's `scale`."""
+def forward(work: Trellis, emit: Rows, group: Group, start: int, counting: bool) -> None:
+    """Fill the segment from `start`. The weights in `state` still lack their word's `scale`.
+
+    Row j n + i of `emit` has the ratio of generated word j and given word i.
+    """
     grid, generated, given, _, taps, _, _, far_mass = work
     n = group.n
     for j in range(start, min(start + group.segment, group.m)):
@@ -159,7 +160,7 @@ def forward(work: Trellis, group: Group, start: int, counting: bool) -> None:
             if j:
                 moved = given.near[i] + far_mass[0]
                 arriving = fma(still * given.extra[i], given.signal[BLOCK + i], moved)
-            after = fma(arriving, grid.emit[row + i] * linked, before * null)
+            after = fma(arriving, emit[j * n + i] * linked, before * null)
             grid.arrive[row + i] = arriving
             given.state[i] = after
             mass = mass + after
@@ -168,8 +169,8 @@ def forward(work: Trellis, group: Group, start: int, counting: bool) -> None:
 
 
 @borrowing
-def backward(work: Trellis, group: Group, start: int, counting: bool) -> None:
-    """From the backward weights in `state`, turn a segment's `emit` into posteriors.
+def backward(work: Trellis, emit: Rows, group: Group, start: int, counting: bool) -> None:
+    """From the backward weights in `state`, turn a segment's part of `emit` into posteriors.
 
     If counting, each word's `taps` become its counts of near jumps, with a row for each pair.
     """
@@ -181,10 +182,10 @@ def backward(work: Trellis, group: Group, start: int, counting: bool) -> None:
         linked = generated.linked[j] * scale
         mass = links = stayed = spread(0)
         for i in range(n):
-            onward = given.state[i] * grid.emit[row + i] * linked
+            onward = given.state[i] * emit[j * n + i] * linked
             posterior = onward * grid.arrive[row + i]
             given.signal[BLOCK + i] = onward
-            grid.emit[row + i] = posterior
+            emit[j * n + i] = posterior
             mass = mass + onward
             links = links + posterior
         generated.links[j] = links

@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
-from operator import ne
+from itertools import compress, repeat
+from operator import itemgetter, ne
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,28 +22,45 @@ from itg_torch.align.statistical.attachment import (
 from itg_torch.align.statistical.slot_kernels import MAX_LETTERS
 from itg_torch.align.statistical.spellings import Spellings
 from itg_torch.corpus.normalisation import normalise
-from itg_torch.corpus.text import Text, number_items
+from itg_torch.corpus.parts import Corpus, map_parts
+from itg_torch.corpus.text import Text, Texts, number_items
 from itg_torch.runtime.archive import expect, expect_words, from_states, part
 from itg_torch.runtime.arrays import offsets_of
-from itg_torch.runtime.ranks import Ranks
+from itg_torch.runtime.run import Run
 
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _ALPHANUMERIC = re.compile(r"[^\W_]")
+_MAY_BE_WIDE = re.compile("[^\0-\u10ff]")
 _WIDE_LETTERS = 3  # a Chinese character says about as much as this many letters
 _FAMILIAR = 100  # occurrences after which a word is as well known as it gets
 _RARE = 1e-3  # words below this probability are all equally uncommon
 
 
+def _without_accents(word: str) -> str:
+    if word.isascii():
+        return word
+    return unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFD", word)))
+
+
 def stem(word: str, letters: int) -> str:
     """Return the first letters of a word, without accents."""
-    if word.isascii():
-        return word[:letters]
-    word = unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFD", word)))
+    word = _without_accents(word)
     for end, character in enumerate(word, 1):
         letters -= _WIDE_LETTERS if unicodedata.east_asian_width(character) == "W" else 1
         if letters <= 0:
             return word[:end]
     return word
+
+
+def _stems(words: Sequence[str], lengths: Sequence[int]) -> Iterator[list[str]]:
+    """Yield every word's `stem` of each length. Words with no wide character are only sliced."""
+    plain = list(map(_without_accents, words))
+    wide = list(compress(range(len(words)), map(_MAY_BE_WIDE.search, plain)))
+    for letters in lengths:
+        stems = list(map(itemgetter(slice(letters)), plain))
+        for number in wide:
+            stems[number] = stem(words[number], letters)
+        yield stems
 
 
 def _spellings(words: Sequence[str]) -> np.ndarray:
@@ -69,7 +86,7 @@ def spellings_of(words: Sequence[str], counts: np.ndarray) -> Spellings:
 
 def _levels(words: list[str], stem_lengths: Sequence[int]) -> tuple[list[list[str]], np.ndarray]:
     """Build the `levels` and the `units` of a `Vocabulary`."""
-    stems = [number_items(stem(word, letters) for word in words) for letters in stem_lengths]
+    stems = list(map(number_items, _stems(words, stem_lengths)))
     levels, numbers = zip(*stems, (words, np.arange(len(words))), strict=True)
     starts = offsets_of(np.array([len(level) for level in levels]))[:-1]
     return list(levels), (np.stack(numbers, 1) + starts).astype(np.int32)
@@ -93,7 +110,10 @@ class Words(NamedTuple):
     units: np.ndarray  # (words, levels); the number of units if unknown
     spellings: np.ndarray  # (words, MAX_LETTERS + 1)
     traits: np.ndarray  # (words, 5), by the columns of `align.statistical.attachment`
-    by_stem: np.ndarray  # their numbers, in an order that keeps those of each stem together
+    stem_rank: np.ndarray  # each one's place in an order that keeps those of each stem together
+
+    def take(self, numbers: np.ndarray) -> "Words":
+        return Words._make(field.take(numbers, 0) for field in self)
 
 
 @dataclass(frozen=True)
@@ -108,15 +128,9 @@ class Vocabulary:
     spellings: Spellings | None = None  # models of format version 1 have none
 
     @classmethod
-    def of(
-        cls, words: list[str], parts: Iterable[Text], stem_lengths: Sequence[int], ranks: Ranks
-    ) -> "Vocabulary":
-        """Count a normalised text with no empty sentence.
-
-        A listed word that never occurs counts once.
-        """
-        is_punctuation = _is_punctuation(words)
-        frequency, *at_edges = ranks.total(sum(_tally(text, is_punctuation) for text in parts))
+    def of(cls, words: list[str], tally: np.ndarray, stem_lengths: Sequence[int]) -> "Vocabulary":
+        """Take normalised words and their `_tally`. One that never occurs counts once."""
+        frequency, *at_edges = tally
         tokens = frequency.sum()
         frequency = np.maximum(frequency, 1)
         edges = []
@@ -165,6 +179,8 @@ class Vocabulary:
 
     def places(self, words: Sequence[str]) -> np.ndarray:
         """Look up the numbers of normalised words. An unknown one gets the vocabulary's size."""
+        if words is self.words:
+            return np.arange(len(words), dtype=np.int32)
         unknown = self.unit_count
         found = np.fromiter(map(self._numbers[-1].get, words, repeat(unknown)), np.int32)
         return found - np.int32(unknown - len(self.words))
@@ -181,18 +197,18 @@ class Vocabulary:
         new = np.flatnonzero(index == size)
         units = np.full((len(words), len(self.levels)), unknown, np.int32)
         units[known] = self.units[index[known]]
-        for level, letters in enumerate(self.stem_lengths):
-            numbers = self._numbers[level]
-            units[new, level] = [
-                numbers.get(stem(words[i], letters), unknown) for i in new.tolist()
-            ]
+        if new_words := list(map(words.__getitem__, new.tolist())):
+            for level, stems in enumerate(_stems(new_words, self.stem_lengths)):
+                units[new, level] = list(map(self._numbers[level].get, stems, repeat(unknown)))
         traits = np.zeros((len(words), 5), np.float32)
         probability = self.frequency[index[known]] / self.tokens
         traits[known, COMMONNESS] = np.log(np.maximum(probability / _RARE, 1))
         traits[:, PUNCTUATION] = _is_punctuation(words)
         traits[known, OPENS : CLOSES + 1] = self.edges[index[known]]
         traits[known, FAMILIARITY] = np.log(np.minimum(self.frequency[index[known]], _FAMILIAR))
-        return Words(index, units, _spellings(words), traits, np.lexsort(units.T[::-1]))
+        stem_rank = np.empty(len(words), np.int32)
+        stem_rank[np.lexsort(units.T[::-1])] = np.arange(len(words))
+        return Words(index, units, _spellings(words), traits, stem_rank)
 
     def state(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in ("levels", "units", "frequency", "edges")}
@@ -213,3 +229,16 @@ class Vocabulary:
             expect(state["edges"], np.float64, size, 2, least=-100, most=100),
             Spellings.restore(spelt) if (spelt := part(state, "spellings")) else None,
         )
+
+
+def vocabularies_of(folded: Corpus, stem_lengths: Sequence[int], run: Run) -> list[Vocabulary]:
+    """Count both sides of a normalised text with no empty sentence."""
+    words = [text.words for text in folded[0]]
+    is_punctuation = list(map(_is_punctuation, words))
+
+    def of_part(texts: Texts) -> np.ndarray:
+        return np.concatenate(list(map(_tally, texts, is_punctuation)), 1)
+
+    both = run.ranks.total(sum(map_parts(of_part, folded, run.threads)))
+    tallies = np.split(both, [len(words[0])], 1)
+    return list(map(Vocabulary.of, words, tallies, repeat(stem_lengths)))

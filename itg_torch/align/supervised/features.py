@@ -59,7 +59,7 @@ def _of_encoder(batch: Batch, sees_layers: bool) -> list[np.ndarray]:
     """List the similarity, or for each layer that and its softmax over rows and over columns."""
     encoded = batch.encoded
     if encoded is None:
-        return [np.zeros(len(batch.slots), np.float32)]
+        return [np.zeros(len(batch.places), np.float32)]
     if not sees_layers:
         return [encoded.trust * encoded.similarity / 2]
     assert encoded.layers is not None

@@ -113,7 +113,7 @@ class Supervised(SeededItg):
             self._networks[device] = self._network(device)
         shapes, pairs = batch.shapes, np.arange(batch.size)
         buckets = padded_buckets(shapes, pairs, _DEVICE_WORD_PAIRS)
-        final, leaves = np.empty((2, len(batch.slots)), np.float32)
+        final, leaves = np.empty((2, len(batch.places)), np.float32)
         kind = torch.device(device or "cpu").type
         with torch.no_grad(), one_thread(), torch.autocast(kind, enabled=False):
             for bucket in buckets if device else (Bucket.of(shapes, x) for x in pairs[:, None]):
