@@ -19,6 +19,7 @@ from itg_torch.align.statistical.stage import Counts, Stage
 from itg_torch.formats.grammars import Rule
 from itg_torch.runtime import archive
 from itg_torch.runtime.checkpoints import Checkpoints
+from itg_torch.runtime.heap import release_free_memory
 from itg_torch.runtime.ranks import add_to
 from itg_torch.runtime.run import Run
 from itg_torch.runtime.threads import ordered_map, prefetched
@@ -99,12 +100,22 @@ def expected_counts(
 
 
 def maximised(
-    model: Stage, links: LinkCounts, own: Counts, run: Run, earlier: Counts | None = None
+    model: Stage,
+    links: LinkCounts,
+    own: Counts,
+    run: Run,
+    earlier: Counts | None = None,
+    is_brief: bool = False,
 ) -> Stage:
-    """Sum the counts over the ranks, add any `earlier` ones, and do the M-step."""
+    """Sum the counts over the ranks, add any `earlier` ones, and do the M-step.
+
+    `is_brief` is as for `Lexicon.reestimated`.
+    """
     totals = run.ranks.totals(own | {"links": links.total()})
     add_to(totals, earlier or {})
-    return model.maximise(model.lexicon.reestimated(totals.pop("links"), run.threads), totals)
+    lexicon = model.lexicon.reestimated(totals.pop("links"), run.threads, is_brief)
+    release_free_memory()
+    return model.maximise(lexicon, totals)
 
 
 def train(
@@ -119,7 +130,8 @@ def train(
     """Train each stage in turn, from the lexicon and the parameters that the one before it left.
 
     A stage is a name, a model and a number of iterations. Rank 0 keeps a checkpoint after each
-    iteration, and training resumes from one that it finds.
+    iteration, and training resumes from one that it finds. It keeps none for a Model 1 that was cut
+    short, which is quick and has large tables.
     """
     checkpoints = checkpoints or Checkpoints()
     large = settings.large if guidance.is_large else None
@@ -150,11 +162,12 @@ def train(
             model = model.going_on(own)
         later = sum(count for *_, count in stages[number + 1 :])
         starts_another = number == 0 and not is_last
-        if starts_another and large:
+        is_cut_short = starts_another and large is not None
+        if large and is_cut_short:
             iterations = max(iterations - large.fewer, min(iterations, 1))
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
-            fraction = large.first if large and 1 == iteration < iterations else 1.0
+            fraction = large.first if large and is_cut_short and 1 == iteration < iterations else 1.0
             sample = guidance.sample(fraction) if starts_another else None
             is_first = not number and iteration == 1 and iterations + later > 1
             added = guidance.given if is_first else given
@@ -162,7 +175,7 @@ def train(
             may_go_back = guidance.error is not None and is_last
             if not may_go_back:  # so that the old table and the new are never both in memory
                 model = replace(model, lexicon=model.lexicon.without_counts())
-            trained = maximised(model, *counts, run, own)
+            trained = maximised(model, *counts, run, own, is_brief=fraction < 1)
             if guidance.error is not None and may_go_back:
                 error = float(run.ranks.total(guidance.error(trained))) / run.ranks.size
                 logging.getLogger(__name__).info(f"{step}: dev AER {100 * error:.2f}")
@@ -171,7 +184,7 @@ def train(
                 least = error
             model = trained
             del trained
-            if not run.ranks.rank and fraction == 1:
+            if not run.ranks.rank and not is_cut_short:
                 place = {"stage": number, "iteration": iteration, "error": least}
                 place |= {"block": run.ranks.block} if run.ranks.block > 1 else {}
                 checkpoints.keep("em", place | model.state())

@@ -11,8 +11,9 @@ the same whether or not it was in the training text. The papers have plain relat
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,15 @@ from scipy.sparse import csr_array
 from itg_torch.align.settings import LexiconSettings
 from itg_torch.align.statistical import link_counts, slot_kernels
 from itg_torch.align.statistical.shards import Shard
+from itg_torch.align.statistical.slabs import Slabs
 from itg_torch.align.statistical.vocabulary import Vocabulary
 from itg_torch.runtime.archive import expect
+from itg_torch.runtime.errors import InputError
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
+LINKS_IN_MEMORY = 1 << 21  # the table of more word pairs goes to scratch space, if it may
+SLAB_LINKS = 1 << 17
 _DOUBT = 1.12  # chosen on the dev sets
 
 
@@ -45,6 +50,7 @@ class Lexicon:
     counts: csr_array  # discounted, by units, with an empty last row and column for unknown ones
     linked: tuple[np.ndarray, np.ndarray]  # each word's expected number of links
     dictionary: csr_array  # the counts by words, undiscounted, for people to read
+    slabs: Slabs | None = None  # stand in for `counts`, which is then empty
 
     @classmethod
     def untrained(cls, settings: LexiconSettings, vocabularies: Vocabularies) -> "Lexicon":
@@ -56,18 +62,26 @@ class Lexicon:
 
     def without_counts(self) -> "Lexicon":
         """Let go of the table, which is large in the first iterations and which no M-step reads."""
-        return replace(self, counts=csr_array(self.counts.shape, dtype=np.float32))
+        return replace(self, counts=csr_array(self.counts.shape, dtype=np.float32), slabs=None)
 
-    def reestimated(self, links: csr_array, threads: int = 1) -> "Lexicon":
-        """Do the M-step, from the total of `link_counts.LinkCounts`, which it overwrites."""
+    def reestimated(self, links: csr_array, threads: int = 1, is_brief: bool = False) -> "Lexicon":
+        """Do the M-step, from the total of `link_counts.LinkCounts`, which it overwrites.
+
+        A lexicon that `is_brief` serves only the next E-step. It cannot be stored.
+        """
         linked, kept = link_counts.prune(links, self.settings.prune)
         units = self.vocabularies[0].units, self.vocabularies[1].units
         shape, leave_out = self.counts.shape, self.settings.leave_out
-        table = link_counts.by_unit(kept, units, shape, leave_out, threads)
+        table_of = partial(link_counts.by_unit, kept, units, shape, leave_out, threads)
+        slabs = None
+        if is_brief and len(kept[0]) > LINKS_IN_MEMORY:
+            with suppress(InputError):  # if the disk has no room
+                slabs = Slabs(-(-len(kept[0]) // SLAB_LINKS), units[0][:, 0], table_of)
+        table = table_of(np.full(len(units[0]), slabs is None))
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
         dictionary = link_counts.as_matrix(entries, self.dictionary.shape).sorted_indices()
-        return Lexicon(self.settings, self.vocabularies, table, linked, dictionary)
+        return Lexicon(self.settings, self.vocabularies, table, linked, dictionary, slabs)
 
     def link_counts(self) -> csr_array:
         """Recover each dictionary pair's expected count and sum of squared posteriors.
@@ -106,16 +120,19 @@ class Lexicon:
         for words, by_unit, out in zip((source, target), self._by_unit, records, strict=True):
             slot_kernels.describe_words(words.units, by_unit, backoff, out)
         ratios = np.empty((len(shard.slots.partners), 2), np.float32)
-        slot_kernels.score_slots(
-            shard.slots[:3],
-            np.argsort(source.stem_rank),
-            (self.counts.data, self.counts.indices, self.counts.indptr),
-            records,
-            tuple(range(source.units.shape[1])),
-            (backoff, float(self.settings.spelling)),
-            np.zeros(self.counts.shape[1], np.float32),
-            ratios,
-        )
+        order = np.argsort(source.stem_rank)
+        whole = slice(None), (self.counts.data, self.counts.indices, self.counts.indptr)
+        for served, counts in self.slabs.each(source.units[order, 0]) if self.slabs else [whole]:
+            slot_kernels.score_slots(
+                shard.slots[:3],
+                order[served],
+                counts,
+                records,
+                tuple(range(source.units.shape[1])),
+                (backoff, float(self.settings.spelling)),
+                np.zeros(self.counts.shape[1], np.float32),
+                ratios,
+            )
         return ratios
 
     @cached_property

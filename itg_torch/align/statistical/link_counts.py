@@ -21,7 +21,7 @@ from itg_torch.runtime.threads import map_all, ordered_map
 
 _MOST_BANDS = 32
 _BAND_WORDS = 1000  # on average, at least
-_BAND_ENTRIES = 1 << 17
+_BAND_ENTRIES = 1 << 16
 _WAITING_ENTRIES = 1 << 19  # so many may wait to be added, or a quarter as many as the total has
 
 
@@ -201,13 +201,18 @@ def by_unit(
     shape: tuple[int, int],
     leave_out: float,
     threads: int,
+    wanted: np.ndarray,
 ) -> csr_array:
-    """Sum and discount counts for the stems and words of each level. Units are (words, levels)."""
-    source, target = units[0], units[1].T.copy()
-    order = np.argsort(source.ravel(), kind="stable")
-    words, levels = np.divmod(order, source.shape[1])
-    members = offsets_of(np.bincount(source.ravel(), minlength=shape[0]))
-    band_of_unit = offsets_of(np.diff(links[2])[words])[members[:-1]] // _BAND_ENTRIES
+    """Sum and discount counts for the stems and words of each level.
+
+    Units are (words, levels). Only the source words in the mask `wanted` are counted.
+    """
+    source, target = units[0][wanted].ravel(), units[1].T.copy()
+    words, levels = np.divmod(np.argsort(source, kind="stable"), len(target))
+    words = np.flatnonzero(wanted)[words]
+    members = offsets_of(np.bincount(source, minlength=shape[0]))
+    entries = offsets_of(np.diff(links[2])[words])
+    band_of_unit = entries[members[:-1]] // _BAND_ENTRIES
     bounds = [0, *(np.flatnonzero(np.diff(band_of_unit)) + 1).tolist(), shape[0]]
 
     def discounted(band: tuple[int, int]) -> Sparse:
@@ -217,4 +222,4 @@ def by_unit(
         return np.maximum(sums.real - discount, 0), columns, starts
 
     with closing(ordered_map(discounted, pairwise(bounds), threads)) as bands:
-        return as_matrix(_stacked(bands, source.shape[1] * len(links[0]), np.float32), shape)
+        return as_matrix(_stacked(bands, entries[-1], np.float32), shape)

@@ -1,0 +1,39 @@
+"""A table of counts that waits in scratch space, and is read a slab at a time.
+
+After Model 1's first iteration nearly every two words that meet have a count, at every level of
+stems. That table is many times larger than the last one, and serves a single pass over the text.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from itg_torch.runtime.arrays import Sparse
+from itg_torch.runtime.scratch import Scratch
+
+
+class Slabs:
+    """Each slab has the rows of some of the shortest stems, and of all units that start so."""
+
+    def __init__(self, count: int, stems: np.ndarray, table_of: Callable[[np.ndarray], csr_array]):
+        """Make so many slabs, or raise InputError if the disk has no room.
+
+        Args:
+            count: of slabs.
+            stems: the shortest stem of each source word.
+            table_of: makes the table that has the rows of the words in a mask.
+        """
+        self._scratch = Scratch()
+        self._kept = []
+        for slab in range(count):
+            table = table_of(stems % count == slab)
+            parts = table.data, table.indices, table.indptr
+            self._kept.append(list(map(self._scratch.keep, parts)))
+
+    def each(self, stems: np.ndarray) -> Iterator[tuple[np.ndarray, Sparse]]:
+        """Yield each slab, after a mask of the words that need it, given their shortest stems."""
+        slab_of_word = stems % len(self._kept)
+        for slab, kept in enumerate(self._kept):
+            values, columns, rows = map(self._scratch.fetch, kept)
+            yield slab_of_word == slab, (values, columns, rows)
