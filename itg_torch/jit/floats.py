@@ -135,6 +135,112 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Value:
     return context.get_dummy_value()
 
 
+def _some_lanes(context: Any, builder: Any, kind: Any, values: Any) -> tuple[Any, Value, Value]:
+    """Take an array, an index and a count. Returns the array, a vector's address, and its mask."""
+    array, index, count = context.make_array(kind)(context, builder, values[0]), *values[1:3]
+    count = builder.select(builder.icmp_signed("<", count, I64(LANES)), count, I64(LANES))
+    if context.enable_boundscheck:
+        with builder.if_then(builder.icmp_signed(">", count, I64(0))):
+            for lane in (index, builder.add(index, builder.sub(count, I64(1)))):
+                cgutils.do_boundscheck(context, builder, lane, array.nitems)
+    integers = ir.VectorType(I32, LANES)
+    first = builder.insert_element(integers(ir.Undefined), builder.trunc(count, I32), I32(0))
+    counts = builder.shuffle_vector(first, first, integers(None))
+    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+    address = builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+    return array, address, builder.icmp_signed("<", integers(list(range(LANES))), counts)
+
+
+def _masked(builder: Any, name: str, result: ir.Type, *arguments: Value) -> Value:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.p0")
+    return builder.call(function, arguments)
+
+
+@intrinsic
+def load_whole_numbers(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """Load the first `count` lanes from a flat array of unsigned integers. The others are 0.
+
+    Few processors can mask short integers, so a whole vector is read wherever the array has one.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        numbers, address, mask = _some_lanes(context, builder, array, values)
+        zeros = ir.VectorType(context.get_data_type(array.dtype), LANES)(None)
+        loaded = cgutils.alloca_once(builder, zeros.type)
+        fits = builder.icmp_signed("<=", builder.add(values[1], I64(LANES)), numbers.nitems)
+        with builder.if_else(fits, likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.select(mask, builder.load(address, align=1), zeros), loaded)
+            with part:
+                name = f"load.v{LANES}i{array.dtype.bitwidth}"
+                builder.store(_masked(builder, name, zeros.type, address, I32(1), mask, zeros), loaded)
+        return builder.uitofp(builder.load(loaded), Emitter(builder, 32).vector)
+
+    return _VECTOR(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """Store the first `count` lanes in a contiguous array, from an index counted as if it were flat.
+
+    A whole vector needs no mask, which some processors do slowly.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _, address, mask = _some_lanes(context, builder, array, values)
+        with builder.if_else(builder.icmp_signed(">=", values[2], I64(LANES))) as (whole, part):
+            with whole:
+                builder.store(values[3], address, align=4)
+            with part:
+                _masked(builder, f"store.v{LANES}f32", ir.VoidType(), values[3], address, I32(4), mask)
+
+    return types.void(array, types.intp, types.intp, _VECTOR), emit
+
+
+def _rows_of(context: Any, builder: Any, kind: Any, values: Any) -> list[Value]:
+    """Take a (rows, 2) table and a vector of row numbers, and return a pointer to each row."""
+    array, ops = context.make_array(kind)(context, builder, values[0]), Emitter(builder, 32)
+    numbers = builder.fptosi(values[1], ir.VectorType(I32, LANES))
+    # Loading each number from memory is cheaper than taking it out of its register.
+    spilled = builder.ptrtoint(cgutils.alloca_once(builder, numbers.type), I64)
+    ops.store(numbers, ops.pin(spilled))
+    pairs = builder.bitcast(array.data, ir.DoubleType().as_pointer())
+    rows = [builder.load(ops.pointer(spilled, 4 * lane, I32)) for lane in range(LANES)]
+    rows = [builder.zext(row, I64) for row in rows]
+    for row in rows if context.enable_boundscheck else ():
+        cgutils.do_boundscheck(context, builder, row, builder.extract_value(array.shape, 0))
+    return [builder.gep(pairs, [row]) for row in rows]
+
+
+@intrinsic
+def gather_pairs(typing: Any, table: Any, rows: Any) -> Any:
+    """Read both columns of a (rows, 2) table, at the rows whose numbers are in a vector."""
+    both = types.UniTuple(_VECTOR, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        ops, halves = Emitter(builder, 32), [Emitter(builder).constant(0.0)] * 2
+        for lane, row in enumerate(_rows_of(context, builder, table, values)):
+            pair = builder.load(row, align=4)
+            halves[lane // 8] = builder.insert_element(halves[lane // 8], pair, I32(lane % 8))
+        low, high = (builder.bitcast(half, ops.vector) for half in halves)
+        columns = [ops.shuffle(low, high, range(column, 2 * LANES, 2)) for column in range(2)]
+        return context.make_tuple(builder, both, columns)
+
+    return both(table, _VECTOR), emit
+
+
+@intrinsic
+def prefetch_pairs(typing: Any, table: Any, rows: Any) -> Any:
+    """Prefetch what `gather_pairs` will read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for row in _rows_of(context, builder, table, values):
+            Emitter(builder).prefetch(builder.ptrtoint(row, I64), 0)
+
+    return types.void(table, _VECTOR), emit
+
+
 @intrinsic
 def lanes_above(typing: Any, vector: Any, scalar: Any) -> Any:
     """Return a bit for each lane, set where the lane is greater than the scalar."""
@@ -193,7 +299,16 @@ def spread(typing: Any, scalar: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    return _VECTOR(a, b, c), lambda _, builder, __, x: Emitter(builder, 32).fma(*x)
+    """Compute a b + c for vectors or for floats, in one instruction where there is one."""
+    if a == _VECTOR:
+        return _VECTOR(a, b, c), lambda _, builder, __, x: Emitter(builder, 32).fma(*x)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType()] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f32")
+        return builder.call(function, values)
+
+    return types.float32(*[types.float32] * 3), emit
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:

@@ -162,3 +162,15 @@ def prefetch(typing: Any, address: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.intp), emit
+
+
+@intrinsic
+def prefetch_item(typing: Any, array: Any, index: Any) -> Any:
+    """Prefetch an item of a contiguous array, counted as if it were flat. Any index is safe."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Value:
+        data = context.make_array(array)(context, builder, values[0]).data
+        Emitter(builder).prefetch(builder.ptrtoint(builder.gep(data, [values[1]]), I64), 0)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), emit

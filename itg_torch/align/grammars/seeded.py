@@ -36,8 +36,13 @@ class SeededItg(Hmm):
     def link_scores(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each word pair, the mean of the two HMMs' posteriors and the ITG's score."""
         itg = self.settings.itg
-        posterior = (links[0] + links[1]) * np.float32(0.5)
-        score = itg.sharpness * (posterior - itg.centre) + itg.agreement * links[0] * links[1]
+        posterior = links[0] + links[1]
+        posterior *= 0.5
+        score = posterior - itg.centre  # in place from here on, to stay in the cache
+        score *= itg.sharpness
+        agreement = itg.agreement * links[0]
+        agreement *= links[1]
+        score += agreement
         return posterior, score
 
     def parse(

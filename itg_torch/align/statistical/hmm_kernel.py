@@ -18,23 +18,34 @@ from itg_torch.align.statistical.trellis import (
     Group,
     Trellis,
     backward,
+    by_lengths,
     copy_rows,
     forward,
     trellis,
 )
 from itg_torch.jit.decorators import borrowing, borrowing_kernel, int64
-from itg_torch.jit.floats import LANES, Rows, fma, lanes_above, spread, transpose
-from itg_torch.jit.simd import flush_denormals, prefetch, restore_denormals, trailing_zeros
+from itg_torch.jit.floats import (
+    LANES,
+    Rows,
+    fma,
+    gather_pairs,
+    lanes_above,
+    load_whole_numbers,
+    prefetch_pairs,
+    spread,
+    store_some,
+    transpose,
+)
+from itg_torch.jit.simd import flush_denormals, prefetch_item, restore_denormals, trailing_zeros
 
 FAR = LANES  # the column of the weight that every other jump has
 START, END = -2, -1  # the rows of jumps into the sentence and out of it
 SEGMENT_WORD_PAIRS = 1 << 15  # of a pair. They take 192 bytes each
 
+_CELLS_AHEAD = 12  # how early their ratios are fetched
+_PER_LINE = 32  # places in a line of the cache
 _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
-# Rows with a number for each lane: the current source word's first and last word pair, its first
-# slot, and from there on its slot with each target word.
-_FIRST, _LAST, _FIRST_SLOT, _SLOTS = range(4)
 # A pair's number, its first word pair, and its tokens on each side. A lane with no pair has zeros.
 PAIR = np.dtype([(name, np.int64) for name in ("number", "first", "given", "n", "generated", "m")])
 
@@ -57,68 +68,83 @@ class _Model(NamedTuple):
 
 
 @borrowing
-def _load_ratios(
-    word_pairs: WordPairs, group: Group, emit: tuple[Rows, Rows], work: Trellis, lanes: np.ndarray
-) -> None:
-    """Fill both directions' `emit` for a group of direction 0. `lanes` is work space.
+def _prefetch_places(word_pairs: WordPairs, group: Group) -> None:
+    """Ask for a group's places early, since its pairs lie anywhere in the batch."""
+    for lane in range(LANES):
+        pair = group.pairs[lane]
+        for word_pair in range(pair.first, pair.first + pair.n * pair.m + _PER_LINE, _PER_LINE):
+            prefetch_item(word_pairs.places, word_pair)
+        prefetch_item(word_pairs.first_slots, pair.given)
 
-    Padding reads a pair's last words again, and is masked afterwards. So the loops have no branch
-    to mispredict, and many cache misses overlap.
+
+@borrowing
+def _load_ratios(
+    word_pairs: WordPairs, group: Group, emit: tuple[Rows, Rows], work: Trellis
+) -> None:
+    """Fill both directions' `emit` for a group of direction 0, in tiles of sixteen target words.
+
+    A slot's number is exact as a float32. Padding reads some slot, and is then masked.
     """
     _, first_slots, places, ratios = word_pairs
     n, m = group.n, group.m
-    row, in_source, in_target = work.taps, work.sums, work.generated.exists
+    tile, slots, in_source, in_target = work.sums, emit[1], work.given.exists, work.generated.exists
     for j in range(m):
         for lane in range(LANES):
             in_target[j, lane] = j < group.pairs[lane].m
     for i in range(n):
-        for lane in range(LANES):
-            pair = group.pairs[lane]
-            in_source[0, lane] = i < pair.n
-            word = max(min(i, pair.n - 1), 0)
-            lanes[_FIRST, lane] = pair.first + word * pair.m
-            lanes[_LAST, lane] = pair.first + max((word + 1) * pair.m - 1, 0)
-            lanes[_FIRST_SLOT, lane] = first_slots[np.uint64(pair.given + word)]
-        for j in range(m):
+        for left in range(0, m, LANES):
             for lane in range(LANES):
-                word_pair = np.uint64(min(lanes[_FIRST, lane] + j, lanes[_LAST, lane]))
-                slot = lanes[_FIRST_SLOT, lane] + places[word_pair]
-                lanes[np.uint64(_SLOTS + j), lane] = slot
-                prefetch(int64(ratios.ctypes.data) + 8 * slot)
+                pair = group.pairs[lane]
+                in_source[i, lane] = exists = i < pair.n
+                first_slot = first_slots[np.uint64(pair.given + i * exists)]
+                word_pair, count = pair.first + i * pair.m + left, (pair.m - left) * exists
+                tile[lane] = load_whole_numbers(places, word_pair, count) + spread(first_slot)
+            transpose((tile, 0, 1), (slots, i * m + left, 1))
+    for cell in range(min(_CELLS_AHEAD, n * m)):
+        prefetch_pairs(ratios, slots[cell])
+    for i in range(n):
         for j in range(m):
-            for lane in range(LANES):
-                slot = np.uint64(lanes[np.uint64(_SLOTS + j), lane])
-                row[j, lane], row[m + j, lane] = ratios[slot, 0], ratios[slot, 1]
-        for j in range(m):
-            exists = in_source[0] * in_target[j]
-            emit[0][j * n + i] = row[j] * exists
-            emit[1][i * m + j] = row[m + j] * exists
+            prefetch_pairs(ratios, slots[min(i * m + j + _CELLS_AHEAD, n * m - 1)])
+            forwards, backwards = gather_pairs(ratios, slots[i * m + j])
+            mask = in_source[i] * in_target[j]
+            emit[0][j * n + i], emit[1][i * m + j] = forwards * mask, backwards * mask
 
 
 @borrowing
-def _write_links(group: Group, posteriors: tuple[Rows, Rows], row: Rows, links: np.ndarray) -> None:
-    """Copy both directions' posteriors to flat word pairs. `row` is work space."""
+def _write_links(
+    group: Group, posteriors: tuple[Rows, Rows], work: Trellis, links: np.ndarray
+) -> None:
+    """Copy both directions' posteriors to flat word pairs, in the same tiles.
+
+    A tile may run past the end of a row. The next row then overwrites what it wrote there.
+    """
     n, m = group.n, group.m
-    for i in range(n):
-        for j in range(m):
-            row[j] = posteriors[0][j * n + i]
-        for lane in range(LANES):
-            pair = group.pairs[lane]
-            word_pair, j = np.uint64(pair.first + i * pair.m), 0
-            length = pair.m if i < pair.n else 0
-            while j < length:
-                links[0, word_pair] = row[j, lane]
-                links[1, word_pair] = posteriors[1][i * m + j, lane]
-                word_pair += np.uint64(1)
-                j += 1
+    column, tile = work.taps, work.sums
+    for direction in range(2):
+        by_source, by_target = (m, 1) if direction else (1, n)
+        for i in range(n):
+            for left in range(0, m, LANES):
+                for j in range(min(LANES, m - left)):
+                    column[j] = posteriors[direction][i * by_source + (left + j) * by_target]
+                transpose((column, 0, 1), (tile, 0, 1))
+                for lane in range(LANES):
+                    pair = group.pairs[lane]
+                    if i < pair.n and left < pair.m:
+                        word_pair = direction * links.shape[1] + pair.first + i * pair.m + left
+                        store_some(links, word_pair, (pair.n - i) * pair.m - left, tile[lane])
 
 
 @borrowing
 def _count_links(
-    word_pairs: WordPairs, group: Group, posteriors: tuple[Rows, Rows], out: Findings
+    word_pairs: WordPairs, group: Group, posteriors: tuple[Rows, Rows], ring: Rows, out: Findings
 ) -> None:
-    """Add the product of each link's two posteriors to its slot. Most are negligible."""
+    """Add the product of each link's two posteriors to its slot. Most are negligible.
+
+    A count and its slot wait in two rows of `ring` while the slot's sums are fetched.
+    """
     n, m = group.n, group.m
+    ring[0] = ring[1] = spread(0)
+    turn = 0
     for i in range(n):
         for j in range(m):
             one, other = j * n + i, i * m + j
@@ -128,10 +154,22 @@ def _count_links(
                 lanes &= lanes - 1
                 pair = group.pairs[lane]
                 place = word_pairs.places[np.uint64(pair.first + i * pair.m + j)]
-                slot = np.uint64(word_pairs.first_slots[np.uint64(pair.given + i)] + place)
-                count = posteriors[0][one, lane] * posteriors[1][other, lane]
-                out.sums[slot, 0] += count
-                out.sums[slot, 1] += count * count
+                slot = word_pairs.first_slots[np.uint64(pair.given + i)] + place
+                prefetch_item(out.sums, 2 * slot)
+                _add_count(out.sums, ring[0, turn], ring[1, turn])
+                ring[0, turn] = slot
+                ring[1, turn] = posteriors[0][one, lane] * posteriors[1][other, lane]
+                turn = (turn + 1) & (LANES - 1)
+    for rest in range(LANES):
+        waiting = (turn + rest) & (LANES - 1)
+        _add_count(out.sums, ring[0, waiting], ring[1, waiting])
+
+
+@borrowing
+def _add_count(sums: np.ndarray, slot: np.float32, count: np.float32) -> None:
+    row = np.uint32(slot)
+    sums[row, 0] += count
+    sums[row, 1] += count * count
 
 
 @borrowing
@@ -290,38 +328,28 @@ def _run(
     groups: tuple[Group, Group],
     work: Trellis,
     emit: tuple[Rows, Rows],
-    lanes: np.ndarray,
     out: Findings,
     counting: bool,
 ) -> None:
     """Run both directions on every group. The tuples other than `sides` are by direction."""
     mode = flush_denormals()
     for k in range(len(groups[0].pairs)):
-        _load_ratios(word_pairs, _group(groups[0], k), emit, work, lanes)
+        _load_ratios(word_pairs, _group(groups[0], k), emit, work)
         for direction in range(2):
             model, group = models[direction], _group(groups[direction], k)
             words = sides[direction], sides[1 - direction]
+            if direction and k + 1 < len(groups[0].pairs):
+                _prefetch_places(word_pairs, _group(groups[0], k + 1))
             _start_given(model.jumps, words[0], group, work)
             _start_generated(model, words[1], group, work)
             _forward_backward(model, group, work, emit[direction], out.log_ratios, counting)
             if counting:
                 _count_jumps(model, words, group, work, emit[direction])
         if out.links.shape[1]:
-            _write_links(_group(groups[0], k), emit, work.taps, out.links)
+            _write_links(_group(groups[0], k), emit, work, out.links)
         if len(out.sums):
-            _count_links(word_pairs, _group(groups[0], k), emit, out)
+            _count_links(word_pairs, _group(groups[0], k), emit, work.sums, out)
     restore_denormals(mode)
-
-
-def _by_lengths(n: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """Order pairs so that a group of neighbours has little padding, the longest first.
-
-    They are cut into slabs by n, and the slabs are sorted by m, up and down in turn.
-    """
-    by_n = np.argsort(-n, kind="stable")
-    groups_in_slab = max(round(math.sqrt(len(n) / LANES / 5)), 1)
-    slab = np.arange(len(n)) // (LANES * groups_in_slab)
-    return by_n[np.lexsort((np.where(slab % 2, m[by_n], -m[by_n]), slab))]
 
 
 def _groups(
@@ -349,18 +377,17 @@ def hmm(
 ) -> None:
     """Run the HMMs of both directions. Unless `counting`, their counts are left incomplete."""
     offsets = [side.offsets for side in sides]
-    order = _by_lengths(*map(np.diff, offsets))
+    order = by_lengths(*map(np.diff, offsets))
     groups = tuple(_groups(offsets[k], offsets[1 - k], word_pairs.offsets, order) for k in range(2))
     _, n, m, _, segment = zip(*groups, strict=True)
     work = trellis(*map(np.concatenate, (n, m, segment)))
-    emit = tuple(Rows.allocate([np.max(n[0] * m[0])] * 2))
-    lanes = np.empty((_SLOTS + m[0].max(), LANES), np.int64)
+    emit = tuple(Rows.allocate([np.max(n[0] * m[0]) + LANES] * 2))  # tiles are written whole
     models = []
     for weights, counted in zip(jumps, counts, strict=True):
         near, near_counts = Rows.allocate([len(weights.jump)] * 2)
         near.array[:] = weights.jump[:, :FAR] - weights.jump[:, FAR:]
         near_counts.array[:] = 0
         models.append(_Model(weights, counted, near, near_counts))
-    _run(sides, word_pairs, tuple(models), groups, work, emit, lanes, out, counting)
+    _run(sides, word_pairs, tuple(models), groups, work, emit, out, counting)
     for model in models:
         model.counts.jump[:, :FAR] += model.near_counts.array

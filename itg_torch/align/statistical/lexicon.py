@@ -76,7 +76,7 @@ class Lexicon:
         slabs = None
         if is_brief and len(kept[0]) > LINKS_IN_MEMORY:
             with suppress(InputError):  # if the disk has no room
-                slabs = Slabs(-(-len(kept[0]) // SLAB_LINKS), units[0][:, 0], table_of)
+                slabs = Slabs(-(-len(kept[0]) // SLAB_LINKS), units[0][:, 0], table_of, threads)
         table = table_of(np.full(len(units[0]), slabs is None))
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))

@@ -35,12 +35,12 @@ class WordRows(NamedTuple):
 
     @classmethod
     def of_slots(cls, shard: Shard, sums: np.ndarray) -> "WordRows":
-        """Keep those of a shard's (slots, 2) sums and sums of squares that are not 0."""
+        """Keep those of a shard's (slots, 2) sums and sums of squares that are not 0. It changes them."""
         source, target = (side.words.index for side in shard.sides)
-        kept = np.flatnonzero(sums[:, 0] > 0)
-        values = sums.view(np.complex64).take(kept)
-        columns = target.take(shard.slots.partners.take(kept))
-        return cls(source, values, columns, kept.searchsorted(shard.slots.starts))
+        columns, starts = np.empty(len(sums), np.int32), shard.slots.starts.copy()
+        values = sums.view(np.complex64).reshape(-1)
+        _drop_zeros((values, columns, starts), shard.slots.partners, target)
+        return cls(source, values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts)
 
     @classmethod
     def of_matrix(cls, matrix: csr_array) -> "WordRows":
@@ -97,6 +97,20 @@ class LinkCounts:
         total = _stacked((bands.pop(0)[1:] for _ in self._bands), entries)
         release_free_memory()
         return as_matrix(total, self._shape)
+
+
+@borrowing_kernel
+def _drop_zeros(links: Sparse, partners: np.ndarray, words: np.ndarray) -> None:
+    """Move the values that are not 0 to the front, and write the partners' `words` as columns."""
+    values, columns, rows = links
+    count = start = np.uint64(0)
+    for row in range(1, len(rows)):
+        stop = np.uint64(rows[row])
+        for slot in range(start, stop):
+            value = values[slot]
+            values[count], columns[count] = value, words[partners[slot]]
+            count += np.uint64(value.real > 0)
+        start, rows[row] = stop, count
 
 
 def _entries(parts: Sequence[WordRows]) -> int:

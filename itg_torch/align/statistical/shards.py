@@ -14,6 +14,7 @@ import numpy as np
 
 from itg_torch.align.encoder.join import Encoded
 from itg_torch.align.statistical import slot_kernels
+from itg_torch.align.statistical.trellis import by_lengths
 from itg_torch.align.statistical.vocabulary import Words
 from itg_torch.chart.forest.guided import locate
 from itg_torch.corpus import brackets
@@ -167,7 +168,8 @@ class Slots(NamedTuple):
     def of(cls, sides: Sides) -> "Slots":
         source, target = sides
         words = len(source.words.index), len(target.words.index)
-        starts, partners, places = slot_kernels.number_slots(source[1:3], target[1:3], words)
+        order = by_lengths(source.lengths, target.lengths)
+        starts, partners, places = slot_kernels.number_slots(source[1:3], target[1:3], words, order)
         similarity = np.empty(len(partners), np.uint8)
         spellings = source.words.spellings, target.words.spellings
         slot_kernels.compare_spellings(

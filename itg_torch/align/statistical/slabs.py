@@ -10,26 +10,35 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from itg_torch.runtime.arrays import Sparse
-from itg_torch.runtime.scratch import Scratch
+from itg_torch.runtime.scratch import Kept, Scratch
+from itg_torch.runtime.threads import map_all
 
 
 class Slabs:
     """Each slab has the rows of some of the shortest stems, and of all units that start so."""
 
-    def __init__(self, count: int, stems: np.ndarray, table_of: Callable[[np.ndarray], csr_array]):
-        """Make so many slabs, or raise InputError if the disk has no room.
+    def __init__(
+        self,
+        count: int,
+        stems: np.ndarray,
+        table_of: Callable[[np.ndarray], csr_array],
+        threads: int,
+    ) -> None:
+        """Make the slabs, or raise InputError if the disk has no room.
 
         Args:
             count: of slabs.
             stems: the shortest stem of each source word.
             table_of: makes the table that has the rows of the words in a mask.
+            threads: that make them.
         """
         self._scratch = Scratch()
-        self._kept = []
-        for slab in range(count):
+
+        def keep(slab: int) -> list[Kept]:
             table = table_of(stems % count == slab)
-            parts = table.data, table.indices, table.indptr
-            self._kept.append(list(map(self._scratch.keep, parts)))
+            return list(map(self._scratch.keep, (table.data, table.indices, table.indptr)))
+
+        self._kept = map_all(keep, range(count), threads)
 
     def each(self, stems: np.ndarray) -> Iterator[tuple[np.ndarray, Sparse]]:
         """Yield each slab, after a mask of the words that need it, given their shortest stems."""

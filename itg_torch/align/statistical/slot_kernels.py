@@ -15,31 +15,35 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from itg_torch.jit.decorators import borrowing_kernel
-from itg_torch.jit.simd import I32, I64, flush_denormals, restore_denormals
+from itg_torch.jit.floats import fma
+from itg_torch.jit.simd import I32, I64, flush_denormals, prefetch_item, restore_denormals
 from itg_torch.runtime.arrays import Sparse, offsets_of
 
 MAX_LETTERS = 31  # of a spelling; the column after them holds its length
 FORWARD, BACKWARD = range(2)  # the columns of ratios
 _FIRST_WORD_PAIR, _FIRST_TOKEN, _LENGTH = range(3)  # of a row of a link matrix
+_WORDS_AHEAD = 2  # how early a word's rows are fetched. Most are short, and far from the last
 
 
 @borrowing_kernel
 def _number_slots(
     source: tuple[np.ndarray, np.ndarray],
     target: tuple[np.ndarray, np.ndarray],
+    pairs: np.ndarray,
     rows: np.ndarray,
     latest: np.ndarray,
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Do the work of `number_slots`.
 
-    `rows` is room for the rows of the link matrices, sorted by source word. `latest` has each target
+    `pairs` has each pair's number and first word pair, in the order in which to take them. `rows`
+    is room for the rows of the link matrices, sorted by source word. `latest` has each target
     word's last slot so far. At first, `starts` says where each source word's rows start.
     """
     (source_tokens, source_offsets), (target_tokens, target_offsets) = source, target
     starts, partners, places = out
-    word_pair = 0
-    for pair in range(len(source_offsets) - 1):
+    for place in range(len(pairs)):
+        pair, word_pair = pairs[place, 0], pairs[place, 1]
         first = target_offsets[pair]
         m = target_offsets[pair + 1] - first
         for token in range(source_offsets[pair], source_offsets[pair + 1]):
@@ -73,17 +77,20 @@ def number_slots(
     source: tuple[np.ndarray, np.ndarray],
     target: tuple[np.ndarray, np.ndarray],
     words: tuple[int, int],
+    order: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return `starts`, `partners` and each word pair's place.
 
     Each side is its tokens and its sentences' offsets. `words` has their numbers of distinct words.
+    New slots are given out to the pairs in `order`, and so lie side by side if they are read in it.
     """
-    word_pairs = int(np.diff(source[1]) @ np.diff(target[1]))
+    offsets = offsets_of(np.diff(source[1]) * np.diff(target[1]))
+    pairs, word_pairs = np.column_stack([order, offsets[order]]), offsets[-1]
     kind = np.uint16 if words[1] <= 1 << 16 else np.uint32
     starts = offsets_of(np.bincount(source[0], minlength=words[0]))
     partners, places = np.empty(word_pairs + 1, kind), np.empty(word_pairs, kind)
     rows, latest = np.empty((len(source[0]), 3), np.uint32), np.full(words[1], -1, np.int32)
-    _number_slots(source, target, rows, latest, (starts, partners, places))
+    _number_slots(source, target, pairs, rows, latest, (starts, partners, places))
     return starts, partners[: starts[-1]].copy(), places
 
 
@@ -207,10 +214,20 @@ def score_slots(
     starts, partners, similarity = slots
     values, columns, rows = counts
     source, target = records
-    prior, boost = np.float32(weights[0]), np.float32(weights[1] / 255)
+    prior, boost = np.float32(weights[0]), np.float32(weights[0] * weights[1] / 255)
     mode = flush_denormals()
     for place in range(len(order)):
         word = np.uint64(order[place])
+        soon = order[min(place + _WORDS_AHEAD, len(order) - 1)]
+        later = order[min(place + 2 * _WORDS_AHEAD, len(order) - 1)]
+        prefetch_item(partners, starts[soon])
+        prefetch_item(similarity, starts[soon])
+        for line in range(3):
+            prefetch_item(ratios, 2 * starts[soon] + 16 * line)
+        for level in range(len(levels)):
+            prefetch_item(rows, source[later, level].unit)
+            prefetch_item(values, rows[source[soon, level].unit])
+            prefetch_item(columns, rows[source[soon, level].unit])
         for level in range(len(levels)):
             new = source[word, level].unit
             old = source[order[place - 1], level].unit if place else np.uint32(len(rows) - 2)
@@ -221,14 +238,14 @@ def score_slots(
                     row[np.uint32(columns[entry])] = values[entry]
         for slot in range(np.uint64(starts[word]), np.uint64(starts[word + 1])):
             partner = partners[slot]
-            by_spelling = prior + prior * boost * np.float32(similarity[slot])
+            by_spelling = fma(boost, np.float32(similarity[slot]), prior)
             forward = by_spelling * source[word, 0].weight
             backward = by_spelling * target[partner, 0].weight
             for level in range(len(levels)):
                 e, f = source[word, level], target[partner, level]
                 count = row[f.unit]
-                forward += count * (f.rarity * e.weight)
-                backward += count * (e.rarity * f.weight)
+                forward = fma(count * f.rarity, e.weight, forward)
+                backward = fma(count * f.weight, e.rarity, backward)
             ratios[slot, FORWARD] = min(max(np.float32(1e-20), forward), np.float32(1e12))
             ratios[slot, BACKWARD] = min(max(np.float32(1e-20), backward), np.float32(1e12))
     restore_denormals(mode)

@@ -8,6 +8,7 @@ Forward weights are held for one *segment* of the generated words at a time. Mos
 one. In the others, the backward pass finds each segment's forward weights again from those at its start.
 """
 
+import math
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -73,6 +74,17 @@ class Trellis(NamedTuple):
     sums: Rows  # row BACK + d: the current word's taps from jump 0 to d < 0, or 1 to d > 0
     length: Rows  # one row: the number of given words
     far_mass: Rows  # one row: what the current word's far jumps bring to each place
+
+
+def by_lengths(n: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Order pairs so that a group of neighbours has little padding, the longest first.
+
+    They are cut into runs by n, and the runs are sorted by m, up and down in turn.
+    """
+    by_n = np.argsort(-n, kind="stable")
+    groups_in_run = max(round(math.sqrt(len(n) / LANES / 5)), 1)
+    run = np.arange(len(n)) // (LANES * groups_in_run)
+    return by_n[np.lexsort((np.where(run % 2, m[by_n], -m[by_n]), run))]
 
 
 def trellis(n: np.ndarray, m: np.ndarray, segment: np.ndarray) -> Trellis:
