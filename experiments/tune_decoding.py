@@ -15,7 +15,6 @@ from common import SETS, Pairs, arguments, mean, print_row, read_set
 from itg_torch.align import aligning
 from itg_torch.align.grammars.seeded import SeededItg
 from itg_torch.align.settings import ItgSettings, Settings
-from itg_torch.align.statistical.shards import Batch, word_pair_offsets
 from itg_torch.chart.forest.guided import parse_guided
 from itg_torch.chart.forest.guided_kernel import Parses
 from itg_torch.corpus import numbering
@@ -40,19 +39,11 @@ class Scored:
     def __init__(self, model: SeededItg, pairs: Pairs, gold: Sequence[Links]) -> None:
         self.model = model
         texts = numbering.read(token_pairs(pairs, False))
-        (shard,) = aligning.shards_for(model, texts, Run())
-        ratios = model.lexicon.ratios(shard)
-        cells = word_pair_offsets(shard.sides)
-        parts = [batch.encoded for batch in shard.batches(ratios)]
-        encoded = parts[0] and parts[0]._replace(
-            similarity=np.concatenate([part.similarity for part in parts])
-        )
-        slots = shard.slots
-        self.batch = Batch(
-            shard.sides, cells, slots.of_word_pair[:], ratios, slots.similarity, encoded
-        )
+        shards = aligning.shards_for(model, texts, Run())
+        shard = shards.shard_of(shards.part(0), 0)
+        self.batch = shard.whole(model.lexicon.ratios(shard))
         self.posteriors = model.posteriors(self.batch, None)
-        self.gold = np.zeros((2, cells[-1]), bool)
+        self.gold = np.zeros((2, len(self.batch.places)), bool)
         for (first, _, m), pair in zip(self.batch.shapes, gold, strict=True):
             for kind, links in enumerate(pair):
                 self.gold[kind, [first + i * m + j for i, j in links]] = True

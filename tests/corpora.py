@@ -5,6 +5,7 @@ import random
 
 from conftest import ROOT
 
+from itg_torch.align.statistical import em
 from itg_torch.align.training import Training
 from itg_torch.corpus.files import read_joint
 from itg_torch.runtime.run import Run
@@ -52,3 +53,7 @@ def trained(pairs, config=None):
 
 def matrices(batch, by_word_pair):
     return [by_word_pair[first : first + n * m].reshape(n, m) for first, n, m in batch.shapes]
+
+
+def iterated(model, shards):
+    return em.maximised(model, *em.expected_counts(model, shards, Run(), ""), Run())

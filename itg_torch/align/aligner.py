@@ -13,7 +13,7 @@ from itg_torch.align.training import Training
 from itg_torch.corpus.backlog import Backlog
 from itg_torch.corpus.bracketing import Brackets, Given
 from itg_torch.corpus.source import Pairs, Source
-from itg_torch.corpus.subwords import as_words
+from itg_torch.corpus.subwords import Pieces, as_words
 from itg_torch.formats import configs
 from itg_torch.formats.columns import Columns
 from itg_torch.formats.grammars import read_rules
@@ -24,6 +24,7 @@ from itg_torch.runtime.run import Run, make_run
 from itg_torch.search.astar import ExactSearch
 
 WITHOUT_CORPUS = {"ibm1": {"iterations": 0}, "hmm": {"iterations": 0}}  # the config of `pretrained`
+_RESTATED = 1000  # results that are restated over subwords together, unless a reader waits
 
 
 class Aligner:
@@ -205,7 +206,10 @@ class Aligner:
             )
         if source.originals is None:
             return results
-        return originals.restored(results, run.ranks.own(source.originals), subwords, posteriors)
+        is_raw = tokenize or self._model.settings.tokenize
+        pieces = None if subwords is None else Pieces(subwords, is_raw)
+        given, together = run.ranks.own(source.originals), 1 if source.is_piped else _RESTATED
+        return originals.restored(results, given, pieces, posteriors, together)
 
     def _require_text(self) -> None:
         """Refuse to go on if the source that this was trained on had nothing to learn from."""

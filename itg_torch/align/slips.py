@@ -125,8 +125,8 @@ class SlipCheck:
 
     def _warn(self, index: int, shift: int) -> None:
         logging.getLogger(__name__).warning(
-            f"from about line {self._run.ranks.line(index)}, the text looks out of step: each source"
-            f" seems to be translated {counted(abs(shift), 'line')}"
+            f"from about line {self._run.ranks.line(index)}, the text looks out of step: each"
+            f" source seems to be translated {counted(abs(shift), 'line')}"
             f" {'later' if shift > 0 else 'earlier'}. Look there for a line that one side has lost,"
             " split or joined."
         )

@@ -35,6 +35,7 @@ from itg_torch.metrics.alignment import score_links
 from itg_torch.runtime.checkpoints import Checkpoints
 from itg_torch.runtime.errors import InputError
 from itg_torch.runtime.files import PathLike
+from itg_torch.runtime.heap import release_free_memory
 from itg_torch.runtime.ranks import Ranks
 from itg_torch.runtime.run import Run
 from itg_torch.search.astar import ExactSearch
@@ -57,6 +58,7 @@ class Training:
         self._check_hints()
         self.corpus = self._number(aligning.tokenised(pairs, self._settings, hints.brackets))
         self._shard()
+        release_free_memory()
         self._fit_encoder()
         self.model = self._train()
         SlipCheck(self.model.lexicon, run).look_at(self.corpus, self.shards)
@@ -180,6 +182,7 @@ class Training:
             shards = aligning.shards_for(model, self.corpus, self._run)
         elif self._similarities is not None:
             self._similarities.encode(self._run)
+        release_free_memory()
         return finish(model, self.corpus, shards, self._run, 0)
 
 

@@ -34,8 +34,6 @@ _ID_LINES = 20  # that are looked at
 
 def _unwrap(line: str) -> str:
     """Take off the `<s snum=N> ... </s>` of the Hansards."""
-    if "<" not in line:
-        return line
     match = _WRAPPED.fullmatch(line)
     return match[2] if match else without_placeholder(line)
 
@@ -92,7 +90,7 @@ def _line_by_line(source: PathLike, target: PathLike, encoding: str | None, read
                 f" {sizes[1]:,}. Parallel files need one sentence a line, in the same order."
                 + (" The extra lines at the end are blank: remove them." if blank else "")
             )
-        yield _unwrap(left), _unwrap(right)
+        yield (_unwrap(left), _unwrap(right)) if "<" in left or "<" in right else (left, right)
 
 
 class _Head(NamedTuple):

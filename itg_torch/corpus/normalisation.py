@@ -18,7 +18,7 @@ _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
 def normalise(token: str) -> str:
     """Return the form under which a token is matched: case-folded NFKC, without invisible marks."""
     if token.isascii():
-        return token.lower()
+        return token if token.islower() else token.lower()  # which spares a copy
     folded = unicodedata.normalize("NFKC", _INVISIBLE.sub("", token)).casefold()
     return unicodedata.normalize("NFKC", folded)
 
@@ -39,7 +39,9 @@ def word_counts(corpus: Corpus, ranks: Ranks, threads: int = 1) -> list[np.ndarr
     """Count, for each side, how often each word stands in a pair that can be aligned."""
 
     def of_part(texts: Texts) -> np.ndarray:
-        counts = [np.bincount(text.tokens, minlength=len(text.words)) for text in usable_pairs(texts)]
+        counts = [
+            np.bincount(text.tokens, minlength=len(text.words)) for text in usable_pairs(texts)
+        ]
         return np.concatenate(counts, dtype=np.float64)
 
     both = ranks.total(sum(map_parts(of_part, corpus, threads)))
@@ -54,4 +56,6 @@ def folded(
     """
     words = [text.words for text in corpus[0]]
     totals = counts or word_counts(corpus, ranks, threads)
-    return renumbered(corpus, lambda side: folding(words[side], totals[side]), threads, usable_pairs)
+    return renumbered(
+        corpus, lambda side: folding(words[side], totals[side]), threads, usable_pairs
+    )

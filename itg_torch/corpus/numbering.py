@@ -8,7 +8,7 @@ import numpy as np
 
 from itg_torch.chart.forest.guided_kernel import MAX_WORDS
 from itg_torch.corpus.parts import Corpus, StoredCorpus, map_parts, one_side
-from itg_torch.corpus.text import Text, TextBuilder, Texts, number_items, number_lines
+from itg_torch.corpus.text import EncodedText, Text, TextBuilder, Texts, number_items, number_lines
 from itg_torch.corpus.tokens import Sentences
 from itg_torch.runtime.batches import batched
 from itg_torch.runtime.ranks import ALONE, Ranks
@@ -18,21 +18,22 @@ PART_PAIRS = 50_000
 CHUNK_PAIRS = 5_000  # that are numbered together
 _PART_WORD_PAIRS = 1 << 25
 Builders = tuple[TextBuilder, TextBuilder]
+_Chunk = tuple[Text | EncodedText, Text | EncodedText]
 
 
-def _number_chunk(pairs: Sequence[Sentences]) -> Texts:
+def _number_chunk(pairs: Sequence[Sentences]) -> _Chunk:
     source, target = zip(*pairs, strict=True)
     return number_lines(source), number_lines(target)
 
 
-def _part(chunks: Iterator[Texts], builders: Builders) -> Texts:
+def _part(chunks: Iterator[_Chunk], builders: Builders) -> Texts:
     """Join the next chunks, until they have enough pairs or word pairs."""
     pairs = word_pairs = 0
     for source, target in chunks:
         builders[0].add_text(source)
         builders[1].add_text(target)
-        added = source.lengths @ target.lengths
-        pairs, word_pairs = pairs + len(source.lengths), word_pairs + added
+        added = np.diff(source.offsets) @ np.diff(target.offsets)
+        pairs, word_pairs = pairs + len(source.offsets) - 1, word_pairs + added
         if pairs >= PART_PAIRS or word_pairs + added > _PART_WORD_PAIRS:
             break
     return builders[0].finish(), builders[1].finish()

@@ -50,7 +50,7 @@ def one_side(corpus: Corpus, side: int) -> Iterator[Text]:
 def map_parts(
     function: Callable[[Texts], Result], corpus: Corpus, threads: int
 ) -> Generator[Result, None, None]:
-    """Apply a function to each part, in order. A thread fetches a part only when it starts on it."""
+    """Apply a function to each part, in order. A part is fetched when its turn comes."""
     return ordered_map(lambda part: function(corpus[part]), range(len(corpus)), threads)
 
 

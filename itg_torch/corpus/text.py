@@ -4,7 +4,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import count
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from itg_torch.corpus import brackets
 from itg_torch.corpus.brackets import Bracketed
 from itg_torch.corpus.tokens import Sentence, as_tokens
 from itg_torch.runtime.arrays import offsets_of
+
+if TYPE_CHECKING:
+    from itg_torch.corpus.numbering_kernel import Numbering
 
 _WORTH_A_KERNEL = 2000  # lines
 
@@ -51,11 +54,27 @@ class Text(NamedTuple):
 Texts = tuple[Text, Text]
 
 
+class EncodedText(NamedTuple):
+    """A `Text` whose words are still bytes, so that making it takes little of Python's time."""
+
+    words: bytes  # each ended by a newline
+    tokens: np.ndarray
+    offsets: np.ndarray
+
+
+def _numbering() -> "Numbering":
+    from itg_torch.corpus.numbering_kernel import Numbering  # and with it Numba
+
+    return Numbering()
+
+
 class TextBuilder:
     """Numbers the tokens of sentences as they arrive."""
 
     def __init__(self) -> None:
         self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
+        self._encoded: Numbering | None = None  # has the words that came as bytes
+        self._of_encoded = array("i")  # and this has their numbers
         self._start()
 
     def _start(self) -> None:
@@ -69,13 +88,20 @@ class TextBuilder:
         self._tokens.fromlist(list(map(self._numbers.__getitem__, sentence)))
         self._lengths.append(len(sentence))
 
-    def add_text(self, text: Text) -> None:
-        """Add sentences that were numbered by themselves."""
-        if text.limits is not None:
-            self._limits[len(self._tokens)] = text.limits
-        numbers = np.fromiter(map(self._numbers.__getitem__, text.words), np.int32, len(text.words))
-        self._tokens.frombytes(numbers.take(text.tokens).data.cast("B"))
-        self._lengths.frombytes(text.lengths.data.cast("B"))
+    def add_text(self, text: Text | EncodedText) -> None:
+        """Add sentences that were numbered by themselves. Only new words are decoded."""
+        if isinstance(text, EncodedText):
+            self._encoded = self._encoded or _numbering()
+            new, known, _ = self._encoded.number(text.words)
+            words = new.decode(errors="surrogatepass").split("\n")[:-1]
+            self._of_encoded.extend(map(self._numbers.__getitem__, words))
+            numbers = np.frombuffer(self._of_encoded, np.int32).take(known)
+        else:
+            numbers = np.fromiter(map(self._numbers.__getitem__, text.words), np.int32)
+            if text.limits is not None:
+                self._limits[len(self._tokens)] = text.limits
+        self._tokens.frombytes(numbers.take(text.tokens).view(np.uint8).data)
+        self._lengths.frombytes(np.diff(text.offsets).view(np.uint8).data)
 
     def finish(self) -> Text:
         """Return the sentences added since the last call.
@@ -99,13 +125,13 @@ def number_sentences(sentences: Iterable[Sequence[str]]) -> Text:
     return builder.finish()
 
 
-def number_lines(sentences: Sequence[Sentence]) -> Text:
+def number_lines(sentences: Sequence[Sentence]) -> Text | EncodedText:
     """Number sentences, cutting strings at spaces. Many strings go to a kernel."""
     if len(sentences) >= _WORTH_A_KERNEL and set(map(type, sentences)) == {str}:
-        from itg_torch.corpus import numbering_kernel  # and with it Numba
-
-        if numbered := numbering_kernel.number_lines(sentences):  # type: ignore[arg-type]
-            return Text(*numbered)
+        lines = "\n".join([*sentences, ""]).encode(errors="surrogatepass")  # type: ignore[list-item]
+        text = EncodedText(*_numbering().number(lines))
+        if len(text.offsets) == len(sentences) + 1:  # or else a sentence holds a newline
+            return text
     return number_sentences(map(as_tokens, sentences))
 
 

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise, product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -16,12 +16,14 @@ from numba.extending import (
     models,
     register_model,
     type_callable,
+    typeof_impl,
     unbox,
 )
 
 from itg_torch.jit.simd import I32, I64, VECTOR_BYTES, Emitter, Value, aligned_bytes
 
 LANES = 16
+Fields = TypeVar("Fields")
 
 
 class _VectorType(types.Type):
@@ -76,6 +78,23 @@ class Rows:
 
     def __setitem__(self, index: Any, value: Any) -> None:
         self.array[index] = value
+
+
+def holds_only_rows(kind: type[Fields]) -> type[Fields]:
+    """Mark a named tuple whose fields are all `Rows`, or tuples of them.
+
+    Numba then works out its type once, and not for every call of a kernel.
+    """
+    of_any_tuple = typeof_impl.dispatch(tuple)
+    found: list[Any] = []
+
+    @typeof_impl.register(kind)
+    def type_of(value: Fields, context: Any) -> Any:
+        if not found:
+            found.append(of_any_tuple(value, context))
+        return found[0]
+
+    return kind
 
 
 @unbox(_RowsType)
@@ -137,7 +156,11 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Value:
 
 def _some_lanes(context: Any, builder: Any, kind: Any, values: Any) -> tuple[Any, Value, Value]:
     """Take an array, an index and a count. Returns the array, a vector's address, and its mask."""
-    array, index, count = context.make_array(kind)(context, builder, values[0]), *values[1:3]
+    array, index, count = (
+        context.make_array(kind)(context, builder, values[0]),
+        values[1],
+        values[2],
+    )
     count = builder.select(builder.icmp_signed("<", count, I64(LANES)), count, I64(LANES))
     if context.enable_boundscheck:
         with builder.if_then(builder.icmp_signed(">", count, I64(0))):
@@ -174,7 +197,9 @@ def load_whole_numbers(typing: Any, array: Any, index: Any, count: Any) -> Any:
                 builder.store(builder.select(mask, builder.load(address, align=1), zeros), loaded)
             with part:
                 name = f"load.v{LANES}i{array.dtype.bitwidth}"
-                builder.store(_masked(builder, name, zeros.type, address, I32(1), mask, zeros), loaded)
+                builder.store(
+                    _masked(builder, name, zeros.type, address, I32(1), mask, zeros), loaded
+                )
         return builder.uitofp(builder.load(loaded), Emitter(builder, 32).vector)
 
     return _VECTOR(array, types.intp, types.intp), emit
@@ -182,7 +207,7 @@ def load_whole_numbers(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """Store the first `count` lanes in a contiguous array, from an index counted as if it were flat.
+    """Store the first `count` lanes in a contiguous array, which is indexed as if flat.
 
     A whole vector needs no mask, which some processors do slowly.
     """
@@ -193,7 +218,9 @@ def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> 
             with whole:
                 builder.store(values[3], address, align=4)
             with part:
-                _masked(builder, f"store.v{LANES}f32", ir.VoidType(), values[3], address, I32(4), mask)
+                _masked(
+                    builder, f"store.v{LANES}f32", ir.VoidType(), values[3], address, I32(4), mask
+                )
 
     return types.void(array, types.intp, types.intp, _VECTOR), emit
 

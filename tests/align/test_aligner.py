@@ -39,7 +39,7 @@ def test_learns_a_cipher_and_a_saved_model_repeats_it(config, tmp_path):
 @pytest.mark.parametrize("config", ["default", "sitg", "blitg"])
 def test_threads_do_not_change_the_model(config, tmp_path, monkeypatch):
     torch.set_num_threads(3)  # the chart's threads, inside the EM loop's
-    monkeypatch.setattr(shards, "BATCH_WORD_PAIRS", 200)
+    monkeypatch.setattr(shards, "SHARD_WORD_PAIRS", 200)
     for threads in (1, 3):
         Aligner.train(PAIRS, config, threads=threads).save(tmp_path / str(threads))
     assert (tmp_path / "1").read_bytes() == (tmp_path / "3").read_bytes()

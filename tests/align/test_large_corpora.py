@@ -67,7 +67,7 @@ def test_shards_are_kept_if_the_disk_has_room_and_else_made_again(on_disk, monke
 
     wanted, count = train()
     assert count == -(-len(PAIRS) // 17)
-    with files_of_at_most(15_000):  # the text fits, and the shards do not
+    with files_of_at_most(9_000):  # the text fits, and the shards do not
         found, again = train()
     assert (found, again > 5 * count) == (wanted, True)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
@@ -77,11 +77,11 @@ def test_shards_are_kept_if_the_disk_has_room_and_else_made_again(on_disk, monke
 @pytest.mark.parametrize("room", [500, 5000])
 def test_a_write_that_fails_leaves_what_was_kept(on_disk, room):
     space, numbers = scratch.Scratch(), np.arange(100)
-    waiting = scratch.Waiting(space, space.keep(numbers))
+    kept = space.keep(numbers)
     with files_of_at_most(room):
         with pytest.raises(InputError, match="or set TMPDIR"):
             space.keep(np.ones(1000))
-        assert waiting[3:].tolist() == numbers[3:].tolist()
+        assert space.fetch(kept).tolist() == numbers.tolist()
 
 
 def test_no_room_for_the_text_is_one_message(on_disk, monkeypatch, tmp_path):
@@ -93,11 +93,11 @@ def test_no_room_for_the_text_is_one_message(on_disk, monkeypatch, tmp_path):
 
 
 def test_a_failed_allocation_is_one_message_and_leaves_the_checkpoint(itg, tmp_path, monkeypatch):
-    iterate = em.iterate
+    e_step = em.expected_counts
     command = f"train -i {SAMPLE} --save {tmp_path}/model"
     with monkeypatch.context() as patch:
         huge = lambda: np.empty(1 << 60, "u1")  # noqa: E731
-        patch.setattr(em, "iterate", lambda *x: huge() if "HMM" in x[3] else iterate(*x))
+        patch.setattr(em, "expected_counts", lambda *x: huge() if "HMM" in x[3] else e_step(*x))
         status, _, message = itg(f"{command} -q")
     assert (status, message.count("\n")) == (1, 1)
     assert "out of memory" in message

@@ -67,12 +67,14 @@ def test_the_sort_is_stable(size):
 
 @kernel
 def copy_some(source, target, count):
-    floats.store_some(target, 1, count + 1, floats.load_some(source, 0, count))
+    floats.store_some(target, 1, count + 1, floats.load_whole_numbers(source, 0, count))
 
 
 def test_masked_vectors_touch_their_lanes_alone():
     target = np.full(6, 9, np.float32)
-    copy_some(np.arange(1, 4, dtype=np.float32), target, 3)
+    copy_some(np.arange(1, 4, dtype=np.uint16), target, 3)
     assert target.tolist() == [9, 1, 2, 3, 0, 9]
+    copy_some(np.arange(65_500, 65_530, dtype=np.uint16), target, 2)
+    assert target.tolist() == [9, 65_500, 65_501, 0, 0, 9]
     with pytest.raises(IndexError):
-        copy_some(np.zeros(3, np.float32), target, 4)
+        copy_some(np.zeros(3, np.uint16), target, 4)

@@ -13,13 +13,13 @@ from itg_torch.runtime import ranks
 distributed.init_process_group("gloo")
 distributed.init_process_group = distributed.destroy_process_group = lambda *_, **__: None
 ranks._LINES_A_ROUND = 7
-iterate = em.iterate
+e_step = em.expected_counts
 
 
 def doom(end):
     """Have rank 1 end in the first iteration of the HMM."""
     if os.environ["RANK"] == "1":
-        em.iterate = lambda *x: end() if "HMM" in x[3] else iterate(*x)
+        em.expected_counts = lambda *x: end() if "HMM" in x[3] else e_step(*x)
 
 
 def fail():

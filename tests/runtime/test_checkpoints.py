@@ -20,15 +20,15 @@ SHORT = [pair for pair in PAIRS if pair[0].count(" ") < 6]
 @pytest.mark.parametrize("config", ["default", "sitg-5", "blitg"])
 def test_training_resumes_to_the_same_model_from_every_iteration(config, tmp_path, monkeypatch):
     Aligner.train(SHORT, config).save(tmp_path / "whole")
-    iterate, done = em.iterate, []
+    e_step, done = em.expected_counts, []
 
     def one_at_a_time(*arguments):
         if len(done) > attempt:
             raise KeyboardInterrupt
         done.append(arguments[3])
-        return iterate(*arguments)
+        return e_step(*arguments)
 
-    monkeypatch.setattr(em, "iterate", one_at_a_time)
+    monkeypatch.setattr(em, "expected_counts", one_at_a_time)
     for attempt in itertools.count():  # noqa: B007
         try:
             Aligner.train(SHORT, config, steps=tmp_path / "steps").save(tmp_path / "resumed")

@@ -91,8 +91,7 @@ def test_no_worker_outlives_an_interrupted_chart(result):
 
 @pytest.mark.parametrize("stage", ["training", "aligning"])
 def test_no_worker_outlives_an_interrupted_aligner(stage, monkeypatch):
-    monkeypatch.setattr(shards, "SHARD_WORD_PAIRS", 20_000)
-    monkeypatch.setattr(shards, "BATCH_WORD_PAIRS", 500)
+    monkeypatch.setattr(shards, "SHARD_WORD_PAIRS", 2000)
     aligner = Aligner.train(PAIRS)
 
     def interrupt(*_):
@@ -101,7 +100,7 @@ def test_no_worker_outlives_an_interrupted_aligner(stage, monkeypatch):
     def slowly(function):
         return lambda *arguments, **named: time.sleep(0.02) or function(*arguments, **named)
 
-    monkeypatch.setattr(Hmm, "posteriors", slowly(Hmm.posteriors))
+    monkeypatch.setattr(Hmm, "_run", slowly(Hmm._run))
     monkeypatch.setattr(shards, "Shard", slowly(shards.Shard))
     monkeypatch.setattr(aligning, "_check_exact", interrupt)
     progress = {"progress": lambda name, *_: "HMM" in name and interrupt()}

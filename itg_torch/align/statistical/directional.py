@@ -77,7 +77,8 @@ class _Directional(Stage):
         self, shard: Shard, ratios: np.ndarray, device: str | None, negligible: float
     ) -> tuple[np.ndarray, Counts]:
         """Have the kernel add each count as it is found, so that no posterior need be kept."""
-        if device is not None or shard.encoded is not None:
+        is_short = hmm_kernel.can_add_counts(*(side.lengths for side in shard.sides))
+        if device is not None or shard.encoded is not None or not is_short:
             return super().count(shard, ratios, device, negligible)
         no_links = np.empty((self._directions, 0), np.float32)
         sums = np.zeros((len(ratios), 2), np.float32)
@@ -173,7 +174,9 @@ class Hmm(_Directional):
 
             for k, direction in enumerate(self._for_tensors(batch)):
                 links = out.links[k]
-                directional_tensor.hmm(direction, jumps[k], links, out.log_ratios, counted[k], device)
+                directional_tensor.hmm(
+                    direction, jumps[k], links, out.log_ratios, counted[k], device
+                )
         counts = counts if counting else {}
         return {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}
 

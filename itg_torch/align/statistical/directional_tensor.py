@@ -34,7 +34,11 @@ class Direction(NamedTuple):
 
     @classmethod
     def of(
-        cls, sides: tuple[Sentences, Sentences], offsets: np.ndarray, ratios: np.ndarray, backward: int
+        cls,
+        sides: tuple[Sentences, Sentences],
+        offsets: np.ndarray,
+        ratios: np.ndarray,
+        backward: int,
     ) -> "Direction":
         """Take the word pairs' offsets, and their ratios in this direction."""
         given, generated = sides[backward], sides[1 - backward]

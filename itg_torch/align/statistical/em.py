@@ -167,7 +167,9 @@ def train(
             iterations = max(iterations - large.fewer, min(iterations, 1))
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
-            fraction = large.first if large and is_cut_short and 1 == iteration < iterations else 1.0
+            fraction = (
+                large.first if large and is_cut_short and 1 == iteration < iterations else 1.0
+            )
             sample = guidance.sample(fraction) if starts_another else None
             is_first = not number and iteration == 1 and iterations + later > 1
             added = guidance.given if is_first else given

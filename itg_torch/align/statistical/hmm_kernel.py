@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from itg_torch.align.statistical import lane_transfer
 from itg_torch.align.statistical.batch_arrays import Findings, Sentences, WordPairs
 from itg_torch.align.statistical.trellis import (
     AHEAD,
@@ -24,26 +25,14 @@ from itg_torch.align.statistical.trellis import (
     trellis,
 )
 from itg_torch.jit.decorators import borrowing, borrowing_kernel, int64
-from itg_torch.jit.floats import (
-    LANES,
-    Rows,
-    fma,
-    gather_pairs,
-    lanes_above,
-    load_whole_numbers,
-    prefetch_pairs,
-    spread,
-    store_some,
-    transpose,
-)
-from itg_torch.jit.simd import flush_denormals, prefetch_item, restore_denormals, trailing_zeros
+from itg_torch.jit.floats import LANES, Rows, fma, spread, transpose
+from itg_torch.jit.simd import flush_denormals, restore_denormals
 
 FAR = LANES  # the column of the weight that every other jump has
 START, END = -2, -1  # the rows of jumps into the sentence and out of it
-SEGMENT_WORD_PAIRS = 1 << 15  # of a pair. They take 192 bytes each
+SEGMENT_WORD_PAIRS = 1 << 14  # of a pair. Their forward weights take 192 bytes each
+LONG_WORD_PAIRS = 1 << 17  # likewise for their ratios, at 128 bytes each
 
-_CELLS_AHEAD = 12  # how early their ratios are fetched
-_PER_LINE = 32  # places in a line of the cache
 _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
 # A pair's number, its first word pair, and its tokens on each side. A lane with no pair has zeros.
@@ -65,111 +54,6 @@ class _Model(NamedTuple):
     counts: Jumps
     near: Rows  # less the far weight
     near_counts: Rows
-
-
-@borrowing
-def _prefetch_places(word_pairs: WordPairs, group: Group) -> None:
-    """Ask for a group's places early, since its pairs lie anywhere in the batch."""
-    for lane in range(LANES):
-        pair = group.pairs[lane]
-        for word_pair in range(pair.first, pair.first + pair.n * pair.m + _PER_LINE, _PER_LINE):
-            prefetch_item(word_pairs.places, word_pair)
-        prefetch_item(word_pairs.first_slots, pair.given)
-
-
-@borrowing
-def _load_ratios(
-    word_pairs: WordPairs, group: Group, emit: tuple[Rows, Rows], work: Trellis
-) -> None:
-    """Fill both directions' `emit` for a group of direction 0, in tiles of sixteen target words.
-
-    A slot's number is exact as a float32. Padding reads some slot, and is then masked.
-    """
-    _, first_slots, places, ratios = word_pairs
-    n, m = group.n, group.m
-    tile, slots, in_source, in_target = work.sums, emit[1], work.given.exists, work.generated.exists
-    for j in range(m):
-        for lane in range(LANES):
-            in_target[j, lane] = j < group.pairs[lane].m
-    for i in range(n):
-        for left in range(0, m, LANES):
-            for lane in range(LANES):
-                pair = group.pairs[lane]
-                in_source[i, lane] = exists = i < pair.n
-                first_slot = first_slots[np.uint64(pair.given + i * exists)]
-                word_pair, count = pair.first + i * pair.m + left, (pair.m - left) * exists
-                tile[lane] = load_whole_numbers(places, word_pair, count) + spread(first_slot)
-            transpose((tile, 0, 1), (slots, i * m + left, 1))
-    for cell in range(min(_CELLS_AHEAD, n * m)):
-        prefetch_pairs(ratios, slots[cell])
-    for i in range(n):
-        for j in range(m):
-            prefetch_pairs(ratios, slots[min(i * m + j + _CELLS_AHEAD, n * m - 1)])
-            forwards, backwards = gather_pairs(ratios, slots[i * m + j])
-            mask = in_source[i] * in_target[j]
-            emit[0][j * n + i], emit[1][i * m + j] = forwards * mask, backwards * mask
-
-
-@borrowing
-def _write_links(
-    group: Group, posteriors: tuple[Rows, Rows], work: Trellis, links: np.ndarray
-) -> None:
-    """Copy both directions' posteriors to flat word pairs, in the same tiles.
-
-    A tile may run past the end of a row. The next row then overwrites what it wrote there.
-    """
-    n, m = group.n, group.m
-    column, tile = work.taps, work.sums
-    for direction in range(2):
-        by_source, by_target = (m, 1) if direction else (1, n)
-        for i in range(n):
-            for left in range(0, m, LANES):
-                for j in range(min(LANES, m - left)):
-                    column[j] = posteriors[direction][i * by_source + (left + j) * by_target]
-                transpose((column, 0, 1), (tile, 0, 1))
-                for lane in range(LANES):
-                    pair = group.pairs[lane]
-                    if i < pair.n and left < pair.m:
-                        word_pair = direction * links.shape[1] + pair.first + i * pair.m + left
-                        store_some(links, word_pair, (pair.n - i) * pair.m - left, tile[lane])
-
-
-@borrowing
-def _count_links(
-    word_pairs: WordPairs, group: Group, posteriors: tuple[Rows, Rows], ring: Rows, out: Findings
-) -> None:
-    """Add the product of each link's two posteriors to its slot. Most are negligible.
-
-    A count and its slot wait in two rows of `ring` while the slot's sums are fetched.
-    """
-    n, m = group.n, group.m
-    ring[0] = ring[1] = spread(0)
-    turn = 0
-    for i in range(n):
-        for j in range(m):
-            one, other = j * n + i, i * m + j
-            lanes = lanes_above(posteriors[0][one] * posteriors[1][other], out.negligible)
-            while lanes:
-                lane = trailing_zeros(lanes)
-                lanes &= lanes - 1
-                pair = group.pairs[lane]
-                place = word_pairs.places[np.uint64(pair.first + i * pair.m + j)]
-                slot = word_pairs.first_slots[np.uint64(pair.given + i)] + place
-                prefetch_item(out.sums, 2 * slot)
-                _add_count(out.sums, ring[0, turn], ring[1, turn])
-                ring[0, turn] = slot
-                ring[1, turn] = posteriors[0][one, lane] * posteriors[1][other, lane]
-                turn = (turn + 1) & (LANES - 1)
-    for rest in range(LANES):
-        waiting = (turn + rest) & (LANES - 1)
-        _add_count(out.sums, ring[0, waiting], ring[1, waiting])
-
-
-@borrowing
-def _add_count(sums: np.ndarray, slot: np.float32, count: np.float32) -> None:
-    row = np.uint32(slot)
-    sums[row, 0] += count
-    sums[row, 1] += count * count
 
 
 @borrowing
@@ -199,7 +83,7 @@ def _start_given(jumps: Jumps, words: Sentences, group: Group, work: Trellis) ->
 
 @borrowing
 def _start_generated(model: _Model, words: Sentences, group: Group, work: Trellis) -> None:
-    """Fill in the rows of the generated words. One in the padding comes from null, with weight 1."""
+    """Fill in the rows of the generated words. Padding comes from null, with weight 1."""
     generated, jumps = work.generated, model.jumps
     for j in range(group.m):
         generated.exists[j] = generated.linked[j] = spread(0)
@@ -291,33 +175,20 @@ def _count_jumps(
 
 
 @borrowing
-def _forward_backward(
-    model: _Model, group: Group, work: Trellis, emit: Rows, log_ratios: np.ndarray, counting: bool
-) -> None:
-    """Turn one direction's `emit` into posteriors: out to the last segment, and back."""
-    state, n, zero = work.given.state, group.n, int64(0)
-    last = (group.m - 1) // group.segment
-    for step in range(2 * last + 1):
-        number = last - abs(last - step)
-        start = number * group.segment
-        if step > last:
-            copy_rows(state, zero, work.kept, last * n, n)
-            copy_rows(work.kept, number * n, state, zero, n)
-        elif step < last:
-            copy_rows(state, zero, work.kept, number * n, n)
-        forward(work, emit, group, start, counting)
-        if step < last:
-            continue
-        if step == last:
-            _end(model, group, work, log_ratios)
-        else:
-            copy_rows(work.kept, last * n, state, zero, n)
-        backward(work, emit, group, start, counting)
+def _group(groups: Group, k: int) -> Group:
+    pairs, n, m, least_n, segment, is_long = groups
+    return Group(pairs[k], n[k], m[k], least_n[k], segment[k], is_long[k])
 
 
 @borrowing
-def _group(groups: Group, k: int) -> Group:
-    return Group(groups.pairs[k], groups.n[k], groups.m[k], groups.least_n[k], groups.segment[k])
+def _turn_to(segment: int, step: int, last: int, n: int, work: Trellis) -> None:
+    """Keep the weights with which a segment starts, or on the way back, swap them in again."""
+    state, zero = work.given.state, int64(0)
+    if step > last:
+        copy_rows(state, zero, work.kept, last * n, n)
+        copy_rows(work.kept, segment * n, state, zero, n)
+    elif step < last:
+        copy_rows(state, zero, work.kept, segment * n, n)
 
 
 @borrowing_kernel
@@ -331,24 +202,43 @@ def _run(
     out: Findings,
     counting: bool,
 ) -> None:
-    """Run both directions on every group. The tuples other than `sides` are by direction."""
+    """Run forward-backward on every group. The tuples other than `sides` are by direction."""
     mode = flush_denormals()
-    for k in range(len(groups[0].pairs)):
-        _load_ratios(word_pairs, _group(groups[0], k), emit, work)
-        for direction in range(2):
-            model, group = models[direction], _group(groups[direction], k)
-            words = sides[direction], sides[1 - direction]
-            if direction and k + 1 < len(groups[0].pairs):
-                _prefetch_places(word_pairs, _group(groups[0], k + 1))
-            _start_given(model.jumps, words[0], group, work)
-            _start_generated(model, words[1], group, work)
-            _forward_backward(model, group, work, emit[direction], out.log_ratios, counting)
-            if counting:
-                _count_jumps(model, words, group, work, emit[direction])
-        if out.links.shape[1]:
-            _write_links(_group(groups[0], k), emit, work, out.links)
-        if len(out.sums):
-            _count_links(word_pairs, _group(groups[0], k), emit, work.sums, out)
+    count = len(groups[0].pairs)
+    for turn in range(2 * count):
+        k, direction = turn // 2, turn % 2
+        model, cells = models[direction], emit[direction]
+        words = sides[direction], sides[1 - direction]
+        group, by_source = _group(groups[direction], k), _group(groups[0], k)
+        if direction and k + 1 < count:
+            lane_transfer.prefetch_places(word_pairs, _group(groups[0], k + 1))
+        _start_given(model.jumps, words[0], group, work)
+        _start_generated(model, words[1], group, work)
+        n, last = group.n, (group.m - 1) // group.segment
+        part = 0, 0, by_source.n, by_source.m
+        for step in range(2 * last + 1):  # out to the last segment, and back
+            segment = last - abs(last - step)
+            start = segment * group.segment
+            if group.is_long:
+                size = min(group.segment, group.m - start)
+                part = (start, 0, size, n) if direction else (0, start, n, size)
+            if group.is_long or step == direction == 0:
+                lane_transfer.load_ratios(word_pairs, by_source, part, emit, work)
+            _turn_to(segment, step, last, n, work)
+            forward(work, cells, group, start, counting)
+            if step < last:
+                continue
+            if step == last:
+                _end(model, group, work, out.log_ratios)
+            else:
+                copy_rows(work.kept, last * n, work.given.state, int64(0), n)
+            backward(work, cells, group, start, counting)
+            if out.links.shape[1] and (group.is_long or not segment):
+                lane_transfer.write_links(by_source, part, direction, cells, work, out.links)
+        if counting:
+            _count_jumps(model, words, group, work, cells)
+        if direction and len(out.sums):
+            lane_transfer.count_links(word_pairs, by_source, emit, work.sums, out)
     restore_denormals(mode)
 
 
@@ -362,9 +252,14 @@ def _groups(
     for name, values in zip(PAIR.names or (), fields, strict=True):
         pairs.reshape(-1)[name][: len(n)] = values[order]
     least_n = np.minimum.reduceat(n[order], np.arange(0, len(n), LANES))
-    longest = pairs["n"].max(1)
-    segment = np.maximum(SEGMENT_WORD_PAIRS // longest, LANES)
-    return Group(pairs, longest, pairs["m"].max(1), least_n, segment)
+    n, m = pairs["n"].max(1), pairs["m"].max(1)
+    segment = np.maximum(SEGMENT_WORD_PAIRS // n, LANES)
+    return Group(pairs, n, m, least_n, segment, n * m > LONG_WORD_PAIRS)
+
+
+def can_add_counts(n: np.ndarray, m: np.ndarray) -> bool:
+    """Tell whether pairs of these lengths surely form no long group, as `out.sums` needs."""
+    return bool(n.max() * m.max() <= LONG_WORD_PAIRS)
 
 
 def hmm(
@@ -379,15 +274,15 @@ def hmm(
     offsets = [side.offsets for side in sides]
     order = by_lengths(*map(np.diff, offsets))
     groups = tuple(_groups(offsets[k], offsets[1 - k], word_pairs.offsets, order) for k in range(2))
-    _, n, m, _, segment = zip(*groups, strict=True)
-    work = trellis(*map(np.concatenate, (n, m, segment)))
-    emit = tuple(Rows.allocate([np.max(n[0] * m[0]) + LANES] * 2))  # tiles are written whole
+    n, m, _, segment, is_long = map(np.concatenate, zip(*(x[1:] for x in groups), strict=True))
+    cells = np.max(n * np.where(is_long, segment, m)) + LANES  # tiles are written whole
     models = []
     for weights, counted in zip(jumps, counts, strict=True):
         near, near_counts = Rows.allocate([len(weights.jump)] * 2)
         near.array[:] = weights.jump[:, :FAR] - weights.jump[:, FAR:]
         near_counts.array[:] = 0
         models.append(_Model(weights, counted, near, near_counts))
+    work, emit = trellis(n, m, segment), tuple(Rows.allocate([cells] * 2))
     _run(sides, word_pairs, tuple(models), groups, work, emit, out, counting)
     for model in models:
         model.counts.jump[:, :FAR] += model.near_counts.array

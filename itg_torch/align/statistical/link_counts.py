@@ -22,7 +22,7 @@ from itg_torch.runtime.threads import map_all, ordered_map
 _MOST_BANDS = 32
 _BAND_WORDS = 1000  # on average, at least
 _BAND_ENTRIES = 1 << 16
-_WAITING_ENTRIES = 1 << 19  # so many may wait to be added, or a quarter as many as the total has
+_WAITING_ENTRIES = 1 << 19  # for each thread
 
 
 class WordRows(NamedTuple):
@@ -35,7 +35,7 @@ class WordRows(NamedTuple):
 
     @classmethod
     def of_slots(cls, shard: Shard, sums: np.ndarray) -> "WordRows":
-        """Keep those of a shard's (slots, 2) sums and sums of squares that are not 0. It changes them."""
+        """Keep those of a shard's (slots, 2) `sums` that are not 0. This overwrites them."""
         source, target = (side.words.index for side in shard.sides)
         columns, starts = np.empty(len(sums), np.int32), shard.slots.starts.copy()
         values = sums.view(np.complex64).reshape(-1)
@@ -57,7 +57,7 @@ class LinkCounts:
     """Adds up the shards' counts in a matrix by words.
 
     Counts wait until there are enough of them, so that each shard does not cost a copy of the
-    total.
+    total. How long they wait does not change the order in which they are added.
     """
 
     def __init__(self, shape: tuple[int, int], threads: int) -> None:
@@ -72,7 +72,8 @@ class LinkCounts:
 
     def add(self, rows: WordRows) -> None:
         self._waiting.append(rows)
-        if _entries(self._waiting) > max(_WAITING_ENTRIES, _entries(self._totals) // 4):
+        room = max(_WAITING_ENTRIES * self._threads, _entries(self._totals) // 4)
+        if _entries(self._waiting) > room:
             self._add_waiting()
 
     def _add_waiting(self) -> None:
@@ -119,7 +120,8 @@ def _entries(parts: Sequence[WordRows]) -> int:
 
 def _stacked(parts: Iterable[Sparse], room: int, kind: type = np.complex64) -> Sparse:
     """Put matrices one below the other, as they come. They have at most `room` entries in all."""
-    values, columns = np.empty(room, kind), np.empty(room, np.int32)  # unwritten, these cost nothing
+    values: np.ndarray = np.empty(room, kind)  # what is not written takes no memory
+    columns = np.empty(room, np.int32)
     lengths, stop = [], 0
     for some_values, some_columns, starts in parts:
         start, stop = stop, stop + len(some_values)

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from itg_torch.jit.decorators import borrowing_kernel
+from itg_torch.jit.decorators import borrowing_kernel, int64
 from itg_torch.jit.floats import fma
 from itg_torch.jit.simd import I32, I64, flush_denormals, prefetch_item, restore_denormals
 from itg_torch.runtime.arrays import Sparse, offsets_of
@@ -63,7 +63,7 @@ def _number_slots(
             in_row, in_target = rows[row, _FIRST_WORD_PAIR], rows[row, _FIRST_TOKEN]
             for j in range(rows[row, _LENGTH]):
                 partner = np.uint32(target_tokens[in_target + j])
-                is_new = np.int64(latest[partner] < start)
+                is_new = int64(latest[partner] < start)
                 slot = max(latest[partner], used * is_new)  # a branch would often be mispredicted
                 latest[partner] = slot
                 places[in_row + j] = slot - start

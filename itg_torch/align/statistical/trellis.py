@@ -5,7 +5,8 @@ a pair's result does not depend on its group. A null word keeps the position. Fa
 weight, so a pair costs O(n m).
 
 Forward weights are held for one *segment* of the generated words at a time. Most groups have only
-one. In the others, the backward pass finds each segment's forward weights again from those at its start.
+one. In the others, the backward pass finds each segment's forward weights again from those at
+its start.
 """
 
 import math
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itg_torch.jit.decorators import borrowing, int64
-from itg_torch.jit.floats import LANES, Rows, fma, spread, transpose
+from itg_torch.jit.floats import LANES, Rows, fma, holds_only_rows, spread, transpose
 
 BACK = 7  # jumps from -BACK to AHEAD have their own weights
 AHEAD = 8
@@ -30,6 +31,7 @@ class Group(NamedTuple):
     m: Any  # generated words
     least_n: Any
     segment: Any  # generated words
+    is_long: Any  # whether even the ratios are held for only one segment at a time
 
 
 class Grid(NamedTuple):
@@ -65,6 +67,7 @@ class Given(NamedTuple):
     due: Rows
 
 
+@holds_only_rows
 class Trellis(NamedTuple):
     grid: Grid
     generated: Generated
@@ -72,6 +75,7 @@ class Trellis(NamedTuple):
     kept: Rows  # n rows of forward weights for the start of each segment, then of backward ones
     taps: Rows  # LANES rows for each generated word: its near jumps' weights, less the far
     sums: Rows  # row BACK + d: the current word's taps from jump 0 to d < 0, or 1 to d > 0
+    masks: Rows  # work space, with a row for each word and at least LANES rows
     length: Rows  # one row: the number of given words
     far_mass: Rows  # one row: what the current word's far jumps bring to each place
 
@@ -93,7 +97,7 @@ def trellis(n: np.ndarray, m: np.ndarray, segment: np.ndarray) -> Trellis:
     sizes = [np.max(n * np.minimum(m, segment))] * len(Grid._fields)
     sizes += [words] * len(Generated._fields) + [words + 2 * AHEAD] * len(Given._fields)
     kept = np.max(n * (m // segment + 1))
-    rows = iter(Rows.allocate([*sizes, kept, LANES * words, LANES, 1, 1]))
+    rows = iter(Rows.allocate([*sizes, kept, LANES * words, LANES, words + LANES, 1, 1]))
     parts = (kind._make(islice(rows, len(kind._fields))) for kind in (Grid, Generated, Given))
     return Trellis._make([*parts, *rows])
 
@@ -123,7 +127,7 @@ def _leave(work: Trellis, group: Group, j: int, row: int, counting: bool) -> Non
     """Divide the forward weights by their jumps' totals into `signal`, and sum them into
     `far_mass`.
     """
-    grid, generated, given, _, taps, sums, length, far_mass = work
+    grid, generated, given, _, taps, sums, _, length, far_mass = work
     n = group.n
     far = generated.far[j]
     still = taps[j * LANES + BACK] + far
@@ -154,12 +158,13 @@ def _leave(work: Trellis, group: Group, j: int, row: int, counting: bool) -> Non
 def forward(work: Trellis, emit: Rows, group: Group, start: int, counting: bool) -> None:
     """Fill the segment from `start`. The weights in `state` still lack their word's `scale`.
 
-    Row j n + i of `emit` has the ratio of generated word j and given word i.
+    Row j n + i of `emit` has the ratio of generated word j and given word i. In a long group, j
+    counts from `start`.
     """
-    grid, generated, given, _, taps, _, _, far_mass = work
+    grid, generated, given, _, taps, _, _, _, far_mass = work
     n = group.n
     for j in range(start, min(start + group.segment, group.m)):
-        row = (j - start) * n
+        row, emitted = (j - start) * n, (j - start * group.is_long) * n
         if j:
             _leave(work, group, j, row, counting)
             backwards = range(j * LANES + LANES - 1, j * LANES - 1, -1)
@@ -172,7 +177,7 @@ def forward(work: Trellis, emit: Rows, group: Group, start: int, counting: bool)
             if j:
                 moved = given.near[i] + far_mass[0]
                 arriving = fma(still * given.extra[i], given.signal[BLOCK + i], moved)
-            after = fma(arriving, emit[j * n + i] * linked, before * null)
+            after = fma(arriving, emit[emitted + i] * linked, before * null)
             grid.arrive[row + i] = arriving
             given.state[i] = after
             mass = mass + after
@@ -186,18 +191,18 @@ def backward(work: Trellis, emit: Rows, group: Group, start: int, counting: bool
 
     If counting, each word's `taps` become its counts of near jumps, with a row for each pair.
     """
-    grid, generated, given, _, taps, sums, _, _ = work
+    grid, generated, given, _, taps, sums, _, _, _ = work
     n = group.n
     for j in range(min(start + group.segment, group.m) - 1, start - 1, -1):
-        row = (j - start) * n
+        row, emitted = (j - start) * n, (j - start * group.is_long) * n
         scale = generated.scale[j]
         linked = generated.linked[j] * scale
         mass = links = stayed = spread(0)
         for i in range(n):
-            onward = given.state[i] * emit[j * n + i] * linked
+            onward = given.state[i] * emit[emitted + i] * linked
             posterior = onward * grid.arrive[row + i]
             given.signal[BLOCK + i] = onward
-            emit[j * n + i] = posterior
+            emit[emitted + i] = posterior
             mass = mass + onward
             links = links + posterior
         generated.links[j] = links

@@ -187,14 +187,14 @@ def _align_pair(
         if should_stop():
             return NEVER
         floor, limit, weight = _stricter(floor, limit, weight)
-    found = np.zeros(link.shape)
+    found = np.zeros(link.shape if wants_marginals else (0, 0))
     chosen = np.full(len(rows), UNALIGNED)
     total = inside_outside.marginals(work, scores, found, rules) if wants_marginals else NEVER
     if wants_tree:
         inside_outside.best_alignment(work, scores, chosen)
     for s, i in enumerate(rows):
-        for u, j in enumerate(columns):
-            marginals[i, j] = min(found[s, u], 1.0)
+        for u in range(found.shape[1]):
+            marginals[i, columns[u]] = min(found[s, u], 1.0)
         if chosen[s] != UNALIGNED:
             partner[i] = columns[chosen[s]]
     return total

@@ -34,7 +34,7 @@ _CELL = np.dtype(
     + [(name, np.int32) for name in ("same_span", "same_corner", "same_end", "same_start")],
     align=True,
 )
-_STEP = np.dtype([(name, np.int64) for name in ("cell", "first_edge", "edges_end")], align=True)
+_STEP = np.dtype([(name, np.int32) for name in ("cell", "first_edge", "edges_end")], align=True)
 _EDGE = np.dtype([(name, np.int32) for name in ("parent", "left", "rule")], align=True)
 
 
@@ -70,8 +70,8 @@ class _Inside(NamedTuple):
     total: float
     root: int  # of the best alignment, or _NONE for the empty one
     by_rule: np.ndarray  # (cells, 3) inside score of C, A and B
-    by_kind: np.ndarray  # (cells, 3) inside score of X, B + C and A + C
-    best_left: np.ndarray  # (cells, 3) the children of the best derivation by each rule
+    by_kind: np.ndarray  # (cells, 3) inside score of X, B + C and A + C; for Viterbi, of X alone
+    best_left: np.ndarray  # (cells, 2) the children of the best derivation by each binary rule
     best_right: np.ndarray
 
 
@@ -88,6 +88,10 @@ def grow(forest: Forest, scores: LinkScores, strips: Strips, budget: int) -> boo
     """Build the forest. Returns False if it outgrows a budget of cells, or is interrupted."""
     cells, steps, edges = forest
     cells.size = steps.size = edges.size = 0
+    if len(view(cells)) < budget:  # room that is not written takes no memory, but growing does
+        room = budget + budget // 4
+        cells.storage, steps.storage = np.empty(room, _CELL), np.empty(room, _STEP)
+        edges.storage = np.empty(EDGES_PER_CELL * room, _EDGE)
     link = scores.link
     mass, limit = strips
     n, m = link.shape
@@ -188,8 +192,8 @@ def _inside(forest: Forest, scores: LinkScores, best: bool) -> _Inside:
     size = forest.cells.size
     n, m = link.shape
     by_rule = np.full((size, 3), NEVER)
-    by_kind = np.empty((size, 3))
-    best_left, best_right = np.empty((2, size if best else 0, 3), np.int32)
+    by_kind = np.empty((size, 1 if best else 3))
+    best_left, best_right = np.empty((2, size if best else 0, 2), np.int32)
     total = 0.0
     root = _NONE
     for position in range(size):
@@ -203,12 +207,14 @@ def _inside(forest: Forest, scores: LinkScores, best: bool) -> _Inside:
         by_rule[cell, LEAF] = c
         bc, ac = _combine(b, c, best), _combine(a, c, best)
         x = ac if b == NEVER else _combine(a, bc, best)
-        by_kind[cell, ANY], by_kind[cell, NOT_STRAIGHT], by_kind[cell, NOT_INVERTED] = x, bc, ac
+        by_kind[cell, ANY] = x
+        if not best:
+            by_kind[cell, NOT_STRAIGHT], by_kind[cell, NOT_INVERTED] = bc, ac
         for e in range(step.first_edge, step.edges_end):
             parent, left, rule = edges[e].parent, edges[e].left, edges[e].rule
             score = by_kind[left, ANY] + (bc + straight if rule == STRAIGHT else ac + inverted)
             if best and score > by_rule[parent, rule]:
-                best_left[parent, rule], best_right[parent, rule] = left, cell
+                best_left[parent, rule - STRAIGHT], best_right[parent, rule - STRAIGHT] = left, cell
             by_rule[parent, rule] = _combine(by_rule[parent, rule], score, best)
         if t == n and v == m:
             if x > total:
@@ -269,6 +275,6 @@ def best_alignment(forest: Forest, scores: LinkScores, partner: np.ndarray) -> N
         if rule == LEAF:
             partner[forest.cells[cell].s] = forest.cells[cell].u
         else:
-            waiting[depth], kinds[depth] = inside.best_left[cell, rule], ANY
-            waiting[depth + 1], kinds[depth + 1] = inside.best_right[cell, rule], rule
+            waiting[depth], kinds[depth] = inside.best_left[cell, rule - STRAIGHT], ANY
+            waiting[depth + 1], kinds[depth + 1] = inside.best_right[cell, rule - STRAIGHT], rule
             depth += 2

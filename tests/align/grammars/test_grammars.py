@@ -5,11 +5,10 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from corpora import PAIRS, SAMPLE, cipher
+from corpora import PAIRS, SAMPLE, cipher, iterated
 from enumeration import crosses
 
 from itg_torch import Aligner
-from itg_torch.align.statistical import em
 from itg_torch.align.training import Training
 from itg_torch.formats.grammars import read_rules
 from itg_torch.formats.treebanks import read_trees
@@ -28,7 +27,7 @@ def test_unsmoothed_unpruned_em_never_lowers_the_likelihood(model):
     for _ in range(6):
         (batch,) = shard.batches(stage.lexicon.ratios(shard))
         likelihoods.append(stage.expect(batch, None).scores @ batch.shapes[:, 1:].sum(1))
-        stage = em.iterate(stage, training.shards, Run(), "")
+        stage = iterated(stage, training.shards)
     assert (np.diff(likelihoods) > 0).all()
 
 

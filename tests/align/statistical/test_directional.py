@@ -4,13 +4,12 @@ import itertools
 from collections import Counter, defaultdict
 
 import numpy as np
-from corpora import PAIRS, matrices, trained
+from corpora import PAIRS, iterated, matrices, trained
 from numpy.testing import assert_allclose
 
-from itg_torch.align.statistical import em, hmm_kernel
+from itg_torch.align.statistical import hmm_kernel
 from itg_torch.align.statistical.hmm_kernel import END, FAR, START
 from itg_torch.align.statistical.trellis import BACK
-from itg_torch.runtime.run import Run
 
 
 def test_hmm_matches_a_sum_over_paths():
@@ -129,7 +128,7 @@ def test_hmm_counts_and_m_step_match_a_sum_over_paths():
                 stays[kind] += stayed * p / total
                 due[kind] += chance * p / total
 
-    learnt = em.iterate(model, training.shards, Run(), "").parameters
+    learnt = iterated(model, training.shards).parameters
     prior, flatten = settings.hmm.backoff, settings.hmm.flatten
     pooled = jumps[:3].sum(0) + 0.1
     for row, counts in enumerate(jumps):
@@ -161,7 +160,7 @@ def test_posteriors_depend_neither_on_the_other_pairs_nor_on_segments(monkeypatc
     for pair, (first, stop) in enumerate(itertools.pairwise(batch.word_pairs)):
         sides = tuple(side.cut(pair, pair + 1) for side in batch.sides)
         offsets = np.array([0, stop - first])
-        alone = batch._replace(sides=sides, word_pairs=offsets, slots=batch.slots[first:stop])
+        alone = batch._replace(sides=sides, word_pairs=offsets, places=batch.places[first:stop])
         links, scores, _ = training.model.posteriors(alone, None)
         assert np.array_equal(links, together.links[:, first:stop])
         assert scores == together.scores[pair]
@@ -169,6 +168,8 @@ def test_posteriors_depend_neither_on_the_other_pairs_nor_on_segments(monkeypatc
     monkeypatch.setattr(hmm_kernel, "SEGMENT_WORD_PAIRS", 1)
     cut = training.model.expect(batch, None)
     np.testing.assert_equal(tuple(cut), tuple(whole))
+    monkeypatch.setattr(hmm_kernel, "LONG_WORD_PAIRS", 300)
+    np.testing.assert_equal(tuple(training.model.expect(batch, None)), tuple(whole))
     reference = training.model.expect(batch, "cpu")
     assert_allclose(cut.link_counts, reference.link_counts, atol=1e-4)
     for name, counts in reference.counts.items():

@@ -38,8 +38,8 @@ def test_slots_number_each_word_pair_once():
     source, target = (
         side.tokens[t] for side, t in zip(batch.sides, batch.tokens_by_word_pair(), strict=True)
     )
-    assert (np.searchsorted(slots.starts, slots.of_word_pair[:], "right") - 1 == source).all()
-    assert (slots.partners[slots.of_word_pair[:]] == target).all()
+    assert (np.searchsorted(slots.starts, batch.slots, "right") - 1 == source).all()
+    assert (slots.partners[batch.slots] == target).all()
     assert len(slots.partners) == len(set(zip(source, target, strict=True)))
 
 
