@@ -210,7 +210,7 @@ class Engine(ABC):
             job = map_tensors(job, Tensor.cpu)._replace(problem=on_host)
         if converts:
             job = map_tensors(job, lambda tensor: tensor.to(method.dtype or like.dtype))
-        job = self._with_tables(job)
+        job = job if method.takes_flat else self._with_tables(job)
         scores = job.scores
         shift: Tensor | float = 0.0
         if method.needs_balance and self.needs_balance(job):

@@ -64,6 +64,7 @@ class Method(ABC):
     dtype: torch.dtype | None = None  # that the scores must be converted to
     on_host = False  # whether the scores must be moved to the CPU
     needs_balance = True  # whether its range depends on the words' offsets
+    takes_flat = False  # whether it runs on flat scores, and not on tables
 
     def accepts(self, job: Job) -> np.ndarray | bool:
         """Return (batch,) which pairs to try. The scores are not yet balanced."""

@@ -41,17 +41,32 @@ def over_pairs(
     work_bytes: int,
     run: Callable[[np.ndarray], object],
 ) -> None:
-    """Call a kernel on rows of (pair, n, m), in calls of like cost, on as many threads as fit.
+    """Do as `over_jobs`, with a job for each pair of a batch."""
+    n, m = problem.lengths.numpy().T
+    over_jobs(problem, n, m, cost, work_bytes, run)
+
+
+def over_jobs(
+    problem: AnyProblem,
+    n: np.ndarray,
+    m: np.ndarray,
+    cost: np.ndarray,
+    work_bytes: int,
+    run: Callable[[np.ndarray], object],
+) -> None:
+    """Call a kernel on rows of (job, n, m), in calls of like cost, on as many threads as fit.
 
     Args:
         problem: the batch. Its `max_memory` is what all threads' work spaces may take.
-        cost: (batch,) in steps of which the whole chart takes (n m)^3.
+        n: (jobs,) the source lengths.
+        m: likewise.
+        cost: (jobs,) in steps of which the whole chart takes (n m)^3.
         work_bytes: that each call takes.
         run: a kernel.
     """
-    batch = len(cost)
+    count = len(cost)
     fitting = memory.budget(problem) // max(work_bytes, 1)
-    threads = max(1, min(torch.get_num_threads(), batch, fitting))
-    jobs = np.column_stack([np.arange(batch), problem.lengths.numpy()])[np.argsort(-cost)]
-    calls = min(batch, threads * (1 + int(cost.sum() / threads / _CALL_COST)))
+    threads = max(1, min(torch.get_num_threads(), count, fitting))
+    jobs = np.array([np.arange(count), n, m]).T[(-cost).argsort()]
+    calls = min(count, threads * (1 + int(cost.sum() / threads / _CALL_COST)))
     map_all(lambda first: run(jobs[first::calls].copy()), range(calls), threads)

@@ -7,6 +7,9 @@ axis.
 The `Single` tags pack two float32 values, or *halves*, into each 64-bit lane. Arithmetic works on
 both halves at once, and every other operation moves them together.
 
+The `ByPair` tags give each lane its own sentence pair. A single number is then a whole row, in the
+kernel's memory and in the arrays, and nothing is summed across lanes.
+
 A kernel takes one of the tags below as its `semiring`, and is compiled separately for each.
 """
 
@@ -29,6 +32,14 @@ class Real(NamedTuple):
 
 class DualReal(NamedTuple):
     """Tags float64 probabilities, each with its derivative."""
+
+
+class RealByPair(NamedTuple):
+    """Tags float64 probabilities, with a pair in each lane."""
+
+
+class DualRealByPair(NamedTuple):
+    """Tags float64 probabilities and their derivatives, with a pair in each lane."""
 
 
 class Single(NamedTuple):
@@ -59,6 +70,7 @@ class Arithmetic(Emitter):
         self.tropical = semiring.instance_class is Tropical
         self.wide = semiring.instance_class in (Wide, DualWide)
         self.single = semiring.instance_class in (Single, DualSingle)
+        self.by_pair = is_by_pair(semiring)
         self.components = components_of(semiring)
         self.linear = self.components - self.wide
         self.row_bytes = self.components * VECTOR_BYTES
@@ -116,6 +128,11 @@ class Arithmetic(Emitter):
         components = range(self.linear)
         return [*(self.fma(a[i], p, self.builder.fmul(b[i], q)) for i in components), exponent]
 
+    def add_lanes(self, number: Number) -> Number:
+        for distance in (4, 2, 1):
+            number = self.add(number, [self.swap(component, distance) for component in number])
+        return number
+
     def add_product(self, total: Number, a: Number, b: Number) -> Number:
         if self.tropical or self.wide:
             return self.add(self.mul(a, b), total)
@@ -150,8 +167,12 @@ class Arithmetic(Emitter):
 
 
 def components_of(semiring: Any) -> int:
-    components = {Real: 1, Single: 1, Tropical: 1, DualReal: 2, DualSingle: 2, Wide: 2, DualWide: 3}
-    return components[semiring.instance_class]
+    tag = semiring.instance_class
+    return 1 + (tag in (DualReal, DualRealByPair, DualSingle, DualWide)) + (tag in (Wide, DualWide))
+
+
+def is_by_pair(semiring: Any) -> bool:
+    return semiring.instance_class in (RealByPair, DualRealByPair)
 
 
 class _VectorType(types.Type):
@@ -222,6 +243,8 @@ def splat(typing: Any, semiring: Any, address: Any, component_stride: Any) -> An
     """Load one number from memory into every lane."""
 
     def body(ops: Arithmetic, address: Value, stride: Value) -> Number:
+        if ops.by_pair:
+            return ops.load_row(address)
         offsets = (ops.builder.mul(stride, I64(p)) for p in range(ops.components))
         return [ops.splat(ops.builder.add(address, offset)) for offset in offsets]
 
@@ -235,6 +258,9 @@ def store_first(
     """Write the number in the first lane to memory."""
 
     def body(ops: Arithmetic, number: Number, address: Value, stride: Value) -> None:
+        if ops.by_pair:
+            ops.store_row(number, address)
+            return
         for p, component in enumerate(number):
             place = ops.builder.add(address, ops.builder.mul(stride, I64(p)))
             ops.store(ops.builder.extract_element(component, I32(0)), place)
@@ -247,11 +273,36 @@ def add_lanes(typing: Any, semiring: Any, number: Any) -> Any:
     """Sum the lanes, and put that sum in every lane."""
 
     def body(ops: Arithmetic, number: Number) -> Number:
-        for distance in (4, 2, 1):
-            number = ops.add(number, [ops.swap(component, distance) for component in number])
-        return number
+        return number if ops.by_pair else ops.add_lanes(number)
 
     return operation(semiring, (number,), body, gives=True)
+
+
+@intrinsic
+def add_in_order(typing: Any, semiring: Any, total: Any, number: Any) -> Any:
+    """Add the lanes of a number to a total, which is in every lane.
+
+    In float64 probabilities they are added one by one, as separate rows would be under `ByPair`.
+    """
+
+    def body(ops: Arithmetic, total: Number, number: Number) -> Number:
+        if ops.wide or ops.single or ops.tropical:
+            return ops.add(total, ops.add_lanes(number))
+        if ops.by_pair:
+            return ops.add(total, number)
+        sums = [ops.builder.extract_element(component, I32(0)) for component in total]
+        for lane in range(LANES):
+            terms = (ops.builder.extract_element(component, I32(lane)) for component in number)
+            sums = list(map(ops.builder.fadd, sums, terms))
+        return list(map(ops.spread, sums))
+
+    return operation(semiring, (total, number), body, gives=True)
+
+
+@intrinsic
+def columns_in_row(typing: Any, semiring: Any) -> Any:
+    """Return how many numbers of one pair lie side by side in a row."""
+    return types.intp(semiring), lambda *_: I64(1 if is_by_pair(semiring) else LANES)
 
 
 @intrinsic

@@ -3,6 +3,9 @@
 The grammar and its source are in `chart.dense.reference`, and `chart.dense.tensor` is the reference
 implementation of these passes. Both take one end of source spans at a time, so that only the left
 children stream through the cache, in the order of `layout`.
+
+The lanes hold neighbouring cells of one pair, or under a `ByPair` tag one cell of eight pairs. Sums
+over a matrix go column by column in both, so that a pair's bits do not depend on the layout.
 """
 
 from typing import Any
@@ -12,6 +15,7 @@ import numpy as np
 from itg_torch.chart.core.vector_semirings import (
     add,
     add_halves,
+    add_in_order,
     add_lanes,
     add_mul,
     load,
@@ -42,7 +46,13 @@ from itg_torch.chart.dense.layout import (
     store_half,
     unpack,
 )
-from itg_torch.chart.dense.triangles import add_left_gradient, add_product, add_right_gradient, flip
+from itg_torch.chart.dense.triangles import (
+    add_left_gradient,
+    add_product,
+    add_right_gradient,
+    flip,
+    strip_rows,
+)
 from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.signals import interruptible, should_stop, stop_at
 from itg_torch.jit.simd import VECTOR_BYTES, flush_denormals, restore_denormals
@@ -89,7 +99,7 @@ def _add_to(semiring: Any, address: int, number: Any) -> None:
 
 @inline
 def _add_lanes_to(semiring: Any, address: int, lanes: Any) -> None:
-    _add_to(semiring, address, add_lanes(semiring, lanes))
+    store_first(semiring, add_in_order(semiring, splat(semiring, address, 8), lanes), address, 8)
 
 
 @helper
@@ -102,7 +112,7 @@ def _sum_leaves(semiring: Any, tables: Tables, space: Space, s: int, t: int, out
         for q in range(space.q):
             at = 0
             for strip in range(space.shape.strips):
-                for u in range(8 * strip + 8 - space.shape.pad):
+                for u in range(strip_rows(semiring, space.shape, strip)):
                     leaf = splat(semiring, leaf_place(tables.leaf, space.pair, s, u, p, q), 8)
                     tails = load(semiring, space.tails + q * space.size + at)
                     c = mul(semiring, mul(semiring, leaf, tail), tails)
@@ -179,10 +189,8 @@ def inside(semiring: Any, tables: Tables, space: Space) -> bool:
 
 
 @inline
-def _leaf_row(semiring: Any, space: Space, s: int, u: int, p: int, q: int) -> int:
-    return space.leaf_outside + (((s * space.p + p) * space.q + q) * space.m + u) * row_bytes(
-        semiring
-    )
+def _by_leaf(space: Space, s: int, p: int, q: int) -> int:
+    return space.by_leaf + ((s * space.p + p) * space.q + q) * space.size
 
 
 @helper
@@ -190,21 +198,23 @@ def _pass_to_leaves(semiring: Any, tables: Tables, space: Space, s: int, t: int,
     """Pass the outside of a span's C to its leaves, and to the unaligned words that follow them."""
     for p in range(min(space.p, t - s)):
         tail = read(semiring, tables.source_runs, space.pair, s + p + 1, t)
-        total = zero(semiring)
+        of_tail = place(tables.source_run_marginals, space.pair, s + p + 1, t)
         for q in range(space.q):
             at = 0
             for strip in range(space.shape.strips):
-                for u in range(8 * strip + 8 - space.shape.pad):
+                total = zero(semiring)
+                for u in range(strip_rows(semiring, space.shape, strip)):
                     tails = mul(semiring, load(semiring, space.tails + q * space.size + at), tail)
-                    above = mul(semiring, load(semiring, c + at), tails)
-                    row = _leaf_row(semiring, space, s, u, p, q)
-                    store(semiring, add(semiring, load(semiring, row), above), row)
                     leaf = splat(semiring, leaf_place(tables.leaf, space.pair, s, u, p, q), 8)
-                    total = add_mul(semiring, total, above, leaf)
+                    above = mul(semiring, load(semiring, c + at), tails)
+                    marginal = mul(semiring, above, leaf)
+                    total = add(semiring, total, marginal)
+                    row = _by_leaf(space, s, p, q) + at
+                    store(semiring, add(semiring, load(semiring, row), marginal), row)
                     row = space.tail_marginals + q * space.size + at
-                    store(semiring, add_mul(semiring, load(semiring, row), above, leaf), row)
+                    store(semiring, add(semiring, load(semiring, row), marginal), row)
                     at += row_bytes(semiring)
-        _add_lanes_to(semiring, place(tables.source_run_marginals, space.pair, s + p + 1, t), total)
+                _add_lanes_to(semiring, of_tail, total)
 
 
 @helper
@@ -242,6 +252,7 @@ def _close_outside(semiring: Any, tables: Tables, space: Space, s: int, t: int) 
     column = s // packed(semiring) * space.size
     alone = s % packed(semiring) == 0
     straight_nodes = inverted_nodes = total = zero(semiring)
+    strip = rows = 0
     for at in range(0, space.size, row_bytes(semiring)):
         x = load_half(semiring, space.x_outside + shared + at, s)
         bc = add_halves(semiring, load(semiring, space.as_straight + at))
@@ -267,9 +278,13 @@ def _close_outside(semiring: Any, tables: Tables, space: Space, s: int, t: int) 
         store(semiring, c, space.as_inverted + at)
         if packed(semiring) > 1:
             total = add(semiring, total, c)
+        rows += 1
+        if rows == strip_rows(semiring, space.shape, strip):
+            _add_lanes_to(semiring, place(tables.rule_marginals, pair, 0, 0), straight_nodes)
+            _add_lanes_to(semiring, place(tables.rule_marginals, pair, 1, 0), inverted_nodes)
+            straight_nodes = inverted_nodes = zero(semiring)
+            strip, rows = strip + 1, 0
     _pass_to_leaves(semiring, tables, space, s, t, space.as_inverted)
-    _add_lanes_to(semiring, place(tables.rule_marginals, pair, 0, 0), straight_nodes)
-    _add_lanes_to(semiring, place(tables.rule_marginals, pair, 1, 0), inverted_nodes)
     if packed(semiring) > 1 and tables.span_sums.address:
         _add_lanes_to(
             semiring, place(tables.span_sums, pair, s, t) + tables.span_sums.strides[3], total
@@ -283,7 +298,7 @@ def _close_outside(semiring: Any, tables: Tables, space: Space, s: int, t: int) 
 def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
     """Compute the marginals of a pair whose chart is filled. Returns True if interrupted."""
     pair, n, shape, size = space.pair, space.n, space.shape, space.size
-    clear(semiring, space.leaf_outside, space.bc - space.leaf_outside)
+    clear(semiring, space.by_leaf, space.bc - space.by_leaf)
     clear(semiring, space.x_outside, first_slot(semiring, n) * size)
     for index in range(first_slot(semiring, n)):
         flip(semiring, shape, space.x_flipped + index * space.flipped_size, space.x + index * size)
@@ -299,7 +314,7 @@ def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
         for k in range(t):
             right = span(k, t) * size
             clear(semiring, space.as_straight, 2 * size)
-            flip(semiring, shape, space.flipped, space.bc + right)
+            flipped_right = flip(semiring, shape, space.flipped, space.bc + right)
             for start in range(slots(semiring, k)):
                 left = first_slot(semiring, k) + start
                 a, b = space.straight + start * size, space.inverted + start * size
@@ -307,7 +322,7 @@ def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
                 flipped = space.x_flipped + left * space.flipped_size
                 add_right_gradient(semiring, shape, space.as_straight, x, a, out + size)
                 add_left_gradient(
-                    semiring, shape, out, a, space.flipped, flipped + space.flipped_size
+                    semiring, shape, out, a, flipped_right, flipped + space.flipped_size
                 )
                 add_left_gradient(semiring, shape, space.as_inverted, b, flipped, x + size)
                 add_right_gradient(semiring, shape, out, space.ac + right, b, b + size)
@@ -315,11 +330,12 @@ def _outside(semiring: Any, tables: Tables, space: Space) -> bool:
     for s in range(n):
         for p in range(space.p):
             for q in range(space.q):
-                for u in range(space.m):
-                    leaf = splat(semiring, leaf_place(tables.leaf, pair, s, u, p, q), 8)
-                    outside = load(semiring, _leaf_row(semiring, space, s, u, p, q))
-                    address = leaf_place(tables.leaf_marginals, pair, s, u, p, q)
-                    _add_lanes_to(semiring, address, mul(semiring, outside, leaf))
+                row = _by_leaf(space, s, p, q)
+                for strip in range(shape.strips):
+                    for u in range(strip_rows(semiring, shape, strip)):
+                        address = leaf_place(tables.leaf_marginals, pair, s, u, p, q)
+                        _add_lanes_to(semiring, address, load(semiring, row))
+                        row += row_bytes(semiring)
     _write_run_marginals(semiring, tables, space)
     return False
 

@@ -3,12 +3,13 @@
 Each source span has triangular matrices over target spans (see `triangles`), stored by the span's
 end and then its start. In float32, two spans with one end and neighbouring starts are the two
 halves of one *slot*, so one product serves both as left children, or as parents. A right child is
-copied to both halves.
+copied to both halves. Under a `ByPair` tag, the "pair" is eight of them, padded to one size.
 """
 
 from typing import Any, NamedTuple
 
 from itg_torch.chart.core.vector_semirings import (
+    columns_in_row,
     load,
     packed,
     row_bytes,
@@ -72,7 +73,7 @@ class Space(NamedTuple):
     flipped: int
     straight: int  # for each slot of one end: A in the inside pass, its outside in the outside pass
     inverted: int  # likewise B
-    leaf_outside: int  # a row for each leaf
+    by_leaf: int  # for each source word and size of leaf, its marginals by target span
     bc: int  # for each span: (B + C) times the straight rule
     ac: int  # for each span: (A + C) times the inverted rule
     x: int  # for each slot: A + B + C
@@ -80,12 +81,14 @@ class Space(NamedTuple):
     x_flipped: int
 
 
-def work_bytes(n: Any, m: Any, p: int, q: int, components: int, outside: bool) -> Any:
+def work_bytes(
+    n: Any, m: Any, p: int, q: int, components: int, outside: bool, by_pair: bool = False
+) -> Any:
     """Bound the work space of a pair, or of each pair if n and m are arrays."""
     strips = (m + 7) // 8
-    spans = n * (n + 1) // 2
-    matrices = 5 + 2 * q + 2 * n + (5 if outside else 3) * spans
-    return (matrices * 4 * strips * (strips + 1) + n * m * p * q + 16) * components * VECTOR_BYTES
+    rows = m * (m + 1) // 2 if by_pair else 4 * strips * (strips + 1)
+    matrices = 5 + 2 * q + n * (2 + p * q) + (5 - by_pair if outside else 3) * (n * (n + 1) // 2)
+    return (matrices * rows + 16) * (components * VECTOR_BYTES)
 
 
 @inline
@@ -114,14 +117,15 @@ def slot(semiring: Any, start: int, end: int) -> int:
 def lay_out(semiring: Any, work: int, pair: int, n: int, m: int, sizes: tuple[int, int]) -> Space:
     p, q = min(sizes[0], n), min(sizes[1], m)
     row = row_bytes(semiring)
-    shape = triangle(m)
-    size = row * row_count(shape)
-    flipped_size = row * flipped_count(shape)
+    shape = triangle(semiring, m)
+    size = row * row_count(semiring, shape)
+    flips = columns_in_row(semiring) > 1
+    flipped_size = row * flipped_count(shape) if flips else size
     root = work + 8 * row
     as_straight = root + (2 + 2 * q) * size
     straight = as_straight + 2 * size + flipped_size
-    leaf_outside = straight + 2 * n * size
-    bc = leaf_outside + n * m * p * q * row
+    by_leaf = straight + 2 * n * size
+    bc = by_leaf + n * p * q * size
     by_span = span(0, n + 1) * size
     by_slot = first_slot(semiring, n + 1) * size
     x = bc + 2 * by_span
@@ -129,16 +133,16 @@ def lay_out(semiring: Any, work: int, pair: int, n: int, m: int, sizes: tuple[in
         pair, n, m, p, q, shape, size, flipped_size,
         root, root + size, root + 2 * size, root + (2 + q) * size,
         as_straight, as_straight + size, as_straight + 2 * size,
-        straight, straight + n * size, leaf_outside,
-        bc, bc + by_span, x, x + by_slot, x + 2 * by_slot,
+        straight, straight + n * size, by_leaf,
+        bc, bc + by_span, x, x + by_slot, x + 2 * by_slot * flips,
     )  # fmt: skip
 
 
 @inline
 def entry(semiring: Any, shape: Triangle, first: int, last: int) -> int:
     """Return the offset, within a matrix, of the target span with this first and last word."""
-    column = last + shape.pad
-    return row_bytes(semiring) * row_index(shape, column >> 3, first + shape.pad) + 8 * (column & 7)
+    strip, lane = divmod(last + shape.pad, columns_in_row(semiring))
+    return row_bytes(semiring) * row_index(semiring, shape, strip, first + shape.pad) + 8 * lane
 
 
 @inline

@@ -18,6 +18,7 @@ from itg_torch.chart.core.memory import Footprint
 from itg_torch.chart.core.method import ChartMethod, Job, Method, Result, Task
 from itg_torch.chart.core.semirings import Log, Max, Real, Tropical, Wide
 from itg_torch.chart.dense import cpu, reference, tensor
+from itg_torch.chart.dense.plain import PlainWhole
 from itg_torch.chart.dense.weights import ChartWeights, Sums, Wanted, weigh
 
 # Probabilities are trusted while they stay so many nats inside float64's 708, or float32's 87.
@@ -206,6 +207,9 @@ def methods(job: Job) -> list[Method]:
     if problem.backend == "reference":
         return [Reference()]
     in_float64: list[Method] = [Dense(Real, torch.float64), Dense(Wide, torch.float64)]
+    is_plain = problem.p == problem.q == 1 and job.scores.cells is None
+    if is_plain and problem.backend == "cpu" and not job.keeps_chart:
+        in_float64[0] = PlainWhole(_RANGE[torch.float64])
     if job.maximises:
         return [Dense(Wide, torch.float64 if problem.backend == "cpu" else dtype)]
     if dtype == torch.float64:

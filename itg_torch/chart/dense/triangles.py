@@ -8,6 +8,9 @@ row from `pad` down to the diagonal. The strips follow each other in memory.
 A product also takes `soon`, the address of a matrix that it prefetches as it goes.
 
 The *flipped* form of Q holds Q[w + 1, l] at [l, w], with strips from the diagonal downwards.
+
+With a pair in each lane, a strip is a single column, nothing is flipped, and the products are those
+of `lane_products`.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,9 +19,17 @@ from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
-from itg_torch.chart.core.vector_semirings import LANES, Arithmetic, Number, row_bytes
+from itg_torch.chart.core.vector_semirings import (
+    LANES,
+    Arithmetic,
+    Number,
+    columns_in_row,
+    is_by_pair,
+    row_bytes,
+)
+from itg_torch.chart.dense import lane_products
 from itg_torch.jit.decorators import helper, inline
 from itg_torch.jit.simd import I64, VECTOR_BYTES, Value, accumulators
 
@@ -31,18 +42,24 @@ class Triangle(NamedTuple):
 
 
 @inline
-def triangle(words: int) -> Triangle:
-    return Triangle((words + 7) // 8, -words % 8)
+def triangle(semiring: Any, words: int) -> Triangle:
+    width = columns_in_row(semiring)
+    return Triangle((words + width - 1) // width, -words % width)
 
 
 @inline
-def row_index(shape: Triangle, strip: int, u: int) -> int:
-    return (4 * strip - shape.pad) * (strip + 1) + u
+def strip_rows(semiring: Any, shape: Triangle, strip: int) -> int:
+    return columns_in_row(semiring) * (strip + 1) - shape.pad
 
 
 @inline
-def row_count(shape: Triangle) -> int:
-    return row_index(shape, shape.strips, shape.pad)
+def row_index(semiring: Any, shape: Triangle, strip: int, u: int) -> int:
+    return (((columns_in_row(semiring) * strip - 2 * shape.pad) * (strip + 1)) >> 1) + u
+
+
+@inline
+def row_count(semiring: Any, shape: Triangle) -> int:
+    return row_index(semiring, shape, shape.strips, shape.pad)
 
 
 @inline
@@ -96,13 +113,13 @@ class _Tile:
         offset = self.builder.mul(rows, I64(self.ops.row_bytes))
         return self.ops.pin(self.builder.add(address, offset))
 
-    def next_strip(self, p: Value, strip_rows: Value, hops: Value) -> Value:
+    def next_strip(self, p: Value, rows: Value, hops: Value) -> Value:
         """Return the address of the same row, `hops` strips on.
 
         Each is eight rows longer than the last.
         """
         growth = self.builder.mul(self.builder.sub(hops, I64(1)), I64(4))
-        return self.down(p, self.builder.mul(hops, self.builder.add(strip_rows, growth)))
+        return self.down(p, self.builder.mul(hops, self.builder.add(rows, growth)))
 
     def write(self, rows: Iterable[int]) -> None:
         for r in filter(self.slots.__contains__, rows):
@@ -136,14 +153,14 @@ def _for_each_height(body: Callable[..., None]) -> Callable[..., None]:
 
 
 @_for_each_height
-def _emit_product(tile: _Tile, p: Value, q: Value, strip_rows: Value, blocks: Value) -> None:
+def _emit_product(tile: _Tile, p: Value, q: Value, rows: Value, blocks: Value) -> None:
     ops, builder = tile.ops, tile.builder
     for w in range(tile.first, LANES - 1):
         tile.column(p, w, ops.load_row(q, w + 1), below=w + 1)
     with cgutils.for_range(builder, blocks) as loop:
         q_block = tile.down(q, builder.mul(builder.add(loop.index, I64(1)), I64(LANES)))
-        tile.column(tile.next_strip(p, strip_rows, loop.index), LANES - 1, ops.load_row(q_block))
-        p_block = tile.next_strip(p, strip_rows, builder.add(loop.index, I64(1)))
+        tile.column(tile.next_strip(p, rows, loop.index), LANES - 1, ops.load_row(q_block))
+        p_block = tile.next_strip(p, rows, builder.add(loop.index, I64(1)))
         tile.columns(p_block, tile.down(q_block, I64(1)), 0, LANES - 1)
     tile.write(tile.rows)
 
@@ -168,7 +185,7 @@ def _emit_right(tile: _Tile, p: Value, g: Value, above: Value, has_last_row: Val
 
 @_for_each_height
 def _emit_left(
-    tile: _Tile, g: Value, q: Value, strip_rows: Value, blocks: Value, on_diagonal: Value
+    tile: _Tile, g: Value, q: Value, rows: Value, blocks: Value, on_diagonal: Value
 ) -> None:
     ops, builder = tile.ops, tile.builder
     with builder.if_else(builder.icmp_signed("!=", on_diagonal, I64(0))) as (diagonal, above):
@@ -179,7 +196,7 @@ def _emit_left(
             tile.columns(g, q, 1, LANES)
     with cgutils.for_range(builder, blocks, start=I64(1)) as loop:
         q_block = tile.down(q, builder.mul(loop.index, I64(LANES)))
-        tile.columns(tile.next_strip(g, strip_rows, loop.index), q_block, 0, LANES)
+        tile.columns(tile.next_strip(g, rows, loop.index), q_block, 0, LANES)
     tile.write(tile.rows)
 
 
@@ -215,22 +232,41 @@ _left_tile = _procedure(_emit_left)
 _flip_tile = _procedure(_emit_flip)
 
 
-@helper
+def _or_by_pair(by_pair: Any) -> Callable[[Callable[..., None]], Any]:
+    """Make a helper that is one of `lane_products` under a `ByPair` tag, and compiles only that."""
+
+    def choose(in_tiles: Callable[..., None]) -> Any:
+        tiled = helper(in_tiles)
+
+        @overload(in_tiles, jit_options={"no_cpython_wrapper": True, "forceinline": True})
+        def implement(semiring, shape, out, a, b, soon):  # type: ignore[no-untyped-def]
+            if is_by_pair(semiring):
+                return lambda semiring, shape, out, a, b, soon: by_pair(
+                    semiring, shape.strips, out, a, b
+                )
+            return lambda semiring, shape, out, a, b, soon: tiled(semiring, shape, out, a, b, soon)
+
+        return in_tiles
+
+    return choose
+
+
+@_or_by_pair(lane_products.add_product)
 def add_product(semiring: Any, shape: Triangle, out: int, p: int, q: int, soon: int) -> None:
     """Add a product to `out`: out[u, l] += the sum over w of P[u, w] Q[w + 1, l]."""
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for i in range(j + 1):
-            tile, diagonal = row * row_index(shape, j, 8 * i), row * row_index(shape, i, 8 * i)
+            tile, diagonal = row * row_index(semiring, shape, j, 8 * i), row * row_index(semiring, shape, i, 8 * i)
             first = 0 if i else shape.pad
-            strip_rows = 8 * i + 8 - shape.pad
+            rows = strip_rows(semiring, shape, i)
             _product_tile(
                 semiring,
-                (first, soon + tile, out + tile, p + diagonal, q + tile, strip_rows, j - i),
+                (first, soon + tile, out + tile, p + diagonal, q + tile, rows, j - i),
             )
 
 
-@helper
+@_or_by_pair(lane_products.add_right_gradient)
 def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int, soon: int) -> None:
     """Add the outside of a product's right factor: out[w + 1, l] += the sum over u of P[u, w] G[u,
     l].
@@ -240,7 +276,7 @@ def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int,
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for k in range(j + 1):
-            tile, diagonal = row * row_index(shape, j, 8 * k), row * row_index(shape, k, 8 * k)
+            tile, diagonal = row * row_index(semiring, shape, j, 8 * k), row * row_index(semiring, shape, k, 8 * k)
             first = 0 if k else shape.pad
             above = 8 * k - shape.pad
             _right_tile(
@@ -249,7 +285,7 @@ def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int,
             )
 
 
-@helper
+@_or_by_pair(lane_products.add_left_gradient)
 def add_left_gradient(
     semiring: Any, shape: Triangle, out: int, g: int, flipped_q: int, soon: int
 ) -> None:
@@ -261,23 +297,29 @@ def add_left_gradient(
     row = row_bytes(semiring)
     for k in range(shape.strips):
         q = flipped_q + row * flipped_index(shape, k, 8 * k)
-        strip_rows = 8 * k + 8 - shape.pad
+        rows = strip_rows(semiring, shape, k)
         blocks = shape.strips - k
         for i in range(k + 1):
-            tile = row * row_index(shape, k, 8 * i)
+            tile = row * row_index(semiring, shape, k, 8 * i)
             first = 0 if i else shape.pad
             _left_tile(
                 semiring,
-                (first, soon + tile, out + tile, g + tile, q, strip_rows, blocks, int(i == k)),
+                (first, soon + tile, out + tile, g + tile, q, rows, blocks, int(i == k)),
             )
 
 
 @helper
-def flip(semiring: Any, shape: Triangle, out: int, q: int) -> None:
-    """Write the flipped form of Q. Reads, and ignores, up to eight rows on either side of Q."""
+def flip(semiring: Any, shape: Triangle, out: int, q: int) -> int:
+    """Write the flipped form of Q if the layout has one, and return the address of the form to use.
+
+    This reads, and ignores, up to eight rows on either side of Q.
+    """
+    if columns_in_row(semiring) == 1:
+        return q
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for k in range(j + 1):
-            block = q + row * row_index(shape, j, 8 * k + 1)
+            block = q + row * row_index(semiring, shape, j, 8 * k + 1)
             place = out + row * flipped_index(shape, k, 8 * j)
             _flip_tile(semiring, (place, block, 0 if k else shape.pad, 8 if k < j else 7))
+    return out

@@ -1,0 +1,129 @@
+"""The whole chart on the CPU for plain scores, with short pairs side by side in the SIMD lanes."""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+from itg_torch.chart.core import vector_semirings
+from itg_torch.chart.core.canonical.scores import Problem
+from itg_torch.chart.core.memory import Footprint, budget
+from itg_torch.chart.core.method import Job, Method, Result
+from itg_torch.chart.core.threads import over_jobs, work_space
+from itg_torch.chart.core.vector_semirings import LANES
+from itg_torch.chart.dense import inside_outside, layout, plain_kernel
+from itg_torch.chart.dense.plain_kernel import NO_PAIR, Batch, Offsets
+
+SHORT = 16  # words a side. The charts of eight longer pairs fall out of the cache
+_TAGS = {  # by the lanes that hold pairs, and by the components
+    (1, 1): vector_semirings.Real(),
+    (1, 2): vector_semirings.DualReal(),
+    (LANES, 1): vector_semirings.RealByPair(),
+    (LANES, 2): vector_semirings.DualRealByPair(),
+}
+_ABSENT = layout.Table(0, (0, 0, 0, 0, 0, 0))
+
+
+def _costs() -> tuple[np.ndarray, np.ndarray]:
+    """Estimate, by n and m, the time of a pair alone and of eight side by side."""
+    n, m = np.ogrid[: SHORT + 1, : SHORT + 1]
+    splits, spans, columns = (n**3 - n) / 6, n * (n + 1) / 2, m + (-m % LANES) / 3
+    alone = splits * (columns**3 / 40 + 45) + spans * (columns**2 / 2 + 60)
+    return alone, splits * ((m**3 - m) / 6 + m * m / 2 + 15) + spans * (4 * m * (m + 1) + 50)
+
+
+_ALONE, _TOGETHER = _costs()
+
+
+def _side_by_side(lengths: np.ndarray) -> np.ndarray:
+    """Return (groups, LANES) the pairs that are quicker side by side, filled up with NO_PAIR."""
+    longest = lengths.max(1)
+    short = np.flatnonzero((longest <= SHORT) & (lengths.min(1) > 0))
+    groups = np.full((-(-len(short) // LANES), LANES), NO_PAIR)
+    groups.flat[: len(short)] = short[np.lexsort((-lengths[short, 1], -lengths[short].sum(1)))]
+    n, m = np.moveaxis(lengths[groups] * (groups != NO_PAIR)[..., None], 2, 0)
+    return groups[_TOGETHER[n.max(1), m.max(1)] < _ALONE[n, m].sum(1)]
+
+
+def _tables(at: Offsets, weights: np.ndarray, sums: np.ndarray, outside: bool) -> layout.Tables:
+    by_sheet, entry = weights.strides[:2]
+    starts = 0, at.source_runs, at.target_runs, at.rules, at.total
+    shapes = list(zip(starts, (at.m, at.n + 1, at.m + 1, 1, 0), strict=True))
+    (*inputs, _), (*marginals, total) = (
+        [
+            layout.Table(address + start * entry, (by_sheet, width * entry, entry, 0, 0, 0))
+            for start, width in shapes
+        ]
+        for address in (weights.ctypes.data, sums.ctypes.data)
+    )
+    outputs = [total, *marginals] if outside else [total]
+    return layout.Tables._make([*inputs, _ABSENT, *outputs, *[_ABSENT] * (8 - len(outputs))])
+
+
+class PlainWhole(Method):
+    """Sums over the whole chart in float64 probabilities, as `methods.Dense` does in `Real`.
+
+    Args:
+        limit: the nats that the weights of a trusted pair may span.
+    """
+
+    dtype = torch.float64
+    needs_balance = False  # a kernel does that
+    takes_flat = True
+
+    def __init__(self, limit: float) -> None:
+        self._limit = limit
+
+    def footprint(self, job: Job) -> Footprint:
+        problem, components = job.problem, 1 + (job.tangents is not None)
+        n, m = problem.lengths.numpy().T
+        work = layout.work_bytes(n, m, 1, 1, components, job.outside).max()
+        entries = Offsets.of(problem.n, problem.m).total
+        return Footprint(int(work), 8 * entries * (2 * components + 1))
+
+    def run(self, job: Job) -> Result:
+        problem: Problem = job.problem
+        scores = np.ascontiguousarray(job.scores.numpy())
+        tangents = scores if job.tangents is None else np.ascontiguousarray(job.tangents.numpy())
+        lengths = np.ascontiguousarray(problem.lengths.numpy())
+        batch = Batch(scores, tangents, lengths, problem.n, problem.m)
+        marginals = np.zeros((len(scores), scores.shape[1] * job.outside))
+        out = np.empty(len(scores)), np.empty(len(scores), bool), marginals
+        is_alone = np.ones(len(scores) + 1, bool)  # with a last entry for NO_PAIR
+        if len(scores) > 1:
+            groups = _side_by_side(lengths)
+            if len(groups) and self._over(groups, job, batch, out):
+                is_alone[groups] = False
+        if is_alone[:-1].any():
+            self._over(np.flatnonzero(is_alone[:-1])[:, None], job, batch, out)
+        log_z, trusted, flat = map(torch.from_numpy, out)
+        return Result([log_z, flat] if job.outside else [log_z], trusted)
+
+    def _over(self, pairs: np.ndarray, job: Job, batch: Batch, out: tuple[np.ndarray, ...]) -> bool:
+        """Do (sheets, lanes) pairs, unless several lanes would not fit in memory."""
+        lanes, components = pairs.shape[1], 1 + (job.tangents is not None)
+        n, m = batch.lengths[np.where(pairs == NO_PAIR, pairs[:, :1], pairs)].max(1).T
+        size = int(layout.work_bytes(n, m, 1, 1, components, job.outside, lanes > 1).max())
+        if lanes > 1 and size > budget(job.problem):
+            return False
+        run = partial(self._run_sheets, pairs, components, size, batch, out)
+        over_jobs(job.problem, n, m, lanes * (1.0 * n * m) ** 3, size, run)
+        return True
+
+    def _run_sheets(
+        self,
+        pairs: np.ndarray,
+        components: int,
+        size: int,
+        batch: Batch,
+        out: tuple[np.ndarray, ...],
+        jobs: np.ndarray,
+    ) -> None:
+        pairs, at = pairs[jobs[:, 0]], Offsets.of(*jobs[:, 1:].max(0).tolist())
+        jobs[:, 0] = np.arange(len(jobs))
+        weights, sums = np.zeros((2, len(jobs), at.total + 1, components, pairs.shape[1]))
+        plain_kernel.weigh(batch, pairs, jobs, at, np.empty((2, max(at.n, at.m))), weights)
+        tables = _tables(at, weights, sums, outside=out[2].shape[1] > 0)
+        tag = _TAGS[pairs.shape[1], components]
+        inside_outside.sum_alignments(tag, tables, (1, 1), work_space(size), jobs)
+        plain_kernel.read_out(batch, pairs, jobs, at, (weights, sums), self._limit, out)
