@@ -42,14 +42,12 @@ def over_pairs(
     run: Callable[[np.ndarray], object],
 ) -> None:
     """Do as `over_jobs`, with a job for each pair of a batch."""
-    n, m = problem.lengths.numpy().T
-    over_jobs(problem, n, m, cost, work_bytes, run)
+    over_jobs(problem, problem.lengths.numpy(), cost, work_bytes, run)
 
 
 def over_jobs(
     problem: AnyProblem,
-    n: np.ndarray,
-    m: np.ndarray,
+    lengths: np.ndarray,
     cost: np.ndarray,
     work_bytes: int,
     run: Callable[[np.ndarray], object],
@@ -58,8 +56,7 @@ def over_jobs(
 
     Args:
         problem: the batch. Its `max_memory` is what all threads' work spaces may take.
-        n: (jobs,) the source lengths.
-        m: likewise.
+        lengths: (jobs, 2).
         cost: (jobs,) in steps of which the whole chart takes (n m)^3.
         work_bytes: that each call takes.
         run: a kernel.
@@ -67,6 +64,6 @@ def over_jobs(
     count = len(cost)
     fitting = memory.budget(problem) // max(work_bytes, 1)
     threads = max(1, min(torch.get_num_threads(), count, fitting))
-    jobs = np.array([np.arange(count), n, m]).T[(-cost).argsort()]
+    jobs = np.array([np.arange(count), *lengths.T]).T[(-cost).argsort()]
     calls = min(count, threads * (1 + int(cost.sum() / threads / _CALL_COST)))
     map_all(lambda first: run(jobs[first::calls].copy()), range(calls), threads)

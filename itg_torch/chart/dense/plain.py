@@ -14,7 +14,8 @@ from itg_torch.chart.core.vector_semirings import LANES
 from itg_torch.chart.dense import inside_outside, layout, plain_kernel
 from itg_torch.chart.dense.plain_kernel import NO_PAIR, Batch, Offsets
 
-SHORT = 16  # words a side. The charts of eight longer pairs fall out of the cache
+SHORT = 20  # words a side. The charts of eight longer pairs would take over 20 MB
+GROUP_COST = 5  # eight pairs side by side take about as long as so many of the longest alone
 _TAGS = {  # by the lanes that hold pairs, and by the components
     (1, 1): vector_semirings.Real(),
     (1, 2): vector_semirings.DualReal(),
@@ -24,40 +25,42 @@ _TAGS = {  # by the lanes that hold pairs, and by the components
 _ABSENT = layout.Table(0, (0, 0, 0, 0, 0, 0))
 
 
-def _costs() -> tuple[np.ndarray, np.ndarray]:
-    """Estimate, by n and m, the time of a pair alone and of eight side by side."""
-    n, m = np.ogrid[: SHORT + 1, : SHORT + 1]
-    splits, spans, columns = (n**3 - n) / 6, n * (n + 1) / 2, m + (-m % LANES) / 3
-    alone = splits * (columns**3 / 40 + 45) + spans * (columns**2 / 2 + 60)
-    return alone, splits * ((m**3 - m) / 6 + m * m / 2 + 15) + spans * (4 * m * (m + 1) + 50)
-
-
-_ALONE, _TOGETHER = _costs()
-
-
 def _side_by_side(lengths: np.ndarray) -> np.ndarray:
-    """Return (groups, LANES) the pairs that are quicker side by side, filled up with NO_PAIR."""
-    longest = lengths.max(1)
-    short = np.flatnonzero((longest <= SHORT) & (lengths.min(1) > 0))
+    """Return (groups, LANES) the pairs that are quicker side by side, filled up with NO_PAIR.
+
+    A group must beat its pairs alone, and must not keep other threads waiting.
+    """
+    n, m = lengths.T
+    cost = np.append(((n + 2.0) * (m + 2)) ** 3, 0)  # the last is that of NO_PAIR
+    (short,) = ((np.maximum(n, m) <= SHORT) & (n * m > 0)).nonzero()
     groups = np.full((-(-len(short) // LANES), LANES), NO_PAIR)
-    groups.flat[: len(short)] = short[np.lexsort((-lengths[short, 1], -lengths[short].sum(1)))]
-    n, m = np.moveaxis(lengths[groups] * (groups != NO_PAIR)[..., None], 2, 0)
-    return groups[_TOGETHER[n.max(1), m.max(1)] < _ALONE[n, m].sum(1)]
+    groups.flat[: len(short)] = short[np.lexsort((m[short], cost[short]))[::-1]]
+    together = GROUP_COST * (_padded(lengths, groups) + 2.0).prod(1) ** 3
+    limit = np.minimum(cost[groups].sum(1), cost.sum() / torch.get_num_threads())
+    return groups[together <= limit]
+
+
+def _padded(lengths: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Return (sheets, 2) the lengths to which each sheet's pairs are padded."""
+    return lengths[np.where(pairs == NO_PAIR, pairs[:, :1], pairs)].max(1)
+
+
+def _work_bytes(lengths: np.ndarray, components: int, outside: bool, by_pair: bool) -> int:
+    distinct = set(map(tuple, lengths.tolist()))  # for so few, NumPy would be slower
+    return max(layout.work_bytes(n, m, 1, 1, components, outside, by_pair) for n, m in distinct)
 
 
 def _tables(at: Offsets, weights: np.ndarray, sums: np.ndarray, outside: bool) -> layout.Tables:
     by_sheet, entry = weights.strides[:2]
-    starts = 0, at.source_runs, at.target_runs, at.rules, at.total
-    shapes = list(zip(starts, (at.m, at.n + 1, at.m + 1, 1, 0), strict=True))
-    (*inputs, _), (*marginals, total) = (
-        [
-            layout.Table(address + start * entry, (by_sheet, width * entry, entry, 0, 0, 0))
-            for start, width in shapes
-        ]
-        for address in (weights.ctypes.data, sums.ctypes.data)
-    )
-    outputs = [total, *marginals] if outside else [total]
-    return layout.Tables._make([*inputs, _ABSENT, *outputs, *[_ABSENT] * (8 - len(outputs))])
+    first, after = weights.ctypes.data, sums.ctypes.data
+    starts = 0, at.source_runs, at.target_runs, at.rules
+    inputs, marginals = [], []
+    for start, width in zip(starts, (at.m, at.n + 1, at.m + 1, 1), strict=True):
+        strides = by_sheet, width * entry, entry, 0, 0, 0
+        inputs.append(layout.Table(first + start * entry, strides))
+        marginals.append(layout.Table(after + start * entry, strides) if outside else _ABSENT)
+    total = layout.Table(after + at.total * entry, strides)
+    return layout.Tables._make([*inputs, _ABSENT, total, *marginals, _ABSENT, _ABSENT, _ABSENT])
 
 
 class PlainWhole(Method):
@@ -76,10 +79,9 @@ class PlainWhole(Method):
 
     def footprint(self, job: Job) -> Footprint:
         problem, components = job.problem, 1 + (job.tangents is not None)
-        n, m = problem.lengths.numpy().T
-        work = layout.work_bytes(n, m, 1, 1, components, job.outside).max()
+        work = _work_bytes(problem.lengths.numpy(), components, job.outside, by_pair=False)
         entries = Offsets.of(problem.n, problem.m).total
-        return Footprint(int(work), 8 * entries * (2 * components + 1))
+        return Footprint(work, 8 * entries * (2 * components + 1))
 
     def run(self, job: Job) -> Result:
         problem: Problem = job.problem
@@ -90,7 +92,7 @@ class PlainWhole(Method):
         marginals = np.zeros((len(scores), scores.shape[1] * job.outside))
         out = np.empty(len(scores)), np.empty(len(scores), bool), marginals
         is_alone = np.ones(len(scores) + 1, bool)  # with a last entry for NO_PAIR
-        if len(scores) > 1:
+        if len(scores) >= GROUP_COST:
             groups = _side_by_side(lengths)
             if len(groups) and self._over(groups, job, batch, out):
                 is_alone[groups] = False
@@ -102,12 +104,12 @@ class PlainWhole(Method):
     def _over(self, pairs: np.ndarray, job: Job, batch: Batch, out: tuple[np.ndarray, ...]) -> bool:
         """Do (sheets, lanes) pairs, unless several lanes would not fit in memory."""
         lanes, components = pairs.shape[1], 1 + (job.tangents is not None)
-        n, m = batch.lengths[np.where(pairs == NO_PAIR, pairs[:, :1], pairs)].max(1).T
-        size = int(layout.work_bytes(n, m, 1, 1, components, job.outside, lanes > 1).max())
+        lengths = _padded(batch.lengths, pairs)
+        size = _work_bytes(lengths, components, job.outside, lanes > 1)
         if lanes > 1 and size > budget(job.problem):
             return False
         run = partial(self._run_sheets, pairs, components, size, batch, out)
-        over_jobs(job.problem, n, m, lanes * (1.0 * n * m) ** 3, size, run)
+        over_jobs(job.problem, lengths, lanes * lengths.prod(1, float) ** 3, size, run)
         return True
 
     def _run_sheets(

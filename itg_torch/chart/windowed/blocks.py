@@ -18,26 +18,30 @@ from itg_torch.chart.core.vector_semirings import (
     store,
     zero,
 )
+from itg_torch.chart.windowed.convolution import Walk, convolve
 from itg_torch.chart.windowed.lanes import fetch, narrowed, put, widened
 from itg_torch.jit.decorators import helper, inline
 from itg_torch.jit.simd import VECTOR_BYTES
 
 ONE, FIRST_NULL = 0, 3  # among the scalars, around the two rules
 _TAILS, _TAIL_MARGINALS, _LEAVES = range(3)
-TILE = 4 * VECTOR_BYTES  # of a row, summed in registers
-_STRIP = 4 * TILE  # so much of all the rows of three spans fits in the first cache
 
 
 class Space(NamedTuple):
-    """One pair's sizes and addresses. That of a row is of its first word, past the margin."""
+    """One pair's sizes and addresses, for one strip of its target, as `chain` describes.
+
+    Words are counted from the first one that the strip's blocks need, and a row's address is of that.
+    """
 
     n: int
-    m: int
+    m: int  # to the end of the target
     p: int
     q: int
     window: int
     stride: int  # bytes in one component of a row
-    end: int  # bytes of it after the margin: whole tiles that hold the target's words
+    end: int  # bytes of it in which blocks start
+    first: int  # the bytes of it that hold the chain's positions, from here
+    stop: int  # to here
     ring: int  # how many starts of source spans are kept
     scalars: int  # (3 + n, components) 1, the rules, and the source's nulls
     target_null: int  # a row
@@ -59,14 +63,7 @@ class Space(NamedTuple):
         int  # (positions, 3) more: the states in which a side was cut, for the latest positions
     )
     positions: int
-
-
-class Walk(NamedTuple):
-    """The addresses of rows, as a start and a stride for each of two indices."""
-
-    start: int
-    by_i: int
-    by_j: int
+    carried: int  # (n + 1,) wide vectors: the chain's sum over unaligned words, at the strip's edge
 
 
 @inline
@@ -127,46 +124,6 @@ def _sum_row(semiring: Any, space: Space, kind: int, width: int) -> int:
     return space.sums + (kind * space.window + width - 1) * row_size(semiring, space)
 
 
-@helper
-def _convolve(
-    semiring: Any, space: Space, count: int, out: Walk, first: Walk, second: Walk
-) -> None:
-    """For 0 <= j <= i < count, add the product of two rows at (i, j) to the row of `out` at i."""
-    stride = space.stride
-    for strip in range(0, space.end, _STRIP):
-        for i in range(count):
-            for at in range(strip, min(strip + _STRIP, space.end), TILE):
-                place = out.start + i * out.by_i + at
-                a = fetch(semiring, place, stride)
-                b = fetch(semiring, place + VECTOR_BYTES, stride)
-                c = fetch(semiring, place + 2 * VECTOR_BYTES, stride)
-                d = fetch(semiring, place + 3 * VECTOR_BYTES, stride)
-                x = first.start + i * first.by_i + at
-                y = second.start + i * second.by_i + at
-                last = y + i * second.by_j
-                while True:  # LLVM unrolls a counted loop, which is slower for so few turns
-                    a = _add_product(semiring, a, x, y, 0, stride)
-                    b = _add_product(semiring, b, x, y, 1, stride)
-                    c = _add_product(semiring, c, x, y, 2, stride)
-                    d = _add_product(semiring, d, x, y, 3, stride)
-                    if y == last:
-                        break
-                    x += first.by_j
-                    y += second.by_j
-                put(semiring, a, place, stride)
-                put(semiring, b, place + VECTOR_BYTES, stride)
-                put(semiring, c, place + 2 * VECTOR_BYTES, stride)
-                put(semiring, d, place + 3 * VECTOR_BYTES, stride)
-
-
-@inline
-def _add_product(semiring: Any, total: Any, x: int, y: int, vector: int, stride: int) -> Any:
-    at = vector * VECTOR_BYTES
-    return add_mul(
-        semiring, total, fetch(semiring, x + at, stride), fetch(semiring, y + at, stride)
-    )
-
-
 @inline
 def _take_sum(semiring: Any, space: Space, kind: int, width: int, at: int) -> Any:
     """Read one vector of the current span's sums, and reset it to 0 for the next span."""
@@ -219,9 +176,8 @@ def fill(semiring: Any, space: Space, s: int, height: int) -> None:
             second = right + NOT_STRAIGHT * kind if rule == STRAIGHT else left
             out = Walk(_sum_row(semiring, space, rule, 2), row, 0)
             count = _widest(space, rule, height) - 1
-            _convolve(
-                semiring, space, count, out, Walk(first, 0, row), Walk(second + 8, row, 8 - row)
-            )
+            walks = out, Walk(first, 0, row), Walk(second + 8, row, 8 - row)
+            convolve(semiring, stride, space.end, count, walks)
     straight, inverted = scalar(semiring, space, STRAIGHT), scalar(semiring, space, INVERTED)
     _write_tails(semiring, space, s, height)
     own = inside_rows(semiring, space, s, height)
@@ -241,9 +197,9 @@ def fill(semiring: Any, space: Space, s: int, height: int) -> None:
 def _from_parent(
     semiring: Any, space: Space, kind: int, parent: int, width: int, sibling: int, comes_first: bool
 ) -> None:
-    """Add to the outside of a child whose sibling has j + 1 target words.
+    """Add to the outside of a child that has i + 1 target words fewer than the greatest `width`.
 
-    The child has i + 1 fewer than the greatest `width` of the parent.
+    If it comes first, its parent has j fewer than that. Otherwise its sibling has j + 1.
     """
     row = row_size(semiring, space)
     widest = width - 1
@@ -251,12 +207,10 @@ def _from_parent(
     parent += row * width
     sibling += row
     if comes_first:
-        above = Walk(parent, -row, row)
-        beside = Walk(sibling + 8 * widest, -8, row)
+        walks = out, Walk(parent, 0, -row), Walk(sibling + 8 * widest, row - 8, -row)
     else:
-        above = Walk(parent - 8, -row, row - 8)
-        beside = Walk(sibling - 8, 0, row - 8)
-    _convolve(semiring, space, widest, out, above, beside)
+        walks = out, Walk(sibling - 8, 0, row - 8), Walk(parent - 8, -row, row - 8)
+    convolve(semiring, space.stride, space.end, widest, walks)
 
 
 @helper

@@ -2,6 +2,9 @@
 
 `chart.windowed.circuit` states the recursion, and is the reference implementation. Each pass makes
 the blocks that it needs as it goes, so the backward pass makes them a second time.
+
+The blocks of a long target would not stay in the cache. So each pass takes the target a *strip* of
+positions at a time, through the whole source. A strip has the pieces that end in it.
 """
 
 from typing import Any, NamedTuple
@@ -13,14 +16,16 @@ from itg_torch.chart.core.vector_semirings import (
     add,
     add_lanes,
     add_mul,
+    load,
     mul,
     row_bytes,
     splat,
+    store,
     store_first,
     zero,
 )
 from itg_torch.chart.windowed import blocks
-from itg_torch.chart.windowed.blocks import FIRST_NULL, ONE, TILE, Space, row_size, scalar
+from itg_torch.chart.windowed.blocks import FIRST_NULL, ONE, Space, row_size, scalar
 from itg_torch.chart.windowed.lanes import fetch, narrowed, put, widened
 from itg_torch.jit.decorators import helper, inline, int64
 from itg_torch.jit.signals import interruptible, stop_at
@@ -29,6 +34,7 @@ from itg_torch.jit.simd import VECTOR_BYTES, flush_denormals, restore_denormals
 TOTAL, SCALE = 0, 3  # the rows of a pair's results, around those of the two rules
 STATES = 5
 _UNCUT, _TARGET_CUT, _SOURCE_CUT, _BOTH_CUT, _PREFIX = range(STATES)
+_PAST_NULL = _PREFIX  # in the backward pass: the outside of leaving the next target word unaligned
 
 
 class Arrays(NamedTuple):
@@ -50,6 +56,7 @@ class Arrays(NamedTuple):
     tails: np.ndarray
     chain: np.ndarray  # (3 (n + 1) + STATES,) rows
     history: np.ndarray
+    carried: np.ndarray
 
 
 @inline
@@ -58,8 +65,9 @@ def _null(semiring: Any, wide: Any, space: Space, v: int) -> Any:
 
 
 @inline
-def _positions_end(space: Space) -> int:
-    return (space.m // 8 + 1) * VECTOR_BYTES
+def _positions(space: Space) -> tuple[int, int]:
+    """Return the first of a strip's positions, and the one after its last."""
+    return space.first // 8, min(space.stop // 8, space.m + 1)
 
 
 @inline
@@ -107,16 +115,24 @@ def _pieces(semiring: Any, wide: Any, space: Space, t: int, height: int, at: int
 
 
 @helper
+def _start(semiring: Any, wide: Any, space: Space) -> None:
+    """Weigh each prefix of the whole target as unaligned."""
+    prefixes = space.states + _PREFIX * row_size(wide, space)
+    prefix = widened(semiring, wide, scalar(semiring, space, ONE))
+    for v in range(space.m + 1):
+        store_first(wide, prefix, prefixes + 8 * v, space.stride)
+        store_first(wide, prefix, space.before + 8 * v, space.stride)
+        prefix = _normalised(wide, mul(wide, prefix, _null(semiring, wide, space, v)))
+
+
+@helper
 def _forward(semiring: Any, wide: Any, space: Space, results: int) -> bool:
-    """Fill the chain and its blocks, and write the total weight. Returns False if interrupted."""
+    """Fill a strip of the chain. The last one writes the total. Returns False if interrupted."""
     stride = space.stride
     row = row_size(wide, space)
     straight = widened(semiring, wide, scalar(semiring, space, STRAIGHT))
-    unaligned = prefix = widened(semiring, wide, scalar(semiring, space, ONE))
-    for v in range(space.m + 1):
-        store_first(wide, prefix, space.states + _PREFIX * row + 8 * v, stride)
-        store_first(wide, prefix, space.before + 8 * v, stride)
-        prefix = _normalised(wide, mul(wide, prefix, _null(semiring, wide, space, v)))
+    unaligned = widened(semiring, wide, scalar(semiring, space, ONE))
+    first, stop = _positions(space)
     for t in range(1, space.n + 1):
         if stop_at(t, 64):
             return False
@@ -125,7 +141,7 @@ def _forward(semiring: Any, wide: Any, space: Space, results: int) -> bool:
         null = widened(semiring, wide, scalar(semiring, space, FIRST_NULL + t - 1))
         unaligned = _normalised(wide, mul(wide, unaligned, null))
         closed = _history(wide, space, t, _TARGET_CUT)  # the two states with a cut source follow
-        for at in range(0, _positions_end(space), VECTOR_BYTES):
+        for at in range(space.first, space.stop, VECTOR_BYTES):
             state = space.states + at
             earlier = _history(wide, space, t - 1, _SOURCE_CUT) + at
             source_cut = mul(wide, fetch(wide, earlier, stride), null)
@@ -141,13 +157,14 @@ def _forward(semiring: Any, wide: Any, space: Space, results: int) -> bool:
             put(wide, _normalised(wide, both_cut), closed + 2 * row + at, stride)
             put(wide, add(wide, uncut, source_cut), state + _UNCUT * row, stride)
             put(wide, add(wide, target_cut, both_cut), closed + at, stride)
-        running = zero(wide)
-        for v in range(space.m + 1):
+        running = load(wide, space.carried + t * row_bytes(wide))
+        for v in range(first, stop):
             place = closed + 8 * v
             running = _normalised(wide, add(wide, running, splat(wide, place, stride)))
             store_first(wide, running, place, stride)
             running = mul(wide, running, _null(semiring, wide, space, v))
-        for at in range(0, _positions_end(space), VECTOR_BYTES):
+        store(wide, running, space.carried + t * row_bytes(wide))
+        for at in range(space.first, space.stop, VECTOR_BYTES):
             state = space.states + at
             uncut = fetch(wide, state + _UNCUT * row, stride)
             linked = add(wide, uncut, fetch(wide, closed + at, stride))
@@ -155,6 +172,8 @@ def _forward(semiring: Any, wide: Any, space: Space, results: int) -> bool:
             empty = mul(wide, unaligned, fetch(wide, state + _PREFIX * row, stride))
             before = _normalised(wide, add_mul(wide, empty, linked, straight))
             put(wide, before, space.before + t * row + at, stride)
+    if stop <= space.m:
+        return True
     linked = splat(wide, space.linked + space.n * row + 8 * space.m, stride)
     prefix = splat(wide, space.states + _PREFIX * row + 8 * space.m, stride)
     store_first(wide, _normalised(wide, add_mul(wide, linked, unaligned, prefix)), results, 8)
@@ -163,35 +182,43 @@ def _forward(semiring: Any, wide: Any, space: Space, results: int) -> bool:
 
 @helper
 def _backward(semiring: Any, wide: Any, space: Space, results: int, size: int) -> None:
-    """Compute outside weights and marginals, times the scale. `size` is the bytes of one result."""
+    """Add a strip's outside weights and marginals, times the scale.
+
+    `size` is the bytes of one result.
+    """
     stride = space.stride
     row = row_size(wide, space)
     straight = widened(semiring, wide, scalar(semiring, space, STRAIGHT))
     straight_nodes = inverted_nodes = null = zero(wide)
+    first, stop = _positions(space)
+    is_last = stop > space.m  # and then the forward pass has left the last blocks in place
+    for s in range(space.n - 1, space.n if is_last else max(space.n - space.window, 0) - 1, -1):
+        for height in range(1, space.n - s + 1):
+            blocks.fill(semiring, space, s, height)
     for t in range(space.n, 0, -1):
         if stop_at(t, 32):
             return
         for height in range(1, space.window + 1 if space.window <= t < space.n else 0):
             blocks.fill(semiring, space, t - space.window, height)
-        for at in range(0, _positions_end(space), VECTOR_BYTES):
+        for at in range(space.first, space.stop, VECTOR_BYTES):
             linked = mul(wide, fetch(wide, space.before_outside + t * row + at, stride), straight)
             put(wide, _normalised(wide, linked), space.states + _UNCUT * row + at, stride)
             inside = fetch(wide, space.linked + t * row + at, stride)
             straight_nodes = add_mul(wide, straight_nodes, linked, inside)
-        if t == space.n:
+        if t == space.n and is_last:
             scale = splat(wide, results + SCALE * size, 8)
             store_first(wide, scale, space.states + _UNCUT * row + 8 * space.m, stride)
-        running = zero(wide)
-        for v in range(space.m, -1, -1):
+        running = load(wide, space.carried + t * row_bytes(wide))
+        for v in range(stop - 1, first - 1, -1):
+            later = mul(wide, running, _null(semiring, wide, space, v))
+            store_first(wide, later, space.states + _PAST_NULL * row + 8 * v, stride)
             uncut = splat(wide, space.states + _UNCUT * row + 8 * v, stride)
-            running = _normalised(
-                wide, add_mul(wide, uncut, running, _null(semiring, wide, space, v))
-            )
+            running = _normalised(wide, add(wide, later, uncut))
             store_first(wide, running, space.states + _TARGET_CUT * row + 8 * v, stride)
+        store(wide, running, space.carried + t * row_bytes(wide))
         of_source_word = zero(semiring)
-        for at in range(0, _positions_end(space), VECTOR_BYTES):
-            nulls = widened(semiring, wide, fetch(semiring, space.target_null + at, stride))
-            later = mul(wide, fetch(wide, space.states + _TARGET_CUT * row + at + 8, stride), nulls)
+        for at in range(space.first, space.stop, VECTOR_BYTES):
+            later = fetch(wide, space.states + _PAST_NULL * row + at, stride)
             inside = fetch(wide, _history(wide, space, t, _TARGET_CUT) + at, stride)
             marginal = _marginal(semiring, wide, space, inside, later)
             blocks.add_to_row(semiring, space, space.target_marginals + at, marginal)
@@ -210,8 +237,9 @@ def _backward(semiring: Any, wide: Any, space: Space, results: int, size: int) -
             straight_nodes = add(wide, straight_nodes, widened(semiring, wide, as_straight))
             inverted_nodes = add(wide, inverted_nodes, widened(semiring, wide, as_inverted))
         null = widened(semiring, wide, scalar(semiring, space, FIRST_NULL + t - 1))
-    store_first(wide, add_lanes(wide, straight_nodes), results + STRAIGHT * size, 8)
-    store_first(wide, add_lanes(wide, inverted_nodes), results + INVERTED * size, 8)
+    for rule, nodes in ((STRAIGHT, straight_nodes), (INVERTED, inverted_nodes)):
+        total = add(wide, splat(wide, results + rule * size, 8), add_lanes(wide, nodes))
+        store_first(wide, total, results + rule * size, 8)
 
 
 @helper
@@ -226,7 +254,7 @@ def _prefix_marginals(
     unaligned = widened(semiring, wide, scalar(semiring, space, ONE))
     for t in range(space.n + 1):
         by_row = space.source_marginals + (first_vector + t) * row_bytes(semiring)
-        for at in range(0, _positions_end(space), VECTOR_BYTES):
+        for at in range(space.first, space.stop, VECTOR_BYTES):
             inside = mul(wide, unaligned, fetch(wide, space.before + at, stride))
             outside = fetch(wide, space.before_outside + t * row + at, stride)
             marginal = _marginal(semiring, wide, space, inside, outside)
@@ -242,8 +270,43 @@ def _address(array: np.ndarray, index: int) -> int:
     return int64(array.ctypes.data) + index * array.strides[0]
 
 
+@helper
+def _strip(arrays: Arrays, margin: int, job: np.ndarray, number: int, strips: int) -> Space:
+    """Lay out one of so many even strips of a job's (pair, n, m)."""
+    pair, n, m = job[0], job[1], job[2]
+    _, most_words, p, q, _, length = arrays.leaf.shape
+    ring, window = arrays.inside.shape[:2]
+    vectors = m // 8 + 1
+    first, stop = 8 * (vectors * number // strips), 8 * (vectors * (number + 1) // strips)
+    origin = max(first - margin, 0)
+    end = min(stop, -(-m // 8) * 8) - origin
+    own, shared = 8 * margin, 8 * (margin + origin)  # each strip reuses the rows of the blocks
+    return Space(
+        n, m - origin, p, q, window, 8 * length,
+        8 * end, 8 * (first - origin), 8 * (stop - origin), ring,
+        _address(arrays.scalars, pair),
+        _address(arrays.target_null, pair) + shared,
+        _address(arrays.leaf, pair) + shared,
+        _address(arrays.leaf_outside, pair) + shared,
+        _address(arrays.source_marginals, pair),
+        _address(arrays.target_marginals, pair) + shared,
+        _address(arrays.inside, 0) + own,
+        _address(arrays.outside, 0) + own,
+        _address(arrays.sums, 0) + own,
+        _address(arrays.tails, 0),
+        _address(arrays.chain, 0) + shared,
+        _address(arrays.chain, most_words + 1) + shared,
+        _address(arrays.chain, 2 * (most_words + 1)) + shared,
+        _address(arrays.chain, 3 * (most_words + 1)) + shared,
+        _address(arrays.history, 0) + shared, len(arrays.history),
+        _address(arrays.carried, 0),
+    )  # fmt: skip
+
+
 @interruptible
-def sum_alignments(semiring: Any, wide: Any, arrays: Arrays, margin: int, jobs: np.ndarray) -> None:
+def sum_alignments(
+    semiring: Any, wide: Any, arrays: Arrays, margin: int, strip_words: int, jobs: np.ndarray
+) -> None:
     """For rows of (pair, n, m), write the total, and the outside weights if their arrays are not
     empty.
 
@@ -251,45 +314,33 @@ def sum_alignments(semiring: Any, wide: Any, arrays: Arrays, margin: int, jobs: 
     exponent.
     """
     mode = flush_denormals()
-    _, most_words, p, q, _, length = arrays.leaf.shape
-    ring, window = arrays.inside.shape[:2]
-    stride = 8 * length
-    skip = 8 * margin
-    inside = _address(arrays.inside, 0) + skip
-    outside = _address(arrays.outside, 0) + skip
-    sums = _address(arrays.sums, 0) + skip
-    tails = _address(arrays.tails, 0)
-    before = _address(arrays.chain, 0) + skip
-    linked = _address(arrays.chain, most_words + 1) + skip
-    before_outside = _address(arrays.chain, 2 * (most_words + 1)) + skip
-    states = _address(arrays.chain, 3 * (most_words + 1)) + skip
-    for job in range(len(jobs)):
-        pair, n, m = jobs[job]
-        scalars = _address(arrays.scalars, pair)
-        target_null = _address(arrays.target_null, pair) + skip
-        leaf = _address(arrays.leaf, pair) + skip
-        leaf_outside = _address(arrays.leaf_outside, pair) + skip
-        end = -(-8 * m // TILE) * TILE
-        space = Space(
-            n, m, p, q, window, stride, end, ring, scalars, target_null, leaf, leaf_outside,
-            _address(arrays.source_marginals, pair), _address(arrays.target_marginals, pair) + skip,
-            inside, outside, sums, tails, before, linked, before_outside, states,
-            _address(arrays.history, 0) + skip, len(arrays.history),
-        )  # fmt: skip
+    positions, stride = arrays.leaf.shape[1] + 1, 8 * arrays.leaf.shape[-1]
+    for number in range(len(jobs)):
+        job = jobs[number]
+        pair, strips = job[0], max(-(-job[2] // strip_words), 1)
+        whole, results = _strip(arrays, margin, job, int64(0), int64(1)), _address(arrays.results, pair)
         _clear(semiring, arrays.inside, stride)
         _clear(semiring, arrays.sums, stride)
         _clear(wide, arrays.chain, stride)
         _clear(wide, arrays.history[0], stride)
-        results = _address(arrays.results, pair)
-        if not _forward(semiring, wide, space, results) or stop_at(job, 32):
+        _clear(wide, arrays.carried, int64(VECTOR_BYTES))
+        _start(semiring, wide, whole)
+        goes_on = not stop_at(number, 32)
+        for strip in range(strips):
+            space = _strip(arrays, margin, job, strip, strips)
+            goes_on = goes_on and _forward(semiring, wide, space, results)
+        if not goes_on:
             break
         exponent = arrays.results[pair, TOTAL, -1]
         if len(arrays.leaf_outside) and exponent > -np.inf:
             arrays.results[pair, SCALE, 0] = 1.0
             arrays.results[pair, SCALE, -1] = -exponent
+            arrays.results[pair, STRAIGHT, -1] = arrays.results[pair, INVERTED, -1] = -np.inf
             _clear(semiring, arrays.outside, stride)
-            _clear(wide, arrays.chain[3 * (most_words + 1) :], stride)
+            _clear(wide, arrays.carried, int64(VECTOR_BYTES))
             size = arrays.results.strides[1]
-            _backward(semiring, wide, space, results, size)
-            _prefix_marginals(semiring, wide, space, results + SCALE * size, most_words + 1)
+            for strip in range(strips - 1, -1, -1):
+                _clear(wide, arrays.chain[3 * positions :], stride)
+                _backward(semiring, wide, _strip(arrays, margin, job, strip, strips), results, size)
+            _prefix_marginals(semiring, wide, whole, results + SCALE * size, positions)
     restore_denormals(mode)

@@ -19,10 +19,10 @@ from itg_torch.chart.core.semirings import Real, Tropical, Wide, tag_of
 from itg_torch.chart.core.shift_reduce import INVERTED, STRAIGHT, UNALIGNED
 from itg_torch.chart.core.threads import over_pairs, work_arrays
 from itg_torch.chart.windowed import chain, viterbi
-from itg_torch.chart.windowed.blocks import TILE
 from itg_torch.chart.windowed.circuit import WindowedChart
 
 _RANGE = 640.0  # nats that a block's weights may span, of float64's 708
+STRIP_MARGINS = 16  # a strip of the target is up to so many times as wide as the margin that it adds
 
 
 def _whole_vectors(words: int) -> int:
@@ -36,11 +36,12 @@ class _Batch:
         self.job, self.semiring = job, semiring
         n, m, _, _, window = job.problem[3:8]
         self.margin = _whole_vectors(window)
-        words = -(-8 * m // TILE) * TILE // 8
+        words = _whole_vectors(m)
         self.length = 8 * ((words + 2 * self.margin) // 8 + 1 | 1)  # odd, to spread over the cache
         self.wide_components = components + (type(semiring) is Real)
         keeps_all = job.task == Task.BEST or job.keeps_chart
         starts = n if keeps_all else min(n, window + 1)
+        self.strip_words = m if keeps_all else STRIP_MARGINS * self.margin
         self.shapes = [
             (starts, window, 3, window, components, self.length),
             (starts * job.outside, window, 2, window, components, self.length),
@@ -48,6 +49,7 @@ class _Batch:
             (3 * window, components, 8),
             (3 * (n + 1) + chain.STATES, self.wide_components, self.length),
             (n + 1 if job.outside else 2, 3, self.wide_components, self.length),
+            (n + 1, self.wide_components, 8),
         ]
         self.work_bytes = 8 * sum(map(math.prod, self.shapes))
 
@@ -97,7 +99,8 @@ class _Batch:
         tag = wide = tag_of(self.semiring, self.leaf)
         if type(self.semiring) is Real:
             wide = vector_semirings.Wide() if len(self.leaf) == 1 else vector_semirings.DualWide()
-        chain.sum_alignments(tag, wide, chain.Arrays(*self._arrays, *work), self.margin, jobs)
+        arrays = chain.Arrays(*self._arrays, *work)
+        chain.sum_alignments(tag, wide, arrays, self.margin, self.strip_words, jobs)
         return [work[0].swapaxes(2, 3), work[4]]
 
     def over_pairs(self, run: Callable[[np.ndarray], Any]) -> None:
