@@ -20,8 +20,14 @@ import itg_torch
 ROOT = Path(__file__).parents[1]
 # The distribution, the batch, the words, the lift of planted scores or None for noise, and options.
 CASES = {
+    "whole 4": ("ITG", 1, 4, None, {}),
+    "whole 10": ("ITG", 64, 10, None, {}),
+    "whole 10, padded to 40": ("ITG", 64, 40, None, {"source_lengths": 10, "target_lengths": 10}),
     "whole 16": ("ITG", 32, 16, None, {}),
+    "whole 25": ("ITG", 8, 25, None, {}),
     "whole 32": ("ITG", 4, 32, None, {}),
+    "whole 40": ("ITG", 2, 40, None, {}),
+    "window 512": ("ITG", 1, 512, None, {"window": 8}),
     "window 128": ("ITG", 2, 128, None, {"window": 8}),
     "beam 12": ("ITG", 16, 12, None, {"beam": 8}),
     "beam 32": ("ITG", 8, 32, None, {"beam": 8}),
@@ -68,6 +74,13 @@ def in_checkout(tree: Path, case: str) -> list[float]:
     return list(map(float, printed.split()))
 
 
+def compared(release: Path, case: str, repeats: int = 1) -> tuple[list[float], list[float]]:
+    """This checkout's best `measure` and the release's. They take turns."""
+    runs = [[in_checkout(tree, case) for tree in (ROOT, release)] for _ in range(repeats)]
+    ours, theirs = map(min, zip(*runs, strict=True))
+    return ours, theirs
+
+
 def main() -> None:
     import peers  # these import modules that a release may not have
     from common import print_header, print_row
@@ -80,7 +93,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         release = peers.checkout(ROOT, options.release, Path(folder) / "release")
         for case in options.cases:
-            ours, theirs = (in_checkout(tree, case) for tree in (ROOT, release))
+            ours, theirs = compared(release, case)
             print_row(case, 1000 * ours[0], f"{ours[0] / theirs[0]:.2f}", ours[1], theirs[1])
 
 

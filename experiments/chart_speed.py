@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 from common import print_header, print_row
-from timing import best_time
+from timing import best_time, matmul_rate
 
 from itg_torch import ITG
 
@@ -38,12 +38,10 @@ def attend(link: torch.Tensor) -> None:
 def share_of_matmul(n: int, backend: str) -> tuple[float, float]:
     """Seconds a pair for `marginals`, and its multiply-adds as a percentage of `matmul`'s rate."""
     torch.set_num_threads(1)
-    square = torch.randn(1024, 1024, dtype=torch.float64)
-    link = torch.randn(BATCH, n, n)
-    runs = partial(torch.matmul, square, square), partial(read, link, backend=backend)
-    times = [[best_time(run, repeats=1) for run in runs] for _ in range(3)]
-    matmul, chart = map(min, zip(*times, strict=True))
-    return chart / BATCH, 100 * BATCH * 6 * math.comb(n + 1, 3) ** 2 / chart / (1024**3 / matmul)
+    run = partial(read, torch.randn(BATCH, n, n), backend=backend)
+    before, rate, after = best_time(run), matmul_rate(), best_time(run)
+    seconds = min(before, after) / BATCH
+    return seconds, 100 * 6 * math.comb(n + 1, 3) ** 2 / seconds / rate
 
 
 def by_result() -> None:
@@ -51,7 +49,7 @@ def by_result() -> None:
         "words", "marginals, ms a pair", "argmax, ms", "marginals and their gradient, ms",
         "deviation 1,000, ms", "speed-up on two threads",
     )  # fmt: skip
-    for n in (16, 25, 40):
+    for n in (10, 16, 25, 40):
         link = torch.randn(BATCH, n, n)
         torch.set_num_threads(2)
         both = best_time(partial(read, link))

@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 from common import mean, print_header, print_row, read_set
-from timing import best_time, planted, resident
+from timing import best_time, matmul_rate, planted, resident
 
 from itg_torch import ITG, Aligner
 from itg_torch.nn import ITGReordering
@@ -41,12 +41,11 @@ def step(link: torch.Tensor, **options: Any) -> None:
 
 
 def window_against_matmul() -> None:
-    square = torch.randn(1024, 1024, dtype=torch.float64)
     print_header(
         "pairs", "words", "window", "marginals, ms a pair", "matmul, G multiply-adds/s", "% of that"
     )
     for batch, n, window in ((1, 128, 8), (16, 128, 8), (1, 128, 16), (1, 512, 8)):
-        rate = 1024**3 / best_time(lambda: square @ square)
+        rate = matmul_rate()
         seconds = best_time(partial(marginals, torch.randn(batch, n, n), window=window)) / batch
         share = 100 * 6 * n * n * math.comb(window, 2) ** 2 / seconds / rate
         print_row(batch, n, window, 1000 * seconds, rate / 1e9, share)

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -23,21 +24,46 @@ class Cost(NamedTuple):
     cpu: float  # seconds
     wall: float
     megabytes: float
+    serial: float = 0.0  # seconds in which at most one thread had work, if that was watched
 
 
-def run(*command: object, threads: int = 1, cap: int | None = None, **variables: str) -> Cost:
+def _busy_threads(process: int) -> int:
+    """Count the threads that run or could, which leaves out those that wait for Python's lock."""
+    busy = 0
+    for path in Path(f"/proc/{process}/task").glob("*/stat"):
+        with suppress(OSError):
+            busy += path.read_text().rpartition(") ")[2].startswith("R")
+    return busy
+
+
+def _serial_share(process: int) -> float:
+    """Look at a process fifty times a second, until it ends."""
+    is_serial = []
+    while not os.waitid(os.P_PID, process, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+        is_serial.append(_busy_threads(process) < 2)
+        time.sleep(0.02)
+    return sum(is_serial) / len(is_serial)
+
+
+def run(
+    *command: object,
+    threads: int = 1,
+    cap: int | None = None,
+    watch: bool = False,
+    **variables: str,
+) -> Cost:
     """`cap` is on the bytes that the process may allocate, whether or not it uses them."""
     start = time.perf_counter()
     environment = os.environ | {"OMP_NUM_THREADS": str(threads)} | variables
     limit = partial(resource.setrlimit, resource.RLIMIT_DATA, (cap, cap)) if cap else None
     process = subprocess.Popen(list(map(str, command)), env=environment, preexec_fn=limit)
+    share = _serial_share(process.pid) if watch else 0.0
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
     if status:
         raise SystemExit(f"failed: {command}")
-    return Cost(
-        usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss / 1000
-    )
+    wall = time.perf_counter() - start
+    return Cost(usage.ru_utime + usage.ru_stime, wall, usage.ru_maxrss / 1000, share * wall)
 
 
 def write_text(pairs: Pairs, folder: Path) -> tuple[Path, Path]:

@@ -1,6 +1,9 @@
 """Timing the charts, and scores to time them on. This imports nothing of the package."""
 
+import os
 import random
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +21,22 @@ def best_time(run: Callable[[], Any], seconds: float = 1.0, repeats: int = 3) ->
         run()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def _own_matmul_rate() -> float:
+    square = torch.randn(1024, 1024, dtype=torch.float64)
+    array = square.numpy()
+    products = (lambda: square @ square), (lambda: array @ array)
+    return 1024**3 / min(best_time(product, 0.5) for product in products)
+
+
+def matmul_rate() -> float:
+    """Multiply-adds a second in float64 on one thread, by the better of torch and NumPy.
+
+    A new process measures it, since NumPy's threads are fixed when it is imported.
+    """
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return float(subprocess.check_output([sys.executable, __file__], env=one_thread))
 
 
 def permutation(n: int) -> list[int]:
@@ -41,3 +60,7 @@ def resident(field: str) -> float:
     """Megabytes, from Linux."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+if __name__ == "__main__":
+    print(_own_matmul_rate())

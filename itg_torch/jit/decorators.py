@@ -11,6 +11,7 @@ from itg_torch.jit.numba_internals import counting_references, patch
 
 int64: Any = np.int64  # the cast that gives Numba one integer type, and that counts as an int
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+BORROWING = {"no_cpython_wrapper": True, **counting_references(False), **_OPTIONS}
 
 
 def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
@@ -38,7 +39,7 @@ def borrowing(function: Callable[..., Any]) -> Any:
     """Like `helper`, for a hot loop that makes and returns no array, and so need count no
     references.
     """
-    return numba.njit(no_cpython_wrapper=True, **counting_references(False), **_OPTIONS)(function)
+    return numba.njit(**BORROWING)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

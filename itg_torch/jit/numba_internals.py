@@ -79,6 +79,7 @@ def _patches() -> tuple[Callable[[], Any], type] | None:
             types.NamedUniTuple: _with_constant_classes(boxing.box_namedtuple),
         }
         finalize = codegen.JITCodeLibrary._finalize_final_module
+        optimize = codegen.JITCodeLibrary._optimize_final_module
         load = caching.FunctionCache._load_overload
         initialize = rtsys.initialize
     except (ImportError, AttributeError) as error:
@@ -89,14 +90,21 @@ def _patches() -> tuple[Callable[[], Any], type] | None:
         return None
 
     class Library(codegen.JITCodeLibrary):
-        """Makes no machine code for a function that only kernels call, as that is slow.
+        """Neither optimises nor makes machine code for a function that only kernels call.
 
-        Numba makes it for each function, and again for each caller that links the function in.
+        Numba does both for each function, and again for each caller that links the function in.
         """
+
+        def _is_kernel(self) -> bool:
+            return any(f.name.startswith(_WRAPPER) for f in self._final_module.functions)
+
+        def _optimize_final_module(self) -> None:
+            if self._is_kernel():
+                optimize(self)
 
         def _finalize_final_module(self) -> None:
             is_cached = getattr(self, "_compiled_object", None) is not None  # its module is empty
-            if is_cached or any(f.name.startswith(_WRAPPER) for f in self._final_module.functions):
+            if is_cached or self._is_kernel():
                 finalize(self)
             else:
                 self._finalize_dynamic_globals()

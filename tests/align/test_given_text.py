@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from itertools import chain, product
 
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from corpora import PAIRS, SAMPLE
 from itg_torch import Aligner, InputError
 from itg_torch.corpus import backlog
 from itg_torch.corpus.files import read_two_files
+from itg_torch.formats.text import split
 
 SOME = PAIRS[:3]
 ROWS = [{"es": target, "en": source} for source, target in SOME]
@@ -107,6 +109,29 @@ def test_offsets_lead_to_the_raw_text(itg, model, monkeypatch):
 )
 def test_pieces_get_the_links_of_their_words(itg, model, kind, pair, wanted):
     assert itg(f"align -i - --model {model} --subwords {kind}", pair).out == f"{wanted}\n"
+
+
+MARKED = {  # a word's pieces
+    "sentencepiece": lambda parts: [f"▁{parts[0]}", *parts[1:]],
+    "bpe": lambda parts: [f"{part}@@" for part in parts[:-1]] + parts[-1:],
+    "wordpiece": lambda parts: parts[:1] + [f"##{part}" for part in parts[1:]],
+}
+
+
+@pytest.mark.parametrize("kind", MARKED)
+def test_pieces_of_many_pairs_are_restated_together(aligner, monkeypatch, kind):
+    monkeypatch.setattr("itg_torch.align.aligner._RESTATED", 7)
+    text = [*PAIRS[:9], *[("", "x")] * 15, ("the\u3000 \u3000 cat", "el gato"), *PAIRS[9:30]]
+    cut = [
+        [[MARKED[kind](re.findall("..?", word)) for word in split(side)] for side in pair]
+        for pair in text
+    ]
+    found = aligner.align([[list(chain(*side)) for side in pair] for pair in cut], subwords=kind)
+    for of_pieces, of_words, pair in zip(found, aligner.align(text), cut, strict=True):
+        rows, columns = ([k for k, word in enumerate(side) for _ in word] for side in pair)
+        every = product(enumerate(rows), enumerate(columns))
+        assert of_pieces.links == [(a, b) for (a, i), (b, j) in every if (i, j) in of_words.links]
+        assert (of_pieces.posteriors == of_words.posteriors[rows][:, columns]).all()
 
 
 def test_a_model_learns_words_from_their_pieces(aligner):

@@ -6,6 +6,7 @@ from enumeration import NEVER, random_scores
 from torch.testing import assert_close
 
 from itg_torch import ITG
+from itg_torch.chart.windowed import cpu as windowed
 from itg_torch.nn import ITGLoss
 
 
@@ -113,6 +114,22 @@ def test_batch_and_threads_do_not_change_a_bit(options):
     torch.set_num_threads(1)
     for pair, (n, m) in enumerate(lengths):
         assert torch.equal(ITG(link[pair, :n, :m], **options).marginals, together[pair, :n, :m])
+
+
+@pytest.mark.parametrize(("window", "deviation"), [(3, 1), (9, 1), (4, 200)])
+def test_strips_of_a_long_target_change_only_rounding(monkeypatch, window, deviation):
+    scores = random_scores(13, 70, deviation, batch=(4,))
+    link, direction = scores["link"].requires_grad_(), torch.randn(4, 13, 70, dtype=torch.float64)
+    lengths = {"source_lengths": [13, 2, 9, 0], "target_lengths": [70, 64, 33, 20]}
+    results = []
+    for margins in (100, 1, 2):
+        monkeypatch.setattr(windowed, "STRIP_MARGINS", margins)
+        dist = ITG(**scores, **lengths, window=window)
+        nulls = dist.source_null_marginals, dist.target_null_marginals
+        product = torch.autograd.grad(dist.marginals, link, direction)
+        results.append([dist.log_partition, dist.marginals, *nulls, dist.rule_marginals, product])
+    for in_strips in results[1:]:
+        assert_close(in_strips, results[0], atol=1e-9, rtol=1e-11)
 
 
 def test_kl_broadcasts():

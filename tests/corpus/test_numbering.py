@@ -3,11 +3,14 @@
 import numba
 import numpy as np
 import pytest
+from corpora import PAIRS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from itg_torch.corpus import numbering_kernel as numbering
 from itg_torch.corpus import text as corpus
+from itg_torch.corpus.numbering import read
+from itg_torch.corpus.parts import whole
 from itg_torch.formats.text import split
 
 PIECES = ["a", "b", "abcdefg", "abcdef", " ", "  ", "\t", "\0", "\r", "\x01", "é", "語", "\u3000"]
@@ -55,3 +58,13 @@ def test_a_builder_goes_on_from_one_chunk_to_the_next(monkeypatch, odd):
     text, one_by_one = builder.finish(), corpus.number_sentences(wanted)
     assert text.sentences(0, len(wanted)) == wanted
     assert text.words == one_by_one.words
+
+
+def test_threads_number_the_words_as_one_does(monkeypatch):
+    monkeypatch.setattr(corpus, "_WORTH_A_KERNEL", 2)
+    monkeypatch.setattr("itg_torch.corpus.numbering.CHUNK_PAIRS", 5)
+    monkeypatch.setattr("itg_torch.corpus.numbering.PART_PAIRS", 20)
+    parts = read(PAIRS, threads=3)
+    assert len(parts) == -(-len(PAIRS) // 20)
+    wanted = corpus.number_pairs((split(left), split(right)) for left, right in PAIRS)
+    np.testing.assert_equal(whole(parts), wanted)

@@ -13,7 +13,7 @@ from itg_torch.align.statistical.shards import Batch
 from itg_torch.align.statistical.stage import Decoded, Tables
 from itg_torch.chart.forest.buckets import Bucket
 from itg_torch.chart.forest.guided import parse_guided
-from itg_torch.chart.forest.guided_kernel import IN_TREE, Parses
+from itg_torch.chart.forest.guided_kernel import IN_TREE, MAX_WORDS, Parses
 
 
 class SeededItg(Hmm):
@@ -78,6 +78,7 @@ class SeededItg(Hmm):
                 generated,
                 weights,
                 parses,
+                np.empty((2, MAX_WORDS), np.int64),
             )
 
     def _attachment(self, batch: Batch) -> tuple[attachment.AttachmentWeights, np.ndarray]:

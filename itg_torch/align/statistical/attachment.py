@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from itg_torch.chart.forest.guided_kernel import CHOSEN, MAX_WORDS, Parses
-from itg_torch.jit.decorators import kernel
+from itg_torch.chart.forest.guided_kernel import CHOSEN, Parses
+from itg_torch.jit.decorators import borrowing_kernel
 
 REACH = 3  # the furthest that a word may be from the one that it joins
 # The columns of a word's traits.
@@ -33,7 +33,7 @@ class AttachmentWeights(NamedTuple):
     similarity: float
 
 
-@kernel
+@borrowing_kernel
 def attach(
     shapes: np.ndarray,
     leaves: np.ndarray,
@@ -44,6 +44,7 @@ def attach(
     generated: np.ndarray,
     weights: AttachmentWeights,
     parses: Parses,
+    work: np.ndarray,
 ) -> None:
     """Give each unaligned generated word its likeliest leaf, if that is likely enough.
 
@@ -57,15 +58,15 @@ def attach(
         generated: likewise.
         weights: the model.
         parses: gets the new links' marks and probabilities.
+        work: (2, MAX_WORDS) integers.
     """
     marks = parses.marks
-    partner = np.empty(MAX_WORDS, np.int64)
-    free = np.empty(MAX_WORDS, np.bool_)
+    partner, free = work[0], work[1]
     leaf = 0
     given_at = 0
     generated_at = 0
     for pair in range(len(shapes)):
-        first, rows, columns = shapes[pair]
+        first, rows, columns = shapes[pair, 0], shapes[pair, 1], shapes[pair, 2]
         n, m = (columns, rows) if backward else (rows, columns)
         by_given, by_generated = (1, n) if backward else (m, 1)
         for j in range(m):
@@ -107,7 +108,7 @@ def attach(
                     * max(generated[word, PUNCTUATION], given[other, PUNCTUATION])
                     + weights.edge_between * generated[word, CLOSES if step > 0 else OPENS]
                     + weights.edge_beyond * generated[word, OPENS if step > 0 else CLOSES]
-                    + weights.rival * (0 <= i - step < n and free[i - step])
+                    + weights.rival * (0 <= i - step < n and free[i - step] != 0)
                     + (weights.similarity * similarity[word_pair] if len(similarity) else 0.0)
                 )
                 probability = 1 / (1 + math.exp(-score))

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+WORD = np.dtype([("null_ratio", np.float32), ("kind", np.uint32)])  # the latter is the HMM's class
+
 
 class Sentences(NamedTuple):
-    """One side of a batch."""
+    """Both sides of a batch. The target's tokens and words follow the source's."""
 
-    tokens: np.ndarray  # indices into the arrays by word
-    offsets: np.ndarray  # (pairs + 1,)
-    null_ratios: np.ndarray  # by word, its ratio given the null word
-    classes: np.ndarray  # by word, for the HMM
+    offsets: np.ndarray  # (2, pairs + 1) by side, where each sentence starts among the tokens
+    tokens: np.ndarray  # indices into `words`
+    words: np.ndarray  # of `WORD`
 
 
 class WordPairs(NamedTuple):
@@ -29,7 +30,7 @@ class WordPairs(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a kernel writes. An array that is not wanted is empty."""
+    """What a kernel writes. What is not wanted is empty, as is either `links` or `sums`."""
 
     links: np.ndarray  # (directions, word pairs) posteriors
     log_ratios: np.ndarray  # by pair, zeros, which get the sum over the directions

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from itg_torch.align.settings import Settings
 from itg_torch.align.statistical import hmm_kernel, model1_kernel
-from itg_torch.align.statistical.batch_arrays import Findings, Sentences, WordPairs
+from itg_torch.align.statistical.batch_arrays import WORD, Findings, Sentences, WordPairs
 from itg_torch.align.statistical.hmm_kernel import END, FAR, START, Jumps
 from itg_torch.align.statistical.lexicon import Lexicon
 from itg_torch.align.statistical.shards import Batch, Shard
@@ -85,23 +85,24 @@ class _Directional(Stage):
         out = Findings(no_links, np.empty(0), sums, np.float32(negligible))
         return sums, self._run(shard.whole(ratios), None, out, counting=True)
 
-    def _sentences(self, batch: Batch) -> tuple[Sentences, Sentences]:
-        def of_side(side: int) -> Sentences:
-            words, tokens, offsets, _ = batch.sides[side]
-            last = self.settings.hmm.classes - 1
-            has_class = words.index < min(len(self.lexicon.vocabularies[side].words), last)
-            null_ratios = self.lexicon.null_ratios[side].take(words.index)
-            classes = np.where(has_class, words.index, last).astype(np.uint32)
-            return Sentences(tokens.view(np.uint32), offsets, null_ratios, classes)
-
-        return of_side(0), of_side(1)
+    def _sentences(self, batch: Batch) -> Sentences:
+        source, target = batch.sides
+        first, last = len(source.words.index), self.settings.hmm.classes - 1
+        words = np.empty(first + len(target.words.index), WORD)
+        for side, records in enumerate((words[:first], words[first:])):
+            index, known = batch.sides[side].words.index, len(self.lexicon.vocabularies[side].words)
+            records["null_ratio"] = self.lexicon.null_ratios[side].take(index)
+            records["kind"] = np.where(index < min(known, last), index, last)
+        offsets = np.array([source.offsets, target.offsets + len(source.tokens)])
+        tokens = np.concatenate([source.tokens, target.tokens + np.int32(first)])
+        return Sentences(offsets, tokens.view(np.uint32), words)
 
     def _for_tensors(self, batch: Batch) -> list["Direction"]:
         from itg_torch.align.statistical.directional_tensor import Direction  # and with it torch
 
-        sides, ratios = self._sentences(batch), batch.word_pair_ratios()
+        sentences, ratios = self._sentences(batch), batch.word_pair_ratios()
         return [
-            Direction.of(sides, batch.word_pairs, ratios[backward], backward)
+            Direction.of(sentences, batch.word_pairs, ratios[backward], backward)
             for backward in range(self._directions)
         ]
 
@@ -162,20 +163,17 @@ class Hmm(_Directional):
         size = self.settings.hmm.classes
         shapes = {"jump": (2, size + 2, FAR + 1), "null": (2, size, 2), "stay": (2, size, 2)}
         counts = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-        jumps, counted = (
-            tuple(Jumps(*(tables[name][k] for name in Jumps._fields)) for k in range(2))
-            for tables in (self.parameters, counts)
-        )
+        jumps, counted = Jumps(*map(self.parameters.__getitem__, Jumps._fields)), Jumps(**counts)
         if device is None:
-            sides, word_pairs = self._sentences(batch), _word_pairs(batch)
-            hmm_kernel.hmm(sides, word_pairs, jumps, out, counted, counting)
+            sentences, word_pairs = self._sentences(batch), _word_pairs(batch)
+            hmm_kernel.hmm(sentences, word_pairs, jumps, out, counted, counting)
         else:
             from itg_torch.align.statistical import directional_tensor
 
             for k, direction in enumerate(self._for_tensors(batch)):
-                links = out.links[k]
+                weights, sums = (Jumps(*(table[k] for table in x)) for x in (jumps, counted))
                 directional_tensor.hmm(
-                    direction, jumps[k], links, out.log_ratios, counted[k], device
+                    direction, weights, out.links[k], out.log_ratios, sums, device
                 )
         counts = counts if counting else {}
         return {name: np.maximum(value, 0, dtype=np.float64) for name, value in counts.items()}

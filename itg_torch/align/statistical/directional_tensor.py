@@ -24,27 +24,21 @@ class Direction(NamedTuple):
     """A batch, seen in one direction. `align.statistical.batch_arrays` has the terms."""
 
     backward: int  # 1 if the source is generated
-    given: np.ndarray  # (pairs + 1,) where each given sentence starts among its side's tokens
+    given: np.ndarray  # (pairs + 1,) where each given sentence starts among both sides' tokens
     generated: np.ndarray
     word_pairs: np.ndarray  # (pairs + 1,) where each pair's word pairs start
     ratios: np.ndarray  # by word pair
-    null_ratios: np.ndarray  # the same given the null word, for each generated token
-    given_classes: np.ndarray  # by token
-    generated_classes: np.ndarray
+    null_ratios: np.ndarray  # by token, the same given the null word
+    classes: np.ndarray  # by token
 
     @classmethod
     def of(
-        cls,
-        sides: tuple[Sentences, Sentences],
-        offsets: np.ndarray,
-        ratios: np.ndarray,
-        backward: int,
+        cls, sentences: Sentences, offsets: np.ndarray, ratios: np.ndarray, backward: int
     ) -> "Direction":
         """Take the word pairs' offsets, and their ratios in this direction."""
-        given, generated = sides[backward], sides[1 - backward]
-        null = generated.null_ratios.take(generated.tokens)
-        classes = (side.classes.take(side.tokens) for side in (given, generated))
-        return cls(backward, given.offsets, generated.offsets, offsets, ratios, null, *classes)
+        given, generated = sentences.offsets[[backward, 1 - backward]]
+        words = sentences.words.take(sentences.tokens)
+        return cls(backward, given, generated, offsets, ratios, words["null_ratio"], words["kind"])
 
 
 def padded_places(offsets: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,8 +160,7 @@ def hmm(
         return host.send(array.astype(np.float64), device)
 
     for bucket in _padded(batch, device):
-        given = batch.given_classes[bucket.given]
-        generated = batch.generated_classes[bucket.generated]
+        given, generated = batch.classes[bucket.given], batch.classes[bucket.generated]
         null = on_device(jumps.null[generated])
         ends = np.tile([START, END], (len(given), 1))
         weights = [

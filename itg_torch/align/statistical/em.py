@@ -113,8 +113,9 @@ def maximised(
     """
     totals = run.ranks.totals(own | {"links": links.total()})
     add_to(totals, earlier or {})
+    size = totals["links"].data.nbytes
     lexicon = model.lexicon.reestimated(totals.pop("links"), run.threads, is_brief)
-    release_free_memory()
+    release_free_memory(size)
     return model.maximise(lexicon, totals)
 
 

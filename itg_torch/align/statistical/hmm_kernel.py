@@ -6,7 +6,6 @@ has the terms, and `align.statistical.directional_tensor` is the reference imple
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,27 +36,19 @@ _NULLS, _WORDS = range(2)  # the columns of the counts of null
 _SEEN, _DUE = range(2)  # and of staying
 # A pair's number, its first word pair, and its tokens on each side. A lane with no pair has zeros.
 PAIR = np.dtype([(name, np.int64) for name in ("number", "first", "given", "n", "generated", "m")])
+_SIZES = np.dtype([(name, np.int64) for name in Group._fields[1:]])
 
 
 class Jumps(NamedTuple):
-    """An HMM's parameters, or their expected counts."""
+    """An HMM's parameters, or their expected counts. Those of both have the direction first."""
 
     jump: np.ndarray  # (classes + 2, 17) by the generated word's class; no weight is below FAR's
     null: np.ndarray  # (classes,) probability; as counts, (classes, 2) nulls and words
     stay: np.ndarray  # (classes,) given word's factor on jump 0; as counts, seen and due
 
 
-class _Model(NamedTuple):
-    """One direction's parameters and counts. Those of near jumps are also vectors, by class."""
-
-    jumps: Jumps
-    counts: Jumps
-    near: Rows  # less the far weight
-    near_counts: Rows
-
-
 @borrowing
-def _start_given(jumps: Jumps, words: Sentences, group: Group, work: Trellis) -> None:
+def _start_given(jumps: Jumps, sentences: Sentences, group: Group, work: Trellis) -> None:
     """Fill in the rows of the given words. A lane with no pair gets one word."""
     given = work.given
     for i in range(group.n + 2 * AHEAD):
@@ -69,7 +60,7 @@ def _start_given(jumps: Jumps, words: Sentences, group: Group, work: Trellis) ->
         work.length[0, lane] = n
         given.is_last[n - 1, lane] = 1
         for i in range(n):
-            kind = words.classes[words.tokens[np.uint64(pair.given + i)]]
+            kind = sentences.words[sentences.tokens[np.uint64(pair.given + i)]].kind
             given.extra[i, lane] = jumps.stay[kind] - np.float32(1)
     exists, entering = spread(1), spread(0)
     for i in range(group.n):
@@ -82,9 +73,14 @@ def _start_given(jumps: Jumps, words: Sentences, group: Group, work: Trellis) ->
 
 
 @borrowing
-def _start_generated(model: _Model, words: Sentences, group: Group, work: Trellis) -> None:
-    """Fill in the rows of the generated words. Padding comes from null, with weight 1."""
-    generated, jumps = work.generated, model.jumps
+def _start_generated(
+    jumps: Jumps, near: Rows, sentences: Sentences, group: Group, work: Trellis
+) -> None:
+    """Fill in the rows of the generated words. Padding comes from null, with weight 1.
+
+    `near` has the near jumps' weights by class, less the far weight.
+    """
+    generated = work.generated
     for j in range(group.m):
         generated.exists[j] = generated.linked[j] = spread(0)
         generated.null[j] = generated.far[j] = spread(1)
@@ -93,20 +89,22 @@ def _start_generated(model: _Model, words: Sentences, group: Group, work: Trelli
             if j >= pair.m:
                 work.sums[lane] = spread(0)
                 continue
-            word = words.tokens[np.uint64(pair.generated + j)]
-            kind = words.classes[word]
+            word = sentences.words[sentences.tokens[np.uint64(pair.generated + j)]]
+            kind = word.kind
             generated.exists[j, lane] = 1
             generated.linked[j, lane] = np.float32(1) - jumps.null[kind]
-            generated.null[j, lane] = jumps.null[kind] * words.null_ratios[word]
+            generated.null[j, lane] = jumps.null[kind] * word.null_ratio
             generated.far[j, lane] = jumps.jump[kind, FAR]
-            work.sums[lane] = model.near[kind]
+            work.sums[lane] = near[kind]
         transpose((work.sums, 0, 1), (work.taps, j * LANES, 1))
 
 
 @borrowing
-def _end(model: _Model, group: Group, work: Trellis, log_ratios: np.ndarray) -> None:
+def _end(
+    weights: np.ndarray, group: Group, work: Trellis, counts: np.ndarray, log_ratios: np.ndarray
+) -> None:
     """Jump out of the sentences, which turns the last forward weights into backward ones."""
-    given, weights, counts = work.given, model.jumps.jump[END], model.counts.jump[END]
+    given = work.given
     state, weight, totals = given.state, given.near, work.sums
     for i in range(group.n):
         state[i] = state[i] * work.generated.scale[group.m - 1]
@@ -145,11 +143,10 @@ def _end(model: _Model, group: Group, work: Trellis, log_ratios: np.ndarray) -> 
 
 @borrowing
 def _count_jumps(
-    model: _Model, words: tuple[Sentences, Sentences], group: Group, work: Trellis, links: Rows
+    sentences: Sentences, group: Group, work: Trellis, links: Rows, counts: Jumps, near: Rows
 ) -> None:
-    """Add what the backward pass found. `words` has the given side first."""
+    """Add what the backward pass found. The counts of near jumps go to `near`."""
     grid, generated, given = work[:3]
-    counts = model.counts
     for lane in range(LANES):
         pair = group.pairs[lane]
         if not pair.n:
@@ -162,22 +159,27 @@ def _count_jumps(
             far -= count
         counts.jump[START, FAR] += far
         for i in range(pair.n):
-            kind = words[0].classes[words[0].tokens[np.uint64(pair.given + i)]]
+            kind = sentences.words[sentences.tokens[np.uint64(pair.given + i)]].kind
             counts.stay[kind, _SEEN] += given.stays[i, lane]
             counts.stay[kind, _DUE] += given.due[i, lane]
         for j in range(pair.m):
-            kind = words[1].classes[words[1].tokens[np.uint64(pair.generated + j)]]
+            kind = sentences.words[sentences.tokens[np.uint64(pair.generated + j)]].kind
             counts.null[kind, _NULLS] += np.float32(1) - generated.links[j, lane]
             counts.null[kind, _WORDS] += np.float32(1)
             if j:
                 counts.jump[kind, FAR] += generated.far_jumps[j, lane]
-                model.near_counts[kind] = model.near_counts[kind] + work.taps[j * LANES + lane]
+                near[kind] = near[kind] + work.taps[j * LANES + lane]
 
 
 @borrowing
-def _group(groups: Group, k: int) -> Group:
-    pairs, n, m, least_n, segment, is_long = groups
-    return Group(pairs[k], n[k], m[k], least_n[k], segment[k], is_long[k])
+def _group(pairs: np.ndarray, sizes: np.ndarray, direction: int, k: int) -> Group:
+    size = sizes[direction, k]
+    return Group(pairs[direction, k], size.n, size.m, size.least_n, size.segment, size.is_long)
+
+
+@borrowing
+def _of_direction(both: Jumps, direction: int) -> Jumps:
+    return Jumps(both.jump[direction], both.null[direction], both.stay[direction])
 
 
 @borrowing
@@ -193,27 +195,32 @@ def _turn_to(segment: int, step: int, last: int, n: int, work: Trellis) -> None:
 
 @borrowing_kernel
 def _run(
-    sides: tuple[Sentences, Sentences],
+    sentences: Sentences,
     word_pairs: WordPairs,
-    models: tuple[_Model, _Model],
-    groups: tuple[Group, Group],
+    tables: tuple[Jumps, Jumps],
+    groups: tuple[np.ndarray, np.ndarray],
     work: Trellis,
-    emit: tuple[Rows, Rows],
+    rows: tuple[Rows, ...],
     out: Findings,
     counting: bool,
 ) -> None:
-    """Run forward-backward on every group. The tuples other than `sides` are by direction."""
+    """Run forward-backward on every group.
+
+    `tables` has the parameters and their counts, and `groups` the results of `_groups`. `rows` has,
+    for each direction, the emissions; then the near jumps' weights; and then their counts.
+    """
     mode = flush_denormals()
-    count = len(groups[0].pairs)
-    for turn in range(2 * count):
+    pairs, sizes = groups
+    emit, forwards = (rows[0], rows[1]), int64(0)
+    for turn in range(2 * sizes.shape[1]):
         k, direction = turn // 2, turn % 2
-        model, cells = models[direction], emit[direction]
-        words = sides[direction], sides[1 - direction]
-        group, by_source = _group(groups[direction], k), _group(groups[0], k)
-        if direction and k + 1 < count:
-            lane_transfer.prefetch_places(word_pairs, _group(groups[0], k + 1))
-        _start_given(model.jumps, words[0], group, work)
-        _start_generated(model, words[1], group, work)
+        jumps, counts = _of_direction(tables[0], direction), _of_direction(tables[1], direction)
+        group, by_source = _group(pairs, sizes, direction, k), _group(pairs, sizes, forwards, k)
+        cells = rows[direction]
+        if direction and k + 1 < sizes.shape[1]:
+            lane_transfer.prefetch_places(word_pairs, pairs[0, k + 1])
+        _start_given(jumps, sentences, group, work)
+        _start_generated(jumps, rows[2 + direction], sentences, group, work)
         n, last = group.n, (group.m - 1) // group.segment
         part = 0, 0, by_source.n, by_source.m
         for step in range(2 * last + 1):  # out to the last segment, and back
@@ -229,32 +236,34 @@ def _run(
             if step < last:
                 continue
             if step == last:
-                _end(model, group, work, out.log_ratios)
+                _end(jumps.jump[END], group, work, counts.jump[END], out.log_ratios)
             else:
                 copy_rows(work.kept, last * n, work.given.state, int64(0), n)
             backward(work, cells, group, start, counting)
             if out.links.shape[1] and (group.is_long or not segment):
                 lane_transfer.write_links(by_source, part, direction, cells, work, out.links)
         if counting:
-            _count_jumps(model, words, group, work, cells)
+            _count_jumps(sentences, group, work, cells, counts, rows[4 + direction])
         if direction and len(out.sums):
             lane_transfer.count_links(word_pairs, by_source, emit, work.sums, out)
     restore_denormals(mode)
 
 
-def _groups(
-    given: np.ndarray, generated: np.ndarray, word_pairs: np.ndarray, order: np.ndarray
-) -> Group:
-    """Group pairs in an order, from their offsets. Returns one `Group` whose fields are arrays."""
-    n, m = np.diff(given), np.diff(generated)
-    fields = np.arange(len(n)), word_pairs, given, n, generated, m
-    pairs = np.zeros((-(-len(n) // LANES), LANES), PAIR)
+def _groups(offsets: np.ndarray, word_pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group pairs of like lengths: (2, groups, LANES) of `PAIR`, and (2, groups) of their sizes."""
+    lengths = np.diff(offsets)
+    order = by_lengths(*lengths)
+    starts, lengths = offsets[:, order], lengths[:, order]
+    pairs = np.zeros((2, -(-len(order) // LANES), LANES), PAIR)
+    fields = order, word_pairs[order], starts, lengths, starts[::-1], lengths[::-1]
     for name, values in zip(PAIR.names or (), fields, strict=True):
-        pairs.reshape(-1)[name][: len(n)] = values[order]
-    least_n = np.minimum.reduceat(n[order], np.arange(0, len(n), LANES))
-    n, m = pairs["n"].max(1), pairs["m"].max(1)
-    segment = np.maximum(SEGMENT_WORD_PAIRS // n, LANES)
-    return Group(pairs, n, m, least_n, segment, n * m > LONG_WORD_PAIRS)
+        pairs.reshape(2, -1)[name][:, : len(order)] = values
+    sizes, firsts = np.empty(pairs.shape[:2], _SIZES), np.arange(0, len(order), LANES)
+    n = np.maximum.reduceat(lengths, firsts, 1)
+    sizes["n"], sizes["m"], sizes["least_n"] = n, n[::-1], np.minimum.reduceat(lengths, firsts, 1)
+    sizes["segment"] = np.maximum(SEGMENT_WORD_PAIRS // n, LANES)
+    sizes["is_long"] = n[0] * n[1] > LONG_WORD_PAIRS
+    return pairs, sizes
 
 
 def can_add_counts(n: np.ndarray, m: np.ndarray) -> bool:
@@ -263,26 +272,21 @@ def can_add_counts(n: np.ndarray, m: np.ndarray) -> bool:
 
 
 def hmm(
-    sides: tuple[Sentences, Sentences],
+    sentences: Sentences,
     word_pairs: WordPairs,
-    jumps: Sequence[Jumps],
+    jumps: Jumps,
     out: Findings,
-    counts: Sequence[Jumps],
+    counts: Jumps,
     counting: bool,
 ) -> None:
     """Run the HMMs of both directions. Unless `counting`, their counts are left incomplete."""
-    offsets = [side.offsets for side in sides]
-    order = by_lengths(*map(np.diff, offsets))
-    groups = tuple(_groups(offsets[k], offsets[1 - k], word_pairs.offsets, order) for k in range(2))
-    n, m, _, segment, is_long = map(np.concatenate, zip(*(x[1:] for x in groups), strict=True))
-    cells = np.max(n * np.where(is_long, segment, m)) + LANES  # tiles are written whole
-    models = []
-    for weights, counted in zip(jumps, counts, strict=True):
-        near, near_counts = Rows.allocate([len(weights.jump)] * 2)
-        near.array[:] = weights.jump[:, :FAR] - weights.jump[:, FAR:]
+    pairs, sizes = _groups(sentences.offsets, word_pairs.offsets)
+    n, m, segment = sizes["n"], sizes["m"], sizes["segment"]
+    cells = np.max(n * np.where(sizes["is_long"], segment, m)) + LANES  # tiles are written whole
+    rows = Rows.allocate([cells] * 2 + [jumps.jump.shape[1]] * 4)
+    for weights, near, near_counts in zip(jumps.jump, rows[2:4], rows[4:], strict=True):
+        near.array[:] = weights[:, :FAR] - weights[:, FAR:]
         near_counts.array[:] = 0
-        models.append(_Model(weights, counted, near, near_counts))
-    work, emit = trellis(n, m, segment), tuple(Rows.allocate([cells] * 2))
-    _run(sides, word_pairs, tuple(models), groups, work, emit, out, counting)
-    for model in models:
-        model.counts.jump[:, :FAR] += model.near_counts.array
+    work = trellis(n, m, segment)
+    _run(sentences, word_pairs, (jumps, counts), (pairs, sizes), work, tuple(rows), out, counting)
+    counts.jump[:, :, :FAR] += [near_counts.array for near_counts in rows[4:]]

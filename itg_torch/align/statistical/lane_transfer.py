@@ -30,10 +30,10 @@ _PER_LINE = 32  # places in a line of the cache
 
 
 @borrowing
-def prefetch_places(word_pairs: WordPairs, group: Group) -> None:
+def prefetch_places(word_pairs: WordPairs, pairs: np.ndarray) -> None:
     """Ask for a group's places early, since its pairs lie anywhere in the batch."""
     for lane in range(LANES):
-        pair = group.pairs[lane]
+        pair = pairs[lane]
         for word_pair in range(pair.first, pair.first + pair.n * pair.m + _PER_LINE, _PER_LINE):
             prefetch_item(word_pairs.places, word_pair)
         prefetch_item(word_pairs.first_slots, pair.given)

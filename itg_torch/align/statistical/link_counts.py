@@ -19,10 +19,11 @@ from itg_torch.runtime.arrays import Sparse, offsets_of
 from itg_torch.runtime.heap import release_free_memory
 from itg_torch.runtime.threads import map_all, ordered_map
 
+_ENTRY_BYTES = 12
 _MOST_BANDS = 32
 _BAND_WORDS = 1000  # on average, at least
 _BAND_ENTRIES = 1 << 16
-_WAITING_ENTRIES = 1 << 19  # for each thread
+_WAITING_ENTRIES = 3 << 17  # for each thread
 
 
 class WordRows(NamedTuple):
@@ -93,10 +94,10 @@ class LinkCounts:
     def total(self) -> csr_array:
         """Return the sum of all counts. Nothing can be added afterwards."""
         self._add_waiting()
-        release_free_memory()
         entries, bands = _entries(self._totals), self._totals
+        release_free_memory(_ENTRY_BYTES * entries)
         total = _stacked((bands.pop(0)[1:] for _ in self._bands), entries)
-        release_free_memory()
+        release_free_memory(_ENTRY_BYTES * entries)
         return as_matrix(total, self._shape)
 
 

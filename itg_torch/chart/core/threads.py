@@ -42,7 +42,7 @@ def over_pairs(
     run: Callable[[np.ndarray], object],
 ) -> None:
     """Do as `over_jobs`, with a job for each pair of a batch."""
-    over_jobs(problem, problem.lengths.numpy(), cost, work_bytes, run)
+    over_jobs(problem, problem.lengths.numpy(), cost, work_bytes, run, torch.get_num_threads())
 
 
 def over_jobs(
@@ -51,6 +51,7 @@ def over_jobs(
     cost: np.ndarray,
     work_bytes: int,
     run: Callable[[np.ndarray], object],
+    threads: int,
 ) -> None:
     """Call a kernel on rows of (job, n, m), in calls of like cost, on as many threads as fit.
 
@@ -60,10 +61,11 @@ def over_jobs(
         cost: (jobs,) in steps of which the whole chart takes (n m)^3.
         work_bytes: that each call takes.
         run: a kernel.
+        threads: at most.
     """
     count = len(cost)
     fitting = memory.budget(problem) // max(work_bytes, 1)
-    threads = max(1, min(torch.get_num_threads(), count, fitting))
+    threads = max(1, min(threads, count, fitting))
     jobs = np.array([np.arange(count), *lengths.T]).T[(-cost).argsort()]
     calls = min(count, threads * (1 + int(cost.sum() / threads / _CALL_COST)))
     map_all(lambda first: run(jobs[first::calls].copy()), range(calls), threads)

@@ -1,8 +1,8 @@
 """The products of `triangles` for eight pairs at once, one in each lane.
 
-A row is then a single entry, so no work goes to the empty half of a diagonal tile. A matrix is stored
-column by column. Two entries that share a factor are summed together, to save its loads. Each sum
-takes its terms in the same order as in a tile, so both layouts give the same bits.
+A row is then a single entry, so no work goes to the empty half of a diagonal tile. A matrix is
+stored column by column. Two entries that share a factor are summed together, to save its loads.
+Each sum takes its terms in the same order as in a tile, so both layouts give the same bits.
 """
 
 from typing import Any
@@ -46,7 +46,9 @@ def add_right_gradient(semiring: Any, words: int, out: int, p: int, g: int) -> N
         if last & 1:  # the shortest sum goes alone
             place = _at(semiring, out, 1, last)
             first = load(semiring, _at(semiring, g, 0, last))
-            store(semiring, add_mul(semiring, load(semiring, place), load(semiring, p), first), place)
+            store(
+                semiring, add_mul(semiring, load(semiring, place), load(semiring, p), first), place
+            )
         for w in range(last & 1, last, 2):
             place, in_g = _at(semiring, out, w + 1, last), _at(semiring, g, 0, last)
             in_p, length = _at(semiring, p, 0, w), (w + 1) * row

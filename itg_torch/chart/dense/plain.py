@@ -16,6 +16,7 @@ from itg_torch.chart.dense.plain_kernel import NO_PAIR, Batch, Offsets
 
 SHORT = 20  # words a side. The charts of eight longer pairs would take over 20 MB
 GROUP_COST = 5  # eight pairs side by side take about as long as so many of the longest alone
+_WORTH_A_THREAD = 3e7  # of `_cost`, which is about a millisecond
 _TAGS = {  # by the lanes that hold pairs, and by the components
     (1, 1): vector_semirings.Real(),
     (1, 2): vector_semirings.DualReal(),
@@ -25,18 +26,23 @@ _TAGS = {  # by the lanes that hold pairs, and by the components
 _ABSENT = layout.Table(0, (0, 0, 0, 0, 0, 0))
 
 
-def _side_by_side(lengths: np.ndarray) -> np.ndarray:
+def _cost(lengths: np.ndarray) -> np.ndarray:
+    """Estimate the times of pairs alone, from their (pairs, 2) lengths."""
+    return (lengths + 2.0).prod(1) ** 3
+
+
+def _side_by_side(lengths: np.ndarray, threads: int) -> np.ndarray:
     """Return (groups, LANES) the pairs that are quicker side by side, filled up with NO_PAIR.
 
-    A group must beat its pairs alone, and must not keep other threads waiting.
+    A group must beat its pairs alone, and must not keep the other threads waiting.
     """
     n, m = lengths.T
-    cost = np.append(((n + 2.0) * (m + 2)) ** 3, 0)  # the last is that of NO_PAIR
+    cost = np.append(_cost(lengths), 0)  # the last is that of NO_PAIR
     (short,) = ((np.maximum(n, m) <= SHORT) & (n * m > 0)).nonzero()
     groups = np.full((-(-len(short) // LANES), LANES), NO_PAIR)
     groups.flat[: len(short)] = short[np.lexsort((m[short], cost[short]))[::-1]]
-    together = GROUP_COST * (_padded(lengths, groups) + 2.0).prod(1) ** 3
-    limit = np.minimum(cost[groups].sum(1), cost.sum() / torch.get_num_threads())
+    together = GROUP_COST * _cost(_padded(lengths, groups))
+    limit = np.minimum(cost[groups].sum(1), cost.sum() / threads)
     return groups[together <= limit]
 
 
@@ -92,16 +98,19 @@ class PlainWhole(Method):
         marginals = np.zeros((len(scores), scores.shape[1] * job.outside))
         out = np.empty(len(scores)), np.empty(len(scores), bool), marginals
         is_alone = np.ones(len(scores) + 1, bool)  # with a last entry for NO_PAIR
+        threads = min(torch.get_num_threads(), 1 + int(_cost(lengths).sum() / _WORTH_A_THREAD))
         if len(scores) >= GROUP_COST:
-            groups = _side_by_side(lengths)
-            if len(groups) and self._over(groups, job, batch, out):
+            groups = _side_by_side(lengths, threads)
+            if len(groups) and self._over(groups, job, batch, out, threads):
                 is_alone[groups] = False
-        if is_alone[:-1].any():
-            self._over(np.flatnonzero(is_alone[:-1])[:, None], job, batch, out)
+        if len(alone := is_alone[:-1].nonzero()[0]):
+            self._over(alone[:, None], job, batch, out, threads)
         log_z, trusted, flat = map(torch.from_numpy, out)
         return Result([log_z, flat] if job.outside else [log_z], trusted)
 
-    def _over(self, pairs: np.ndarray, job: Job, batch: Batch, out: tuple[np.ndarray, ...]) -> bool:
+    def _over(
+        self, pairs: np.ndarray, job: Job, batch: Batch, out: tuple[np.ndarray, ...], threads: int
+    ) -> bool:
         """Do (sheets, lanes) pairs, unless several lanes would not fit in memory."""
         lanes, components = pairs.shape[1], 1 + (job.tangents is not None)
         lengths = _padded(batch.lengths, pairs)
@@ -109,7 +118,7 @@ class PlainWhole(Method):
         if lanes > 1 and size > budget(job.problem):
             return False
         run = partial(self._run_sheets, pairs, components, size, batch, out)
-        over_jobs(job.problem, lengths, lanes * lengths.prod(1, float) ** 3, size, run)
+        over_jobs(job.problem, lengths, lanes * lengths.prod(1, float) ** 3, size, run, threads)
         return True
 
     def _run_sheets(

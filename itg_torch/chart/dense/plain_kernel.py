@@ -1,8 +1,8 @@
 """Kernels that take plain scores to the whole chart's weights, and its sums back to marginals.
 
 Scores are *plain* if they have no phrases and no cells. These kernels stand for a hundred small
-tensor operations, which would take longer than a short pair's chart. Their reference implementations
-are `core.canonical.balance.balance`, `weights.weigh` and `core.canonical.marginals`.
+tensor operations, which would take longer than a short pair's chart. They are held to
+`core.canonical.balance.balance`, `weights.weigh` and `core.canonical.marginals`.
 
 A *sheet* is (entries, components, lanes). It has the tables of `Offsets` for one pair, or for a
 pair in each lane.
@@ -106,7 +106,10 @@ def weigh(
                     slope = tangents[pair, first_null + end - 1]
                 for start in range(end):
                     entry = runs + start * positions + end
-                    shorter, its_slope = out[sheet, entry - 1, 0, lane], out[sheet, entry - 1, last, lane]
+                    shorter, its_slope = (
+                        out[sheet, entry - 1, 0, lane],
+                        out[sheet, entry - 1, last, lane],
+                    )
                     out[sheet, entry, last, lane] = (its_slope + shorter * slope) * null
                     out[sheet, entry, 0, lane] = shorter * null
                 out[sheet, runs + end * (positions + 1), 0, lane] = 1.0
@@ -170,4 +173,6 @@ def read_out(
                     if end <= words:
                         marginals[pair, first_null + end - 1] += reaching
         for kind in range(2):
-            marginals[pair, first_rule + kind] = _ratio(sums, sheet, at.rules + kind, lane, at.total)
+            marginals[pair, first_rule + kind] = _ratio(
+                sums, sheet, at.rules + kind, lane, at.total
+            )

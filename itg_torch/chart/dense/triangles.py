@@ -30,7 +30,7 @@ from itg_torch.chart.core.vector_semirings import (
     row_bytes,
 )
 from itg_torch.chart.dense import lane_products
-from itg_torch.jit.decorators import helper, inline
+from itg_torch.jit.decorators import BORROWING, helper, inline
 from itg_torch.jit.simd import I64, VECTOR_BYTES, Value, accumulators
 
 
@@ -236,15 +236,12 @@ def _or_by_pair(by_pair: Any) -> Callable[[Callable[..., None]], Any]:
     """Make a helper that is one of `lane_products` under a `ByPair` tag, and compiles only that."""
 
     def choose(in_tiles: Callable[..., None]) -> Any:
-        tiled = helper(in_tiles)
+        def in_lanes(semiring: Any, shape: Any, out: int, a: int, b: int, soon: int) -> None:
+            by_pair(semiring, shape.strips, out, a, b)
 
-        @overload(in_tiles, jit_options={"no_cpython_wrapper": True, "forceinline": True})
-        def implement(semiring, shape, out, a, b, soon):  # type: ignore[no-untyped-def]
-            if is_by_pair(semiring):
-                return lambda semiring, shape, out, a, b, soon: by_pair(
-                    semiring, shape.strips, out, a, b
-                )
-            return lambda semiring, shape, out, a, b, soon: tiled(semiring, shape, out, a, b, soon)
+        @overload(in_tiles, jit_options=BORROWING, strict=False)
+        def implementation(semiring: Any, *arguments: Any) -> Callable[..., None]:
+            return in_lanes if is_by_pair(semiring) else in_tiles
 
         return in_tiles
 
@@ -257,7 +254,10 @@ def add_product(semiring: Any, shape: Triangle, out: int, p: int, q: int, soon: 
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for i in range(j + 1):
-            tile, diagonal = row * row_index(semiring, shape, j, 8 * i), row * row_index(semiring, shape, i, 8 * i)
+            tile, diagonal = (
+                row * row_index(semiring, shape, j, 8 * i),
+                row * row_index(semiring, shape, i, 8 * i),
+            )
             first = 0 if i else shape.pad
             rows = strip_rows(semiring, shape, i)
             _product_tile(
@@ -276,7 +276,10 @@ def add_right_gradient(semiring: Any, shape: Triangle, out: int, p: int, g: int,
     row = row_bytes(semiring)
     for j in range(shape.strips):
         for k in range(j + 1):
-            tile, diagonal = row * row_index(semiring, shape, j, 8 * k), row * row_index(semiring, shape, k, 8 * k)
+            tile, diagonal = (
+                row * row_index(semiring, shape, j, 8 * k),
+                row * row_index(semiring, shape, k, 8 * k),
+            )
             first = 0 if k else shape.pad
             above = 8 * k - shape.pad
             _right_tile(

@@ -30,7 +30,7 @@ _TAILS, _TAIL_MARGINALS, _LEAVES = range(3)
 class Space(NamedTuple):
     """One pair's sizes and addresses, for one strip of its target, as `chain` describes.
 
-    Words are counted from the first one that the strip's blocks need, and a row's address is of that.
+    Words are counted from the first that the strip's blocks need. A row's address is of that word.
     """
 
     n: int

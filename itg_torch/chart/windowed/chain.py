@@ -318,7 +318,10 @@ def sum_alignments(
     for number in range(len(jobs)):
         job = jobs[number]
         pair, strips = job[0], max(-(-job[2] // strip_words), 1)
-        whole, results = _strip(arrays, margin, job, int64(0), int64(1)), _address(arrays.results, pair)
+        whole, results = (
+            _strip(arrays, margin, job, int64(0), int64(1)),
+            _address(arrays.results, pair),
+        )
         _clear(semiring, arrays.inside, stride)
         _clear(semiring, arrays.sums, stride)
         _clear(wide, arrays.chain, stride)

@@ -77,7 +77,10 @@ def convolve(
     for start in range(0, end if count > 0 else 0, _STRETCH):
         stop = min(start + _STRETCH, end)
         for at in range(start, stop if count & 1 else start, VECTOR_BYTES):  # row 0 goes alone
-            x, y = fetch(semiring, first.start + at, stride), fetch(semiring, second.start + at, stride)
+            x, y = (
+                fetch(semiring, first.start + at, stride),
+                fetch(semiring, second.start + at, stride),
+            )
             total = add_mul(semiring, fetch(semiring, out.start + at, stride), x, y)
             put(semiring, total, out.start + at, stride)
         for i in range(count & 1, count, 2):

@@ -22,7 +22,9 @@ from itg_torch.chart.windowed import chain, viterbi
 from itg_torch.chart.windowed.circuit import WindowedChart
 
 _RANGE = 640.0  # nats that a block's weights may span, of float64's 708
-STRIP_MARGINS = 16  # a strip of the target is up to so many times as wide as the margin that it adds
+STRIP_MARGINS = (
+    16  # a strip of the target is up to so many times as wide as the margin that it adds
+)
 
 
 def _whole_vectors(words: int) -> int:

@@ -48,7 +48,8 @@ def test_attachment_matches_its_definition():
         shapes = np.array([[0, *turn(marks).shape]])
         by_word_pair = turn(posterior).flatten(), turn(similarity).flatten()
         cells = np.flatnonzero(out.marks)
+        work = np.empty((2, 1000), np.int64)
         attachment.attach(
-            shapes, cells, backward, *by_word_pair, traits[:n], traits[n:], weights, out
+            shapes, cells, backward, *by_word_pair, traits[:n], traits[n:], weights, out, work
         )
         assert_allclose(out.marginals, turn(wanted).flatten(), atol=1e-5)
