@@ -100,7 +100,7 @@ class Lexicon:
         return csr_array((values, (entries.row, entries.col)), shape=entries.shape)
 
     @cached_property
-    def _by_unit(self) -> list[np.ndarray]:
+    def _unit_facts(self) -> list[np.ndarray]:
         """For each side, (units, 2) each unit's rarity and normaliser."""
         tables = []
         for vocabulary, linked in zip(self.vocabularies, self.linked, strict=True):
@@ -117,7 +117,7 @@ class Lexicon:
         source, target = (side.words for side in shard.sides)
         backoff = float(self.settings.backoff)
         records = tuple(np.empty(x.units.shape, slot_kernels.LEVEL) for x in (source, target))
-        for words, by_unit, out in zip((source, target), self._by_unit, records, strict=True):
+        for words, by_unit, out in zip((source, target), self._unit_facts, records, strict=True):
             slot_kernels.describe_words(words.units, by_unit, backoff, out)
         ratios = np.empty((len(shard.slots.partners), 2), np.float32)
         order = np.argsort(source.stem_rank)
