@@ -163,14 +163,12 @@ def train(
             model = model.going_on(own)
         later = sum(count for *_, count in stages[number + 1 :])
         starts_another = number == 0 and not is_last
-        is_cut_short = starts_another and large is not None
-        if large and is_cut_short:
-            iterations = max(iterations - large.fewer, min(iterations, 1))
+        short_cuts = large if starts_another else None
+        if short_cuts:
+            iterations = max(iterations - short_cuts.fewer, min(iterations, 1))
         for iteration in range(done + 1, iterations + 1 if any_pairs else 0):
             step = f"{name}, iteration {iteration} of {iterations}"
-            fraction = (
-                large.first if large and is_cut_short and 1 == iteration < iterations else 1.0
-            )
+            fraction = short_cuts.first if short_cuts and 1 == iteration < iterations else 1.0
             sample = guidance.sample(fraction) if starts_another else None
             is_first = not number and iteration == 1 and iterations + later > 1
             added = guidance.given if is_first else given
@@ -187,7 +185,7 @@ def train(
                 least = error
             model = trained
             del trained
-            if not run.ranks.rank and not is_cut_short:
+            if not run.ranks.rank and not short_cuts:
                 place = {"stage": number, "iteration": iteration, "error": least}
                 place |= {"block": run.ranks.block} if run.ranks.block > 1 else {}
                 checkpoints.keep("em", place | model.state())

@@ -144,7 +144,9 @@ class Engine(ABC):
         whole = self._with_tables(job)
         for number, method in enumerate(methods or self.methods(whole)):
             wanted = pending & method.accepts(whole) if known is None else known == number
-            pairs = np.flatnonzero(wanted)
+            (pairs,) = wanted.nonzero()
+            if not len(pairs):
+                continue
             checks = []
             for rows, (values, trusted) in self._in_chunks(method, job, whole, pairs):
                 if len(values[0]) == batch:
@@ -170,8 +172,6 @@ class Engine(ABC):
         self, method: Method, job: Job, whole: Job, pairs: np.ndarray
     ) -> Iterator[tuple[Rows, Result]]:
         """Run a method on some pairs, as many at a time as fit in memory."""
-        if not len(pairs):
-            return
         sized = job.problem
         if method.on_host:
             sized = sized._replace(lengths=sized.lengths.cpu(), backend="cpu")

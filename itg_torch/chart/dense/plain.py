@@ -48,6 +48,8 @@ def _side_by_side(lengths: np.ndarray, threads: int) -> np.ndarray:
 
 def _padded(lengths: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Return (sheets, 2) the lengths to which each sheet's pairs are padded."""
+    if pairs.shape[1] == 1:
+        return lengths[pairs[:, 0]]
     return lengths[np.where(pairs == NO_PAIR, pairs[:, :1], pairs)].max(1)
 
 
@@ -97,13 +99,15 @@ class PlainWhole(Method):
         batch = Batch(scores, tangents, lengths, problem.n, problem.m)
         marginals = np.zeros((len(scores), scores.shape[1] * job.outside))
         out = np.empty(len(scores)), np.empty(len(scores), bool), marginals
-        is_alone = np.ones(len(scores) + 1, bool)  # with a last entry for NO_PAIR
-        threads = min(torch.get_num_threads(), 1 + int(_cost(lengths).sum() / _WORTH_A_THREAD))
+        threads = min(torch.get_num_threads(), len(scores))
+        if threads > 1:
+            threads = min(threads, 1 + int(_cost(lengths).sum() / _WORTH_A_THREAD))
+        alone = np.arange(len(scores))
         if len(scores) >= GROUP_COST:
             groups = _side_by_side(lengths, threads)
             if len(groups) and self._over(groups, job, batch, out, threads):
-                is_alone[groups] = False
-        if len(alone := is_alone[:-1].nonzero()[0]):
+                alone = np.delete(alone, groups[groups != NO_PAIR])
+        if len(alone):
             self._over(alone[:, None], job, batch, out, threads)
         log_z, trusted, flat = map(torch.from_numpy, out)
         return Result([log_z, flat] if job.outside else [log_z], trusted)
