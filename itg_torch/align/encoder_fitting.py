@@ -73,7 +73,7 @@ def fitted(name: str, encoder: Encoder, statistics: Stage, corpus: Corpus, run: 
     assert isinstance(statistics, Hmm)
     layers = _layers(name, encoder, statistics.settings)
     probed = np.flatnonzero(_sample(corpus, _PROBED_PAIRS, run))
-    probe = whole(sample_of(corpus, map(usable_pairs, corpus), _PROBED_PAIRS, run))
+    probe = whole(sample_of(corpus, map(usable_pairs, corpus), _PROBED_PAIRS, run.ranks))
     run.progress("Choosing the layer", 0, len(probed))
     encoded = sorted({x for layer in layers for x in with_neighbours(layer)})
     similarity = dict(zip(encoded, by_word_pair(encoder, probe, encoded, run.threads), strict=True))

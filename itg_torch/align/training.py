@@ -106,7 +106,7 @@ class Training:
         pairs = round(fraction * min(self._settings.ibm1.sample, self._pairs))
         if pairs >= self._pairs:
             return None
-        some = sample_of(self.corpus, self._start.folded, pairs, self._run)
+        some = sample_of(self.corpus, self._start.folded, pairs, self._run.ranks)
         shards = Shards(some, self.shards.words, keep=True, large=True)
         return shards if self._run.ranks.total(shards.pairs) else None
 
@@ -132,7 +132,9 @@ class Training:
                 self._record, self._settings, self.corpus, run, fit
             )
             words, large = self.shards.words, model_of(self._settings).is_cheap
-            self.shards = Shards(self._start.folded, words, self._similarities, True, large)
+            self.shards = Shards(
+                self._start.folded, words, self._similarities, keep=True, large=large
+            )
 
     def _dev_error(self, model: Stage) -> float:
         """Measure a model's AER on the dev gold, on this rank alone and with no progress shown."""

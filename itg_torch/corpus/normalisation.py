@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from itg_torch.corpus.numbering import renumbered
-from itg_torch.corpus.parts import Corpus, StoredCorpus, map_parts
+from itg_torch.corpus.parts import Corpus, StoredCorpus, totals_by_side
 from itg_torch.corpus.selection import usable_pairs
 from itg_torch.corpus.text import Texts, number_items
 from itg_torch.runtime.ranks import ALONE, Ranks
@@ -38,14 +38,11 @@ def folding(words: Sequence[str], counts: np.ndarray) -> tuple[list[str], np.nda
 def word_counts(corpus: Corpus, ranks: Ranks, threads: int = 1) -> list[np.ndarray]:
     """Count, for each side, how often each word stands in a pair that can be aligned."""
 
-    def of_part(texts: Texts) -> np.ndarray:
-        counts = [
-            np.bincount(text.tokens, minlength=len(text.words)) for text in usable_pairs(texts)
-        ]
-        return np.concatenate(counts, dtype=np.float64)
+    def of_part(texts: Texts) -> Iterator[np.ndarray]:
+        for text in usable_pairs(texts):
+            yield np.bincount(text.tokens, minlength=len(text.words)).astype(np.float64)
 
-    both = ranks.total(sum(map_parts(of_part, corpus, threads)))
-    return np.split(both, [len(corpus[0][0].words)])
+    return totals_by_side(of_part, corpus, ranks, threads)
 
 
 def folded(

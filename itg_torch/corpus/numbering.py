@@ -55,8 +55,8 @@ def parts(
 
     There is one part even if there is no pair.
 
-    `before` counts this rank's earlier pairs, for the line numbers of warnings. The caller's thread
-    reads the pairs. Other `threads` number them, and it then reads ahead of the parts.
+    `before` counts this rank's earlier pairs, for the line numbers of warnings. Only the caller's
+    thread reads `pairs`. With several `threads`, it reads a few chunks past the current part.
     """
     unnumbered = batched(ranks.own(pairs), min(CHUNK_PAIRS, PART_PAIRS))
     builders = TextBuilder(), TextBuilder()

@@ -1,12 +1,14 @@
 """A parallel corpus of any size, as parts of which only one need be in memory."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
 
 from itg_torch.corpus.text import Text, Texts
 from itg_torch.runtime.arrays import offsets_of
+from itg_torch.runtime.ranks import Ranks
 from itg_torch.runtime.scratch import Kept, Scratch
 from itg_torch.runtime.threads import ordered_map
 
@@ -52,6 +54,17 @@ def map_parts(
 ) -> Generator[Result, None, None]:
     """Apply a function to each part, in order. A part is fetched when its turn comes."""
     return ordered_map(lambda part: function(corpus[part]), range(len(corpus)), threads)
+
+
+def totals_by_side(
+    count: Callable[[Texts], Iterable[np.ndarray]], corpus: Corpus, ranks: Ranks, threads: int
+) -> list[np.ndarray]:
+    """Sum over all parts and ranks what `count` finds in a part: an array for each side."""
+    totals: list[Any] = [0, 0]
+    with closing(map_parts(lambda texts: list(count(texts)), corpus, threads)) as results:
+        for source, target in results:
+            totals = [totals[0] + source, totals[1] + target]
+    return list(map(ranks.total, totals))
 
 
 def whole(parts: Iterable[Texts]) -> Texts:

@@ -8,7 +8,6 @@ from itg_torch.chart.forest.guided_kernel import MAX_WORDS
 from itg_torch.corpus.parts import Corpus, StoredCorpus
 from itg_torch.corpus.text import Text, Texts
 from itg_torch.runtime.ranks import Ranks
-from itg_torch.runtime.run import Run
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of lines
 
@@ -40,7 +39,7 @@ def even_sample(corpus: Corpus, pairs: int, ranks: Ranks) -> Iterator[tuple[np.n
         before += len(texts[0].lengths)
 
 
-def sample_of(corpus: Corpus, forms: Iterable[Texts], pairs: int, run: Run) -> Corpus:
+def sample_of(corpus: Corpus, forms: Iterable[Texts], pairs: int, ranks: Ranks) -> Corpus:
     """Take an `even_sample` from `forms`, which has the corpus's usable pairs in the same parts."""
-    masks = (chosen for _, chosen in even_sample(corpus, pairs, run.ranks))
+    masks = (chosen for _, chosen in even_sample(corpus, pairs, ranks))
     return StoredCorpus(map(where, forms, masks))

@@ -30,7 +30,10 @@ class WordPairs(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a kernel writes. What is not wanted is empty, as is either `links` or `sums`."""
+    """A kernel's outputs. It skips any array that has no entries.
+
+    Callers ask either for `links`, to decode, or for `sums`, to train.
+    """
 
     links: np.ndarray  # (directions, word pairs) posteriors
     log_ratios: np.ndarray  # by pair, zeros, which get the sum over the directions

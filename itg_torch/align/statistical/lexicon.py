@@ -29,7 +29,7 @@ from itg_torch.runtime.errors import InputError
 
 Vocabularies = tuple[Vocabulary, Vocabulary]
 LEAST_LISTED = 0.01  # the least count in the dictionary
-LINKS_IN_MEMORY = 1 << 21  # the table of more word pairs goes to scratch space, if it may
+LINKS_IN_MEMORY = 1 << 21  # word pairs with a count. Past that, a brief table goes on disk
 SLAB_LINKS = 1 << 17
 _DOUBT = 1.12  # chosen on the dev sets
 
@@ -67,7 +67,8 @@ class Lexicon:
     def reestimated(self, links: csr_array, threads: int = 1, is_brief: bool = False) -> "Lexicon":
         """Do the M-step, from the total of `link_counts.LinkCounts`, which it overwrites.
 
-        A lexicon that `is_brief` serves only the next E-step. It cannot be stored.
+        `is_brief` promises that the result will serve only the next E-step, and never be stored.
+        Its table may then be kept on disk, as `Slabs`.
         """
         linked, kept = link_counts.prune(links, self.settings.prune)
         units = self.vocabularies[0].units, self.vocabularies[1].units
@@ -77,7 +78,9 @@ class Lexicon:
         if is_brief and len(kept[0]) > LINKS_IN_MEMORY:
             with suppress(InputError):  # if the disk has no room
                 slabs = Slabs(-(-len(kept[0]) // SLAB_LINKS), units[0][:, 0], table_of, threads)
-        table = table_of(np.full(len(units[0]), slabs is None))
+        table = csr_array(shape, dtype=np.float32)
+        if slabs is None:
+            table = table_of(np.ones(len(units[0]), bool))
         listed = np.flatnonzero(kept[0].real >= LEAST_LISTED)
         entries = kept[0].real[listed], kept[1][listed], np.array(listed.searchsorted(kept[2]))
         dictionary = link_counts.as_matrix(entries, self.dictionary.shape).sorted_indices()

@@ -26,7 +26,7 @@ from itg_torch.runtime.scratch import Kept, Scratch
 SHARD_WORD_PAIRS = 3 << 19  # at most
 SMALL_SHARD_WORD_PAIRS = 1 << 18
 BATCH_WORD_PAIRS = 1 << 19
-_WORD_PAIRS_PER_SHARD = 30_000  # a shard has so many word pairs for each shard of the corpus
+_WORD_PAIRS_PER_SHARD = 30_000  # a corpus is cut into k large shards of k times this size
 ByWordPair = Callable[[int, int], Encoded]  # from a range of a corpus's word pairs
 
 

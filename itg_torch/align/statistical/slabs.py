@@ -15,7 +15,10 @@ from itg_torch.runtime.threads import map_all
 
 
 class Slabs:
-    """Each slab has the rows of some of the shortest stems, and of all units that start so."""
+    """A table cut by its source words' shortest stems.
+
+    All of a word's rows, at every level, are then in one slab.
+    """
 
     def __init__(
         self,
@@ -41,7 +44,10 @@ class Slabs:
         self._kept = map_all(keep, range(count), threads)
 
     def each(self, stems: np.ndarray) -> Iterator[tuple[np.ndarray, Sparse]]:
-        """Yield each slab, after a mask of the words that need it, given their shortest stems."""
+        """Read each slab in turn, for some words whose shortest stems are given.
+
+        Yields a mask of the words whose rows are in the slab, and the slab.
+        """
         slab_of_word = stems % len(self._kept)
         for slab, kept in enumerate(self._kept):
             values, columns, rows = map(self._scratch.fetch, kept)

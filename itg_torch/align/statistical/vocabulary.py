@@ -22,8 +22,8 @@ from itg_torch.align.statistical.attachment import (
 from itg_torch.align.statistical.slot_kernels import MAX_LETTERS
 from itg_torch.align.statistical.spellings import Spellings
 from itg_torch.corpus.normalisation import normalise
-from itg_torch.corpus.parts import Corpus, map_parts
-from itg_torch.corpus.text import Text, Texts, number_items
+from itg_torch.corpus.parts import Corpus, totals_by_side
+from itg_torch.corpus.text import Text, number_items
 from itg_torch.runtime.archive import expect, expect_words, from_states, part
 from itg_torch.runtime.arrays import offsets_of
 from itg_torch.runtime.run import Run
@@ -235,10 +235,7 @@ def vocabularies_of(folded: Corpus, stem_lengths: Sequence[int], run: Run) -> li
     """Count both sides of a normalised text with no empty sentence."""
     words = [text.words for text in folded[0]]
     is_punctuation = list(map(_is_punctuation, words))
-
-    def of_part(texts: Texts) -> np.ndarray:
-        return np.concatenate(list(map(_tally, texts, is_punctuation)), 1)
-
-    both = run.ranks.total(sum(map_parts(of_part, folded, run.threads)))
-    tallies = np.split(both, [len(words[0])], 1)
+    tallies = totals_by_side(
+        lambda texts: map(_tally, texts, is_punctuation), folded, run.ranks, run.threads
+    )
     return list(map(Vocabulary.of, words, tallies, repeat(stem_lengths)))
